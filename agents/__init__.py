@@ -1,0 +1,1 @@
+"""What acts on the network: inverters and their parts. Internal; import from `cosim`."""

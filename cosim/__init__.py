@@ -1,0 +1,50 @@
+"""Co-simulation of independent PV inverters that regulate a feeder's voltage.
+
+The names here are the whole public API; docs/python.md describes them.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from cosim.analysis.analyze import analyze as analyze
+    from cosim.errors import CosimWarning as CosimWarning
+    from cosim.errors import RunError as RunError
+    from cosim.powerflow import flow as flow
+    from cosim.results.result import Result as Result
+    from cosim.results.result import load_result as load_result
+    from cosim.scenario.schema import Scenario as Scenario
+    from cosim.simulation import Simulation as Simulation
+    from cosim.simulation import run as run
+    from cosim.study.study import load_scenario as load_scenario
+    from feeders.errors import CosimError as CosimError
+    from feeders.errors import InputError as InputError
+
+# Imported on first use, so that `cosim --help` loads no numerical library.
+_HOMES = {
+    "CosimError": "feeders.errors",
+    "CosimWarning": "cosim.errors",
+    "InputError": "feeders.errors",
+    "Result": "cosim.results.result",
+    "RunError": "cosim.errors",
+    "Scenario": "cosim.scenario.schema",
+    "Simulation": "cosim.simulation",
+    "analyze": "cosim.analysis.analyze",
+    "flow": "cosim.powerflow",
+    "load_result": "cosim.results.result",
+    "load_scenario": "cosim.study.study",
+    "run": "cosim.simulation",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cosim' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""What can be known before a run: spectra, stability conditions and equilibria."""

@@ -1,0 +1,116 @@
+"""Everything that can be said of a feeder or a scenario without running it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agents.ticks import to_seconds
+from cosim.analysis.conditions import loops
+from cosim.analysis.defaults import choose_steps
+from cosim.analysis.prediction import STANDINGS, predict
+from cosim.analysis.spectrum import describe_matrix, diagonal_dominance, phase_coupling
+from cosim.analysis.steps import over_all_nodes
+from cosim.scenario.files import ScenarioLike, examples
+from cosim.study.study import Study, open_circuit, prepare
+from feeders.flow.network import Circuit
+from feeders.io.catalog import builtin_feeders, find_file
+from feeders.io.document import Document
+from feeders.model import Port
+from feeders.state import Switching, initial_state
+
+FORMAT = 1
+
+
+def analyze(source: ScenarioLike, *, single_phase: bool = False) -> dict[str, Any]:
+    """Spectra, step bounds and predictions for a scenario or a feeder; see docs/analysis.md.
+
+    `single_phase` takes the single-phase equivalent instead.
+    """
+    if path := feeder_path(source):
+        return _analyze_feeder(path, single_phase)
+    return analyze_study(prepare(source, {"feeder.single_phase": True} if single_phase else None))
+
+
+def feeder_path(source: ScenarioLike) -> Path | None:
+    """The feeder that `source` names, or None if it is a scenario."""
+    if not isinstance(source, str | os.PathLike):
+        return None
+    path = find_file("feeder or scenario", os.fspath(source), builtin_feeders() | examples())
+    keys = Document.read(path).data.keys()
+    return path if "feeder" not in keys and keys & {"source", "lines"} else None
+
+
+def _analyze_feeder(path: Path, single_phase: bool) -> dict[str, Any]:
+    circuit, _ = open_circuit(path, single_phase)
+    feeder = circuit.feeder
+    analysis = _about(circuit) | _over_all_nodes(circuit, initial_state(feeder).switching)
+    if not feeder.single_phase:
+        reduced, _ = open_circuit(path, single_phase=True)
+        switching = initial_state(reduced.feeder).switching
+        analysis["single_phase_equivalent"] = _over_all_nodes(reduced, switching)
+    return analysis
+
+
+def _about(circuit: Circuit) -> dict[str, Any]:
+    feeder = circuit.feeder
+    return {
+        "format": FORMAT,
+        "feeder": feeder.name,
+        "diagonal_dominance": diagonal_dominance(feeder),
+    }
+
+
+def _over_all_nodes(circuit: Circuit, switching: Switching) -> dict[str, Any]:
+    sensitivity, weights = over_all_nodes(circuit.feeder, circuit.network(switching))
+    ports = [Port(*node) for node in circuit.feeder.index]
+    coupling = phase_coupling(sensitivity, weights, ports)
+    return {"over": "nodes", **describe_matrix(sensitivity, weights), "phase_coupling": coupling}
+
+
+def analyze_study(study: Study) -> dict[str, Any]:
+    if not study.units:
+        switching = study.stages[0].feeder.switching
+        bare = _over_all_nodes(study.circuit, switching)
+        return _about(study.circuit) | bare | {"topologies": [], "stages": [], "groups": []}
+
+    ones, ports = np.ones(len(study.units)), [unit.port for unit in study.units]
+    topologies: dict[Any, dict[str, Any]] = {}
+    for tick, stage in study.stages.items():
+        switching = stage.feeder.switching
+        key = (switching.closed, switching.taps)
+        if key not in topologies:
+            sensitivity = study.sensitivity(switching)
+            topologies[key] = {
+                "time_s": to_seconds(tick),
+                **describe_matrix(sensitivity, ones),
+                "phase_coupling": phase_coupling(sensitivity, ones, ports),
+            }
+    steps = choose_steps(study)
+    stages: list[dict[str, Any]] = [
+        {"time_s": to_seconds(loop.tick), "groups": predict(study, steps, loop)}
+        for loop in loops(study)
+    ]
+    first = {
+        key: value for key, value in next(iter(topologies.values())).items() if key != "time_s"
+    }
+    return _about(study.circuit) | {
+        "over": "inverters",
+        **first,
+        "topologies": list(topologies.values()),
+        "stages": stages,
+        "groups": _worst_of(stages),
+    }
+
+
+def _worst_of(stages: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each group in its least favourable stage."""
+
+    def badness(row: dict[str, Any]) -> tuple[int, float]:
+        load = row["step"] / row["margin_step"] if row["margin_step"] else np.inf
+        return STANDINGS.index(row["standing"]), round(load, 9)
+
+    rows = [row | {"time_s": stage["time_s"]} for stage in stages for row in stage["groups"]]
+    names = dict.fromkeys(row["name"] for row in rows)
+    return [max((row for row in rows if row["name"] == name), key=badness) for name in names]

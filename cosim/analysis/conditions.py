@@ -1,0 +1,215 @@
+"""The stability conditions for one stage of a study; docs/method.md derives them.
+
+Each is stated as a *load*: the factor by which all steps together are beyond it. Below 1, it holds.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.inverter import Hardware
+from agents.ticks import to_ticks
+from cosim.analysis.margins import first_order_load, momentum_is_stable
+from cosim.analysis.matrix import Matrix
+from cosim.analysis.timing import Timing, describe_timing
+from cosim.study.events import Stage
+from cosim.study.study import Study
+from feeders.model import Complexes, Flags, Floats
+
+_ROUNDING = 1e-9
+_INTEGRATING = {"pgd", "dpgd"}
+_MOMENTUM = {"apgd", "apgd_restart"}
+
+
+class Condition(NamedTuple):
+    load: float | None
+    """None where no condition applies; `text` then says why."""
+    text: str
+    exact: bool = False
+    inclusive: bool = False
+
+    @property
+    def holds(self) -> bool:
+        return self.load is not None and self.load < 1 + _ROUNDING * (1 if self.inclusive else -1)
+
+
+class Loop:
+    """The inverters that act in one stage, and the grid that couples them."""
+
+    def __init__(self, study: Study, stage: Stage, tick: int, in_step: bool) -> None:
+        self.stage, self.tick = stage, tick
+        self.sensitivity = study.sensitivity(stage.feeder.switching)
+        self.acting = np.flatnonzero(stage.acts & self.sensitivity.responsive)
+        self.units = [stage.units[i] for i in self.acting]
+        self.fleet = [unit.hardware for unit in self.units]
+        self.rules = {unit.rule for unit in self.units}
+        self._in_step = in_step
+        self._grid = study.scenario.grid
+        self._is_droop = np.array([unit.rule == "droop" for unit in self.units], dtype=bool)
+        self._matrices: dict[bytes, Matrix] = {}
+
+    def timing(self, fleet: Sequence[Hardware]) -> Timing:
+        return describe_timing(fleet, to_ticks(self._grid.period), self._grid.update == "on_change")
+
+    def matrix(self, weights: Floats) -> tuple[Matrix, float]:
+        """The loop matrix for these weights of the acting inverters, as a shape and a size."""
+        size = float(weights.max(initial=0)) or 1.0
+        key = (weights / size).astype(np.float32).tobytes()
+        if key not in self._matrices:
+            everyone = np.zeros(self.sensitivity.size)
+            everyone[self.acting] = weights / size
+            self._matrices[key] = Matrix(self.sensitivity, everyone, loop=True)
+        return self._matrices[key], size
+
+    def guarantee(self, mu: Floats, fleet: Sequence[Hardware]) -> Condition:
+        """The sufficient condition, proved with limits and costs, on the linear model."""
+        if flaw := next(_flaws(fleet), None):
+            return Condition(None, f"no proof covers {flaw}")
+        timing, mu = self.timing(fleet), mu[self.acting]
+        matrix, size = self.matrix(mu)
+        fresh = timing.together and timing.overlaps.max() == 1
+        if self.rules == {"droop"}:
+            if timing.together:
+                return Condition(size * matrix.norm, "‖diag(μ)·X‖ < 1")
+            return _scaled(matrix.absolute_radius, size, "ρ(diag(μ)·|X|) < 1")
+        if not timing.bounded:
+            return Condition(None, "chance can put any number of actions on one reading")
+        if not self.sensitivity.symmetric:
+            if not (fresh and self.rules <= _INTEGRATING):
+                return Condition(
+                    None, "with coupled phases, only prompt, simultaneous pgd is proved"
+                )
+            if not matrix.can_be_dense:
+                return _scaled(None, size, "")
+            if not matrix.contraction_bound:
+                return Condition(None, "X + Xᵀ is not positive definite")
+            return Condition(size / matrix.contraction_bound, "μ < λ_min(X⁻¹ + X⁻ᵀ)")
+        if (matrix.eigenvalues.real < 0).any():
+            return Condition(None, "X is not positive semidefinite")
+        if self.rules & _MOMENTUM:
+            alike = len({(unit.rule, unit.reset_every) for unit in self.units}) == 1
+            if fresh and alike and self._in_step and self.rules == {"apgd"}:
+                return Condition(size * matrix.norm, "μ·λ_max ≤ 1", inclusive=True)
+            if "apgd_restart" in self.rules:
+                return Condition(None, "apgd_restart has no proof")
+            return Condition(None, "apgd is proved only when all use it, in step and without delay")
+        matrix, size = self.matrix(mu * timing.overlaps * (1 + self._is_droop))
+        worst = timing.overlaps.max()
+        text = "μ·λ_max < 2" + (f"/{worst:g} for these clocks and delays" if worst > 1 else "")
+        return _scaled(matrix.absolute_radius if timing.ragged else matrix.norm, size / 2, text)
+
+    def caution(self, mu: Floats, fleet: Sequence[Hardware]) -> float:
+        """A load as strict as the guarantees, extended by analogy to where none applies."""
+        overlaps = self.timing(fleet).overlaps
+        factors = [2.0 if unit.rule in (*_MOMENTUM, "droop") else 1.0 for unit in self.units]
+        if self.rules == {"droop"}:
+            overlaps = np.ones_like(overlaps)
+        matrix, size = self.matrix(mu[self.acting] * overlaps * factors)
+        values = matrix.eigenvalues
+        cosines = np.maximum(values.real / abs(values), 0.1)
+        return size / 2 * max(matrix.norm, (abs(values) / cosines).max(initial=0))
+
+    def margin(
+        self, mu: Floats, fleet: Sequence[Hardware], free: Flags | None = None, refine: bool = True
+    ) -> Condition:
+        """Where small disturbances stop dying away, with only the `free` inverters off limits.
+
+        Without `refine`, the load may only be on the right side of 1.
+        """
+        timing = self.timing(fleet)
+        mu = mu[self.acting] * (1 if free is None else free[self.acting])
+        poles = [_filter_pole(hardware, timing) for hardware in fleet]
+        filter_pole = float(np.mean(poles))
+        plain = not any(h.actuation.kvar_per_tick or h.sensing.resolution_pu for h in fleet)
+        exact = timing.together and plain and len(set(poles)) == 1
+        exact &= not filter_pole or timing.rates.max() == 1
+        how = f"a lag of {timing.lag:.3g} rounds" if timing.lag else "no lag"
+
+        if self.rules == {"droop"}:
+            share = np.minimum(timing.rates, 1)
+            weights, pole = mu * share, 1 - float(share.mean())
+        else:
+            exact &= self.rules <= _INTEGRATING or self.rules == {"apgd"}
+            weights, pole = mu * np.where(self._is_droop, 2, timing.rates), 1.0
+        matrix, size = self.matrix(weights)
+        values = size * matrix.eigenvalues
+        load = first_order_load(values, timing.lag, pole, filter_pole)
+        if not timing.together and matrix.can_be_dense:
+            # However seldom it acts, an inverter must not overshoot on its own.
+            own = mu * self.sensitivity.self_sensitivity[self.acting] * (1 + self._is_droop)
+            load = max(load, float(own.max()) / 2)
+
+        if "apgd" in self.rules:
+            resets = {unit.reset_every for unit in self.units if unit.rule == "apgd"}
+            exact &= len(resets) == 1 and self._in_step and timing.rates.max() == 1
+            reset_every = max(resets) if all(resets) else 0
+            lag = math.ceil(timing.lag - 0.25)
+            load = _momentum_load(values, lag, reset_every, filter_pole, refine)
+            if math.isinf(load):
+                cause = how if lag or filter_pole else "coupled phases"
+                return Condition(load, f"apgd's momentum grows until {cause} undamps it", exact)
+        elif "apgd_restart" in self.rules:
+            load *= RESTART_PENALTY
+        return Condition(load, f"the {'exact' if exact else 'estimated'} margin for {how}", exact)
+
+
+RESTART_PENALTY = 1.5
+
+
+def _momentum_load(
+    values: Complexes, lag: int, reset_every: int, filter_pole: float, refine: bool
+) -> float:
+    """Infinite if the rule is unstable here and at a much smaller step too."""
+
+    def stable(factor: float) -> bool:
+        return momentum_is_stable(factor * values, lag, reset_every, filter_pole)
+
+    if not len(values):
+        return 0.0
+    if not refine:
+        return 0.5 if stable(1) else 2.0
+    low, high = (1.0, 4 / abs(values).max()) if stable(1) else (1 / 16, 1.0)
+    if not stable(low):
+        return math.inf
+    for _ in range(12 if reset_every else 40):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if stable(middle) else (low, middle)
+    return 1 / math.sqrt(low * high)
+
+
+def _scaled(value: float | None, size: float, text: str) -> Condition:
+    if value is None:
+        return Condition(None, "there are too many inverters to check the guarantee")
+    return Condition(value * size, text)
+
+
+def _filter_pole(hardware: Hardware, timing: Timing) -> float:
+    time = hardware.sensing.filter_time
+    return math.exp(-timing.round_ticks / time) if time else 0.0
+
+
+def _flaws(fleet: Sequence[Hardware]) -> Iterator[str]:
+    for hardware in fleet:
+        sensing = hardware.sensing
+        if sensing.noise_pu or sensing.bias_pu or sensing.resolution_pu or sensing.filter_time:
+            yield "noisy, biased, quantised or filtered readings"
+        if hardware.actuation.kvar_per_tick:
+            yield "a ramp limit"
+
+
+def loops(study: Study) -> Iterator[Loop]:
+    """One for each stage in which some inverter acts."""
+    in_step, counting = True, set[int]()
+    for tick, stage in study.stages.items():
+        live = study.sensitivity(stage.feeder.switching).responsive
+        now = {
+            i for i, u in enumerate(stage.units) if live[i] and u.rule == "apgd" and not u.tripped
+        }
+        # One that joins later has counted fewer updates than the others.
+        in_step = (in_step and now <= counting) or not now & counting
+        counting = now
+        loop = Loop(study, stage, tick, in_step)
+        if loop.units:
+            yield loop

@@ -1,0 +1,70 @@
+"""How far each row of a trace is from the central benchmark of its stage."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from agents.ticks import to_seconds
+from cosim.analysis.defaults import choose_steps
+from cosim.analysis.equilibrium import Equilibrium, find_equilibrium, injected_kw
+from cosim.analysis.steps import over_all_nodes
+from cosim.study.events import Stage
+from cosim.study.study import Study
+
+_ROWS_AT_ONCE = 2000
+
+
+def convergence(study: Study, trace: xr.Dataset) -> pd.DataFrame:
+    time = trace["time"].to_numpy()
+    table = np.full((len(time), 3), np.nan)
+    steps = choose_steps(study)
+    starts = np.searchsorted(time, [to_seconds(tick) for tick in study.stages])
+    ends = [*starts[1:], len(time)]
+    for stage, start, end in zip(study.stages.values(), starts, ends, strict=True):
+        rest = find_equilibrium(study, stage, steps.mu(stage.units)) if start < end else None
+        if rest is None:
+            continue
+        # Inverters on one electrical node can share their total in any way.
+        classes = study.sensitivity(stage.feeder.switching).classes[rest.acting]
+        count = len(classes)
+        summing = sparse.csr_array(
+            (np.ones(count), (np.arange(count), classes)), (count, len(stage.units))
+        )
+        best = rest.q_kvar[rest.acting]
+        reference = _reference_cost(study, stage, rest) if rest.is_minimiser else None
+        for first in range(start, end, _ROWS_AT_ONCE):
+            rows = slice(first, min(first + _ROWS_AT_ONCE, end))
+            q = trace["q_kvar"][rows].to_numpy()[:, rest.acting]
+            table[rows, 0] = np.linalg.norm((q - best) @ summing, axis=1)
+            if reference is not None:
+                table[rows, 1] = rest.problem.objective(q) - rest.problem.objective(best)
+                table[rows, 2] = table[rows, 1] / (reference or 1.0)
+    columns = ["distance_kvar", "cost_error", "relative_cost_error"]
+    return pd.DataFrame(table, pd.Index(time, name="time"), columns)
+
+
+def _reference_cost(study: Study, stage: Stage, rest: Equilibrium) -> float:
+    """The paper's optimal cost h*, whose constant term involves every bus of the feeder.
+
+    Where h* is zero, because regulation is perfect and free, the cost at q = 0 stands in for it.
+    """
+    gain = -float(rest.problem.objective(rest.q_kvar[rest.acting]))
+    if not len(rest.acting):
+        return gain
+    model = study.grid_model(stage.feeder)
+    solution = model.solve(injected_kw(stage, model.live_ports), np.zeros(len(stage.units)))
+    sensitivity, weights = over_all_nodes(study.feeder, model.network)
+    v_ref = np.full(len(weights), np.mean([stage.units[i].v_ref for i in rest.acting]))
+    for i in rest.acting:
+        port = stage.units[i].port
+        v_ref[study.feeder.index[port.bus, port.phase]] = stage.units[i].v_ref
+    nodes = np.flatnonzero(weights)
+    g = (solution.voltage_pu**2 - v_ref**2)[nodes]
+    try:
+        at_zero = (
+            float((g / sensitivity.row_scale[nodes]) @ sensitivity.inverse(nodes).matvec(g)) / 2
+        )
+    except RuntimeError:  # a line without reactance
+        return gain
+    return at_zero - gain if at_zero - gain > 1e-9 * at_zero > 0 else gain

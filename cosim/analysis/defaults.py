@@ -1,0 +1,71 @@
+"""The default step, and the warnings that a run gives about its steps."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from agents.inverter import Hardware
+from agents.sensors import Sensing
+from agents.ticks import to_seconds
+from cosim.analysis.conditions import Loop, loops
+from cosim.analysis.steps import Steps
+from cosim.study.study import Study
+from feeders.errors import some
+from feeders.model import Floats
+
+_SHARE = 0.5
+"""Of the guaranteed range. For prompt, simultaneous pgd this is the paper's optimal step."""
+_LEAST_ROOM = 0.1
+
+
+def choose_steps(study: Study) -> Steps:
+    """The study's steps, with a default that suits its clocks, its delays and every stage."""
+    steps = Steps(study, study.stages[0].feeder.switching)
+    largest = math.inf
+    for loop in loops(study) if any(u.step is u.mu is None for u in study.units) else ():
+        units = loop.stage.units
+        mu = np.array(steps.mu(units))
+        chosen = np.array([unit.step is unit.mu is None for unit in units])
+        if (mu * chosen)[loop.acting].any():
+            # Loads add at worst, so groups with a step of their own use up part of the range.
+            taken = _strict_load(loop, mu * ~chosen) if (mu * ~chosen)[loop.acting].any() else 0.0
+            room = 1 - taken if taken < 1 else _LEAST_ROOM
+            largest = min(largest, _SHARE * room / _strict_load(loop, mu * chosen))
+    steps.default = float(f"{largest:.3g}") if math.isfinite(largest) else _SHARE
+    return steps
+
+
+def _strict_load(loop: Loop, mu: Floats) -> float:
+    fleet = [_as_pure_delay(hardware) for hardware in loop.fleet]
+    return loop.guarantee(mu, fleet).load or loop.caution(mu, fleet)
+
+
+def _as_pure_delay(hardware: Hardware) -> Hardware:
+    """Exact readings, with a filter or a ramp counted as the delay that it roughly adds."""
+    sensing, actuation = hardware.sensing, hardware.actuation
+    ramp = hardware.clock.period if actuation.kvar_per_tick else 0
+    delay = sensing.delay + sensing.filter_time + ramp
+    return Hardware(
+        hardware.clock,
+        Sensing(delay, sensing.delay_spread, sensing.loss_probability),
+        replace(actuation, kvar_per_tick=None),
+    )
+
+
+def step_warnings(study: Study, steps: Steps) -> list[str]:
+    found = []
+    held = abs(study.incidence) @ study.circuit.network(study.initial.feeder.switching).held != 0
+    if names := [unit.name for unit, on in zip(study.units, held, strict=True) if on and unit.acts]:
+        found.append(f"the source fixes the voltage at {some(names)}; inverters cannot move it")
+    for loop in loops(study):
+        guarantee = loop.guarantee(np.array(steps.mu(loop.stage.units)), loop.fleet)
+        if guarantee.holds:
+            continue
+        since = f"from {to_seconds(loop.tick):g} s, " if loop.tick else ""
+        if guarantee.load is None:
+            fact = f"the step is outside any guarantee of convergence: {guarantee.text}"
+        else:
+            fact = f"the step is {guarantee.load:.3g} times the guarantee, {guarantee.text}"
+        return [*found, f"{since}{fact}; `cosim analyze` says what to expect"]
+    return found

@@ -1,0 +1,55 @@
+"""Where one mode of the linear closed loop stops being stable.
+
+An eigenvalue λ of diag(μ)·X gives a scalar recursion. With a lag of d rounds and a sensor filter
+whose pole is a, its characteristic equation is zᵈ·(z − pole)·(z − a)/((1 − a)·z) + λ = 0. The pole
+is 1 for a rule that integrates, and 0 for a droop.
+"""
+
+import numpy as np
+
+from feeders.model import Complexes
+
+_ANGLES = np.unique(np.append(np.geomspace(1e-9, np.pi, 4000), np.linspace(0, np.pi, 8000)))
+_MOST_ROUNDS = 20_000
+
+
+def first_order_load(values: Complexes, lag: float, pole: float, filter_pole: float) -> float:
+    """The factor by which the eigenvalues are beyond the margin; below 1 is stable."""
+    if not len(values):
+        return 0.0
+    phase_left = np.pi - abs(np.angle(values))
+    if pole == 1 and not filter_pole:
+        gain = 2 * np.sin((2 * phase_left - np.pi) / (4 * lag + 2))
+    else:
+        # Both factors grow in size with the angle, so the first crossing is the one that binds.
+        z = np.exp(1j * _ANGLES)
+        response = (1 - pole / z) * (1 - filter_pole / z) / (1 - filter_pole)
+        phase = np.maximum.accumulate(_ANGLES * (lag + 1) + np.angle(response))
+        gain = np.interp(phase_left, phase, abs(response))
+    return float((abs(values) / gain).max()) if (gain > 0).all() else np.inf
+
+
+def momentum_is_stable(values: Complexes, lag: int, reset_every: int, filter_pole: float) -> bool:
+    """Whether `apgd` damps every mode in the long run."""
+    if not reset_every:
+        # β tends to 1. The slow modes then have no damping to spare for any lag at all.
+        if lag or filter_pole:
+            return not len(values)
+        root = np.sqrt(values * (values - 1))
+        return bool(np.maximum(abs(1 - values + root), abs(1 - values - root)).max(initial=0) < 1)
+    cycles = max(min(max(40 * reset_every, 100 * lag, 1000), _MOST_ROUNDS) // reset_every // 2, 2)
+    past = np.ones((lag + 1, len(values)), dtype=complex)
+    q, reading, last_target = past[0].copy(), past[0].copy(), past[0].copy()
+    growth = np.zeros(len(values))
+    for round_ in range(2 * cycles * reset_every):
+        k = round_ % reset_every + 1
+        past[round_ % (lag + 1)] = q
+        reading = filter_pole * reading + (1 - filter_pole) * past[(round_ + 1) % (lag + 1)]
+        target = q - values * reading
+        q, last_target = target + (k - 1) / (k + 2) * (target - last_target), target
+        if k == reset_every or not round_ % 16:
+            size = np.maximum(abs(past).max(axis=0), abs(q)) + 1e-300
+            for state in (past, q, reading, last_target):
+                state /= size
+            growth += np.log(size) * (round_ >= cycles * reset_every)
+    return bool((growth < 1e-9).all())

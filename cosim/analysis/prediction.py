@@ -1,0 +1,125 @@
+"""What to expect of one stage: its standing, and how far step and delay are from the edge."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from agents.inverter import Hardware
+from agents.ticks import to_seconds, to_ticks
+from cosim.analysis.conditions import Condition, Loop
+from cosim.analysis.equilibrium import find_equilibrium, injected_kw
+from cosim.analysis.steps import Steps
+from cosim.study.study import Study
+from feeders.errors import PowerFlowError
+from feeders.model import Floats
+
+GUARANTEED, STABLE, OSCILLATES = "guaranteed", "expected stable", "expected to oscillate"
+STANDINGS = (GUARANTEED, STABLE, OSCILLATES)
+_LONGEST_SEARCHED = 2**24  # grid periods
+_LONGEST_WITH_MOMENTUM = 128
+
+
+def predict(study: Study, steps: Steps, loop: Loop) -> list[dict[str, Any]]:
+    """A row for each group that acts. The grid couples them, so they stand or fall together."""
+    mu = np.array(steps.mu(loop.stage.units))
+    is_ac = study.scenario.grid.model == "ac"
+    rest = find_equilibrium(study, loop.stage, list(mu))
+    gain = _ac_gain(study, loop, mu, rest.q_kvar if rest else np.zeros(len(mu))) if is_ac else 1.0
+    guarantee = loop.guarantee(mu, loop.fleet)
+    margin = loop.margin(gain * mu, loop.fleet)
+    if is_ac:
+        text = margin.text.replace("exact", "estimated")
+        margin = Condition(margin.load, f"{text}, with {gain:.3g} times the linear gain on AC")
+
+    if guarantee.holds and not is_ac:
+        standing, condition = GUARANTEED, guarantee.text
+    elif margin.holds:
+        standing, condition = STABLE, f"within {margin.text}"
+        if guarantee.holds:
+            condition += f"; guaranteed on the linear model by {guarantee.text}"
+    else:
+        standing = OSCILLATES
+        condition = margin.text if margin.load == math.inf else f"beyond {margin.text}"
+        if rest and loop.margin(gain * mu, loop.fleet, rest.free).holds:
+            pinned = len(loop.acting) - int(rest.free.sum())
+            standing = STABLE
+            condition += (
+                f", but {pinned} of {len(loop.acting)} inverters rest at a limit or in their dead "
+                "band, and the rest are within it; a large disturbance may still start a cycle"
+            )
+
+    period = to_ticks(study.scenario.grid.period)
+    longest = _LONGEST_WITH_MOMENTUM if "apgd" in loop.rules else _LONGEST_SEARCHED
+    shared = {
+        "standing": standing,
+        "condition": condition,
+        "guarantee": guarantee.text,
+        "margin_is_exact": margin.exact,
+        "guaranteed_delay_s": _longest_delay(
+            loop, period, longest, lambda f: loop.guarantee(mu, f)
+        ),
+        "max_delay_s": _longest_delay(
+            loop, period, longest, lambda fleet: loop.margin(gain * mu, fleet, refine=False)
+        ),
+    }
+    rows = []
+    for number in sorted({unit.group for unit in loop.units}):
+        members = [unit for unit in loop.units if unit.group == number]
+        step = max(u.mu * steps.norm(u) if u.mu else u.step or steps.default for u in members)
+        rows.append(
+            {
+                "name": study.group_label(number),
+                "rule": "+".join(sorted({unit.rule for unit in members})),
+                "step": step,
+                "guaranteed_step": step / guarantee.load if guarantee.load else None,
+                "margin_step": step / margin.load if margin.load else None,
+                **shared,
+            }
+        )
+    return rows
+
+
+def _ac_gain(study: Study, loop: Loop, mu: Floats, q_kvar: Floats) -> float:
+    """How much more the AC voltages respond than the linear ones, in the loop's strongest mode."""
+    acting = np.zeros(len(mu))
+    acting[loop.acting] = 1.0
+    direction = acting.copy()
+    for _ in range(20):
+        direction = mu * loop.sensitivity.apply(direction) * acting
+        direction /= abs(direction).max() or 1
+    linear = loop.sensitivity.apply(direction) * acting
+    if not linear.any():
+        return 1.0
+    nudge = 1e-4 / abs(linear).max()
+    model = study.grid_model(loop.stage.feeder, tolerance_pu=1e-12)
+    p_kw = injected_kw(loop.stage, model.live_ports)
+    try:
+        up, down = (model.solve(p_kw, q_kvar + d * direction).port_pu ** 2 for d in (nudge, -nudge))
+    except PowerFlowError:
+        return 1.0
+    return float(np.linalg.norm((up - down) * acting) / (2 * nudge * np.linalg.norm(linear)))
+
+
+def _longest_delay(
+    loop: Loop, period: int, longest: int, test: Callable[[list[Hardware]], Condition]
+) -> float | str | None:
+    """The largest `delay`, in whole grid periods and the same for all, that passes the test."""
+
+    def passes(periods: int) -> bool:
+        delay = periods * period
+        return test([replace(h, sensing=replace(h.sensing, delay=delay)) for h in loop.fleet]).holds
+
+    if not passes(0):
+        return None
+    low, high = 0, 1
+    while passes(high):
+        if high == longest:
+            return "any" if loop.rules == {"droop"} else to_seconds(high * period)
+        low, high = high, 2 * high
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if passes(middle) else (low, middle)
+    return to_seconds(low * period)

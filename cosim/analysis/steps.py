@@ -1,0 +1,93 @@
+"""From the scenario's dimensionless `step` to each inverter's μ."""
+
+from collections.abc import Sequence
+from functools import cache, cached_property
+
+import numpy as np
+
+from cosim.analysis.matrix import Matrix
+from cosim.study.fleet import Unit
+from cosim.study.study import Study
+from feeders.flow.admittance import incidence
+from feeders.flow.network import Network
+from feeders.flow.sensitivity import Sensitivity
+from feeders.model import Feeder, Floats, Port
+from feeders.state import Switching
+
+
+def over_all_nodes(feeder: Feeder, network: Network) -> tuple[Sensitivity, Floats]:
+    """X between all nodes, and weights that pick each distinct, grounded, live node once."""
+    ports = [Port(bus, phase) for bus, phase in feeder.index]
+    sensitivity = Sensitivity(network, incidence(feeder, ports))
+    usable = np.flatnonzero(sensitivity.responsive & ~network.ungrounded)
+    weights = np.zeros(len(ports))
+    weights[usable[np.unique(network.slot[usable], return_index=True)[1]]] = 1.0
+    return sensitivity, weights
+
+
+def diagonal_scaling(sensitivity: Sensitivity, weights: Floats) -> Floats:
+    own = sensitivity.self_sensitivity
+    return np.divide(weights, own, out=np.zeros_like(own), where=own > 0)
+
+
+class Steps:
+    """Measures X once, on the topology at time 0, so that no event changes μ by itself.
+
+    Inverters that are dead then are measured with every line closed instead.
+    """
+
+    def __init__(self, study: Study, switching: Switching, default: float = 1.0) -> None:
+        self._study, self._switching = study, switching
+        self.default = default
+        self._norm = cache(self._measure_norm)
+
+    def measured_on(self, switching: Switching) -> "Steps":
+        return Steps(self._study, switching, self.default)
+
+    def mu(self, units: Sequence[Unit]) -> list[float]:
+        """In kvar per unit of squared voltage; 0 for an inverter that can move no voltage."""
+        values = []
+        for i, unit in enumerate(units):
+            mu = unit.mu if unit.rule != "none" else 0.0
+            if mu is None:
+                norm = self.norm(unit)
+                mu = (unit.step or self.default) / norm if norm else 0.0
+            values.append(mu * float(self._inverse_own[i]) if unit.rule == "dpgd" else mu)
+        return values
+
+    def norm(self, unit: Unit) -> float:
+        """What this inverter's `step` is divided by."""
+        return self._norm(unit.step_over, unit.rule == "dpgd")
+
+    @cached_property
+    def _all_closed(self) -> Switching:
+        closed, taps, capacitors_on = self._switching
+        return Switching((True,) * len(closed), tuple((0.0,) * len(t) for t in taps), capacitors_on)
+
+    @cached_property
+    def _at_start(self) -> Sensitivity:
+        return self._study.sensitivity(self._switching)
+
+    @cached_property
+    def _inverse_own(self) -> Floats:
+        ones = np.ones(self._at_start.size)
+        inverse = diagonal_scaling(self._at_start, ones)
+        if inverse.all():
+            return inverse
+        closed = diagonal_scaling(self._study.sensitivity(self._all_closed), ones)
+        return np.where(inverse > 0, inverse, closed)
+
+    def _measure_norm(self, over: str, scaled: bool) -> float:
+        study = self._study
+        for switching in (self._switching, self._all_closed):
+            if over == "buses":
+                sensitivity, weights = over_all_nodes(
+                    study.feeder, study.circuit.network(switching)
+                )
+            else:
+                sensitivity, weights = study.sensitivity(switching), np.ones(len(study.units))
+            if scaled:
+                weights = diagonal_scaling(sensitivity, weights)
+            if norm := Matrix(sensitivity, weights).norm:
+                return norm
+        return 0.0

@@ -1,0 +1,191 @@
+"""The command line. Each command imports what it needs, so that `--help` is quick."""
+
+import io
+import json
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cosim import __version__
+from cosim.errors import CosimWarning, RunError
+from feeders.errors import CosimError, InputError, unknown
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+ScenarioArgument = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="A scenario file, or the name of an example.")
+]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace what is already there.")]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, such as grid.model=ac."),
+]
+SinglePhase = Annotated[
+    bool, typer.Option("--single-phase", help="Use the feeder's single-phase equivalent.")
+]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"inverter-cosim {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Simulate independent PV inverters that regulate a feeder's voltage."""
+
+
+@app.command()
+def run(
+    scenario: ScenarioArgument,
+    out: Out,
+    changes: Changes = None,
+    no_report: Annotated[bool, typer.Option("--no-report", help="Skip report.html.")] = False,
+    force: Force = False,
+) -> None:
+    """Run a scenario, and write its trace, summary and report."""
+    from cosim.results.wording import details, headline
+    from cosim.simulation import Simulation
+    from cosim.study.study import prepare
+
+    with _messages():
+        simulation = Simulation(prepare(scenario, _parsed(changes)))
+        try:
+            result = simulation.run(out, force=force, report=not no_report, progress=True)
+        except KeyboardInterrupt:
+            raise RunError(f"interrupted; the partial result is in {out}") from None
+        except RunError as error:
+            if error.result is None:
+                raise
+            raise RunError(f"{error}. The partial result is in {out}") from None
+        print(headline(result.summary), *details(result.summary), sep="\n")
+        print(f"Results: {out}" if no_report else f"Report: {(out / 'report.html').resolve()}")
+
+
+@app.command()
+def flow(
+    feeder: Annotated[str, typer.Argument(metavar="FEEDER", help="A built-in name, or a file.")],
+    model: Annotated[str, typer.Option(metavar="ac|linear", help="The grid model.")] = "ac",
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write to this file.")] = None,
+    single_phase: SinglePhase = False,
+    force: Force = False,
+) -> None:
+    """Solve one power flow, and give every node's voltage."""
+    from cosim import powerflow
+    from cosim.results.folder import claim, write_whole
+    from cosim.results.tables import csv_text
+    from feeders.io.catalog import find_feeder
+
+    with _messages():
+        table = powerflow.flow(feeder, model, single_phase=single_phase).reset_index()
+        if csv is None:
+            print(csv_text(table.round({"voltage_pu": 8, "angle_deg": 6})), end="")
+        else:
+            claim(csv.parent, [csv.name], force, [find_feeder(feeder)])
+            write_whole(csv, csv_text(table))
+            print(f"Wrote {len(table)} nodes to {csv}")
+
+
+@app.command()
+def analyze(
+    source: Annotated[
+        str, typer.Argument(metavar="SCENARIO|FEEDER", help="A file, or a built-in name.")
+    ],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")] = False,
+    changes: Changes = None,
+    single_phase: SinglePhase = False,
+) -> None:
+    """Give step bounds, and say whether a scenario will converge."""
+    from cosim.analysis import analyze as analysis
+    from cosim.analysis.wording import analysis_text
+    from cosim.study.study import load_scenario
+
+    with _messages():
+        if changes and analysis.feeder_path(source):
+            raise InputError(f"--set changes a scenario, and {source} is a feeder; leave it out")
+        subject = load_scenario(source, _parsed(changes)) if changes else source
+        found = analysis.analyze(subject, single_phase=single_phase)
+        print(json.dumps(found, indent=2, allow_nan=False) if as_json else analysis_text(found))
+
+
+@app.command()
+def init(
+    name: Annotated[
+        str | None, typer.Argument(metavar="NAME", help="An example; leave out to list them.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Default: NAME.toml.")] = None,
+    force: Force = False,
+) -> None:
+    """Write a commented example scenario to edit."""
+    from cosim.results.folder import claim, write_whole
+    from cosim.scenario.files import examples
+    from feeders.io.document import Document
+
+    with _messages():
+        if name is None:
+            for example, path in examples().items():
+                print(f"{example:24}{Document.read(path).data['title']}")
+            return
+        example = name.lower().removesuffix(".toml")
+        if example not in examples():
+            raise InputError(unknown("example", example, examples()))
+        target = out or Path(f"{example}.toml")
+        claim(target.parent, [target.name], force, [examples()[example]])
+        write_whole(target, examples()[example].read_text(encoding="utf-8"))
+        print(f"Wrote {target}. Edit it, then: cosim run {target} --out out/{target.stem}")
+
+
+def _parsed(changes: list[str] | None) -> dict[str, Any]:
+    from cosim.scenario.changes import parse_assignment
+
+    return dict(map(parse_assignment, changes or ()))
+
+
+@contextmanager
+def _messages() -> Iterator[None]:
+    """Turn warnings and errors into plain lines and an exit status."""
+
+    def say(kind: str, text: object) -> None:
+        print(f"{kind}: {text}", file=sys.stderr)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", CosimWarning)
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            yield
+    except InputError as error:
+        for problem in error.problems:
+            say("error", problem)
+        raise typer.Exit(2) from None
+    except BrokenPipeError:
+        raise
+    except (CosimError, OSError) as error:
+        say("error", error)
+        raise typer.Exit(1) from None
+    except MemoryError:
+        say("error", "out of memory; record fewer nodes, or use a smaller feeder")
+        raise typer.Exit(1) from None
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a narrow console may lack λ and μ
+    app(prog_name="cosim")

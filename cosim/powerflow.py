@@ -1,0 +1,27 @@
+"""One power flow of a feeder, with no inverters."""
+
+import os
+
+import numpy as np
+import pandas as pd
+
+from cosim.study.study import open_circuit
+from feeders.errors import InputError, unknown
+from feeders.flow.models import MODELS
+from feeders.io.catalog import find_feeder
+from feeders.state import initial_state
+
+
+def flow(
+    feeder: str | os.PathLike[str], model: str = "ac", *, single_phase: bool = False
+) -> pd.DataFrame:
+    """Solve a built-in or stored feeder: `voltage_pu` and `angle_deg`, indexed by node."""
+    if model.lower() not in MODELS:
+        raise InputError(unknown("model", model, MODELS))
+    circuit, _ = open_circuit(find_feeder(os.fspath(feeder)), single_phase)
+    grid = MODELS[model.lower()](circuit, initial_state(circuit.feeder))
+    solution = grid.solve(np.zeros(0), np.zeros(0))
+    return pd.DataFrame(
+        {"voltage_pu": solution.voltage_pu, "angle_deg": grid.angles_deg()},
+        index=pd.Index(circuit.feeder.nodes, name="node"),
+    )

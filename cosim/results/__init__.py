@@ -1,0 +1,1 @@
+"""Recording a run, judging it and storing it."""

@@ -1,0 +1,57 @@
+"""The folder that a run writes, and the care that nobody's files are lost."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from cosim.study.study import Study
+from feeders.errors import InputError, some
+
+RUN_FILES = (
+    "summary.json",
+    "scenario.toml",
+    "feeder.toml",
+    "trace.nc",
+    "events.csv",
+    "actions.csv",
+    "report.html",
+)
+
+
+def claim(folder: Path, names: Iterable[str], force: bool, inputs: Iterable[Path] = ()) -> None:
+    """Make room for these files, or raise `InputError` and touch nothing."""
+    try:
+        present = [folder / name for name in names if (folder / name).exists()]
+        for source in inputs:
+            if any(path.samefile(source) for path in present):
+                raise InputError(f"{source}: this input would be overwritten; write elsewhere")
+        if present and not force:
+            raise InputError(
+                f"{folder}: already holds {some(path.name for path in present)}; "
+                "write elsewhere, or pass --force (force=True) to replace"
+            )
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in present:
+            path.unlink()
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot write here ({error.strerror}); write elsewhere"
+        ) from None
+
+
+def write_whole(path: Path, text: str) -> None:
+    """A reader sees the old file or the new one, never a part."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        partial.write_text(text, encoding="utf-8", newline="\n")
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+class RunFolder:
+    def __init__(self, path: Path, study: Study, force: bool) -> None:
+        claim(path, RUN_FILES, force, filter(None, (study.file, study.feeder_file)))
+        self.path = path
+
+    def write(self, name: str, text: str) -> None:
+        write_whole(self.path / name, text)

@@ -1,0 +1,82 @@
+"""A finished or partial run."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from cosim.results.tables import read_csv
+from cosim.results.trace import open_trace
+from cosim.results.wording import headline
+from cosim.scenario.schema import Scenario
+from feeders.errors import InputError
+from feeders.io.document import Document
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What a run's folder holds; docs/results.md describes each part."""
+
+    scenario: Scenario
+    trace: xr.Dataset
+    events: pd.DataFrame
+    actions: pd.DataFrame
+    summary: dict[str, Any]
+    folder: Path | None
+
+    @property
+    def verdict(self) -> str:
+        """settled, moving, oscillating or failed."""
+        return str(self.summary["verdict"])
+
+    def convergence(self) -> pd.DataFrame:
+        """For each row of the trace, how far it is from the equilibrium of its stage.
+
+        `distance_kvar` always; `cost_error` and `relative_cost_error` where the rules minimise
+        a cost. A value is NaN where its stage has no such benchmark.
+        """
+        from cosim.analysis.convergence import convergence
+        from cosim.study.study import prepare
+
+        return convergence(prepare(self.scenario), self.trace)
+
+    def __repr__(self) -> str:
+        return f"<Result: {headline(self.summary)}>"
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Open a run's folder, whether or not the run finished."""
+    path = Path(folder)
+    if not (path / "summary.json").is_file():
+        raise InputError(f"{path}: holds no summary.json; name the folder that a run wrote")
+    try:
+        summary = json.loads((path / "summary.json").read_text(encoding="utf-8-sig"))
+        if summary["format"] > FORMAT:
+            raise InputError(f"{path}: a newer release wrote this result; upgrade inverter-cosim")
+        events = read_csv(path / "events.csv", ("time_s",))
+        actions = pd.DataFrame(columns=["time_s", "inverter"])
+        if (path / "actions.csv").exists():  # a killed run has none
+            actions = read_csv(path / "actions.csv", ("time_s",))
+        return Result(
+            _scenario(path), open_trace(path / "trace.nc"), events, actions, summary, path
+        )
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: the result is damaged ({error}); run it again") from None
+
+
+def _scenario(folder: Path) -> Scenario:
+    document = Document.read(folder / "scenario.toml")
+    if document.data["feeder"]["source"] == "feeder.toml":
+        document.data["feeder"]["source"] = str((folder / "feeder.toml").resolve())
+    scenario = document.validate(Scenario)
+    document.raise_faults()
+    assert scenario is not None
+    return scenario

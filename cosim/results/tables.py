@@ -1,0 +1,33 @@
+"""CSV files in which users' names stay text."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+# A spreadsheet runs a cell that starts with one of these; a leading apostrophe stops it.
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+def _guard(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def _unguard(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    safe = table.rename(columns=_guard)
+    for column in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[column] = safe[column].map(_guard)
+    return str(safe.to_csv(index=False, lineterminator="\n"))
+
+
+def read_csv(path: Path, numbers: tuple[str, ...]) -> pd.DataFrame:
+    """Read back what `csv_text` wrote; all but the named columns are text."""
+    table = pd.read_csv(path, dtype=str, keep_default_na=False)
+    for column in table:
+        table[column] = table[column].map(float if column in numbers else _unguard)
+    return table

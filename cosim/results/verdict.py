@@ -1,0 +1,166 @@
+"""Tell settled from moving from oscillating. docs/results.md states the criteria."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.ticks import TICKS_PER_SECOND
+from cosim.results.history import History
+from cosim.study.fleet import Unit
+from feeders.model import Floats
+
+STILL_PU = 1e-5
+SETTLING_BAND_PU = 1e-4
+_NOISE_SPAN = 8  # standard deviations that a long noisy record spans, peak to peak
+_FEWEST_CYCLES = 1.5
+
+
+@dataclass(frozen=True)
+class Judgement:
+    verdict: str
+    reason: str
+    settling_time_s: float | None = None
+    oscillation_amplitude_pu: float | None = None
+    oscillation_period_s: float | None = None
+    oscillation_nodes: tuple[str, ...] = ()
+
+
+class _Rhythm(NamedTuple):
+    period: float
+    cycles: float
+    purity: float
+    """The share of the signal's power that is at this period."""
+
+
+def judge(
+    history: History, nodes: Sequence[str], units: Sequence[Unit], tolerance_pu: float
+) -> Judgement:
+    """Judge the solves since the last change; `units` are the inverters that can act in them."""
+    if not units:
+        return Judgement("settled", "no inverter is controlling voltage", 0.0)
+    ticks, low, high, mean = history.blocks()
+    span = history.last_tick - ticks[0] if history.solves else 0
+    turn = max(map(_loop_ticks, units))
+    if span < 3 * turn or history.solves < 4:
+        return Judgement("moving", "the run ends too soon after its last change to tell")
+
+    def since(tick: float) -> slice:
+        return slice(max(int(np.searchsorted(ticks, tick, "right")) - 1, 0), None)
+
+    v = slice(0, history.nodes)
+    end = since(history.last_tick - max(span / 10, 2 * turn))
+    recent = _span(low[end, v], high[end, v]).max()
+    whole = _span(low[:, v], high[:, v]).max()
+    if recent <= max(min(STILL_PU, 0.02 * whole), 10 * tolerance_pu):
+        settling_s = _settling_s(ticks, low[:, v], high[:, v], history.last[v], SETTLING_BAND_PU)
+        return Judgement("settled", "the voltages have stopped changing", settling_s)
+
+    half = since(history.last_tick - span / 2)
+    swings = _swing(low[half], high[half])
+    worst = int(swings[v].argmax())
+    rhythm = _find_rhythm(history, ticks[half], mean[half, worst], swings[worst])
+    noise_pu = max(map(_noise_pu, units))
+    is_noise = swings[worst] <= _NOISE_SPAN * noise_pu and not (
+        rhythm.cycles >= 4 and rhythm.purity > 0.8
+    )
+    if is_noise and noise_pu:
+        first, second = (part.mean(axis=0) for part in np.array_split(mean[half, v], 2))
+        scatter = _span(low[half, v], high[half, v]).max()
+        drift = abs(second - first).max()
+        if drift <= max(0.25 * swings[worst], 0.1 * noise_pu):
+            centre = mean[half, v].mean(axis=0)
+            band = SETTLING_BAND_PU + scatter
+            settling_s = _settling_s(ticks, low[:, v], high[:, v], centre, band)
+            reason = f"the voltages only scatter with the sensors' noise, by ±{scatter / 2:.2g} pu"
+            return Judgement("settled", reason, settling_s)
+    elif rhythm.cycles >= _FEWEST_CYCLES and _goes_back_and_forth(history, mean[half], swings):
+        if _dies_away(ticks[half], low[half, v], high[half, v], rhythm):
+            return Judgement("moving", "the voltages ring, but the ringing is dying away")
+        last = since(history.last_tick - max(span / 4, 1.5 * rhythm.period))
+        amplitude = _swing(low[last, v], high[last, v]) / 2
+        ranked = np.argsort(-amplitude.round(9), kind="stable")[:5]
+        return Judgement(
+            "oscillating",
+            "the voltages swing back and forth, and the swing is not dying away",
+            oscillation_amplitude_pu=float(amplitude.max()),
+            oscillation_period_s=float(f"{rhythm.period / TICKS_PER_SECOND:.4g}"),
+            oscillation_nodes=tuple(nodes[i] for i in ranked if amplitude[i] > 0),
+        )
+    return Judgement("moving", f"the voltages moved by {recent:.2g} pu near the end of the run")
+
+
+def _loop_ticks(unit: Unit) -> float:
+    """The usual time from a change in voltage to this inverter's answer."""
+    clock, sensing, actuation = unit.hardware.clock, unit.hardware.sensing, unit.hardware.actuation
+    wait = clock.period / (clock.update_probability * (1 - sensing.loss_probability))
+    return max(wait, clock.offset) + sensing.delay + sensing.delay_spread + actuation.delay
+
+
+def _noise_pu(unit: Unit) -> float:
+    sensing = unit.hardware.sensing
+    return math.hypot(sensing.noise_pu, sensing.resolution_pu / math.sqrt(12))
+
+
+def _span(low: Floats, high: Floats) -> Floats:
+    return np.asarray(high.max(axis=0) - low.min(axis=0))
+
+
+def _swing(low: Floats, high: Floats) -> Floats:
+    """The lesser of each signal's largest rise and largest fall: zero if it goes one way only."""
+    fall = (np.maximum.accumulate(high)[:-1] - low[1:]).max(axis=0, initial=0)
+    rise = (high[1:] - np.minimum.accumulate(low)[:-1]).max(axis=0, initial=0)
+    return np.asarray(np.minimum(fall, rise))
+
+
+def _settling_s(ticks: Floats, low: Floats, high: Floats, final: Floats, band: float) -> float:
+    away = np.flatnonzero((np.maximum(high - final, final - low) > band).any(axis=1))
+    settled = min(away[-1] + 1, len(ticks) - 1) if len(away) else 0
+    return float(ticks[settled] - ticks[0]) / TICKS_PER_SECOND
+
+
+def _goes_back_and_forth(history: History, mean: Floats, swings: Floats) -> bool:
+    """Inverters that push steadily against each other at different times also shake the voltage."""
+    q = slice(history.nodes, None)
+    first, second = (part.mean(axis=0) for part in np.array_split(mean[:, q], 2))
+    return bool(swings[q].max() > abs(second - first).max())
+
+
+def _dies_away(ticks: Floats, low: Floats, high: Floats, rhythm: _Rhythm) -> bool:
+    def envelope(parts: int) -> Floats:
+        edges = np.searchsorted(ticks, np.linspace(ticks[0], ticks[-1], parts + 1))
+        pieces = (slice(a, b + 1) for a, b in pairwise(edges))
+        return np.array([_swing(low[piece], high[piece]).max() for piece in pieces])
+
+    early, late = envelope(2)
+    parts = int(min(rhythm.cycles / 2, len(ticks) / 3, 6))
+    if late <= (0.7 if parts >= 4 else 0.9) * early:
+        return True
+    sizes = envelope(max(parts, 2))
+    return parts >= 4 and bool((sizes[1:] < 0.9999 * sizes[:-1]).all())
+
+
+def _find_rhythm(history: History, ticks: Floats, signal: Floats, swing: float) -> _Rhythm:
+    """From the worst node's block means, unless the swing is too fast to show in them."""
+    if history.block_size > 1 and np.ptp(signal) < 0.7 * swing:
+        probe_ticks, probe = history.probe()
+        ticks, signal = probe_ticks[probe_ticks >= ticks[0]], probe[probe_ticks >= ticks[0]]
+    # Of two solves at one instant, the later holds until the next.
+    keep = np.append(np.diff(ticks) > 0, True)
+    ticks, signal = ticks[keep], signal[keep]
+    if len(ticks) < 4:
+        return _Rhythm(math.inf, 0.0, 0.0)
+    even = np.linspace(ticks[0], ticks[-1], len(ticks))
+    position = np.linspace(-1, 1, len(ticks))
+    signal = np.interp(even, ticks, signal)
+    signal = signal - np.polyval(np.polyfit(position, signal, 1), position)
+    padding = 16
+    power = abs(np.fft.rfft(signal * np.hanning(len(signal) + 2)[1:-1], padding * len(signal))) ** 2
+    peak = max(int(power.argmax()), 1)
+    near = power[max(peak - 2 * padding, 0) : peak + 2 * padding + 1].sum()
+    cycles = peak / padding
+    length = (even[1] - even[0]) * len(signal)
+    return _Rhythm(length / cycles, cycles, near / max(power.sum(), 1e-300))

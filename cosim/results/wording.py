@@ -1,0 +1,44 @@
+"""A summary in plain words, for the terminal and the report."""
+
+from typing import Any
+
+from cosim.results.statistics import RANGE_PU
+from feeders.errors import some
+
+
+def headline(summary: dict[str, Any]) -> str:
+    verdict, reason = summary["verdict"], summary["reason"]
+    if verdict == "settled":
+        since = summary["last_change_s"]
+        start = f"the last change (at {since:g} s)" if since else "the start"
+        return f"Settled {summary['settling_time_s']:.6g} s after {start}: {reason}."
+    if verdict == "oscillating":
+        return (
+            f"Oscillating by ±{summary['oscillation_amplitude_pu']:.2g} pu with a period of "
+            f"{summary['oscillation_period_s']:.3g} s, "
+            f"worst at {some(summary['oscillation_nodes'])}."
+        )
+    if verdict == "moving":
+        return f"Still moving: {reason}. A longer run would show where it ends."
+    return f"Failed: {reason}."
+
+
+def details(summary: dict[str, Any]) -> list[str]:
+    if not summary["solves"]:
+        return []
+    low, high = (
+        f"{summary[f'voltage_{end}_pu']:.4f} pu at {summary[f'voltage_{end}_node']} "
+        f"({summary[f'voltage_{end}_time_s']:g} s)"
+        for end in ("min", "max")
+    )
+    band = f"{RANGE_PU[0]}-{RANGE_PU[1]} pu"
+    outside = summary["time_outside_range_s"]
+    lines = [f"Voltages ranged from {low} to {high}."]
+    if outside:
+        lines.append(f"Some node was outside {band} for {outside:g} s of {summary['end_s']:g} s.")
+    lines += [
+        f"They oscillated by ±{earlier['amplitude_pu']:.2g} pu between {earlier['from_s']:g} s "
+        f"and {earlier['to_s']:g} s."
+        for earlier in summary["earlier_oscillations"][:5]
+    ]
+    return lines

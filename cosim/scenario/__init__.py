@@ -1,0 +1,1 @@
+"""The scenario file: its keys, and reading and changing it."""

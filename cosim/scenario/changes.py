@@ -1,0 +1,75 @@
+"""Change a scenario by dotted keys, as `--set` does."""
+
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+from cosim.scenario.schema import Group
+from feeders.errors import InputError, unknown
+from feeders.io.document import Document, Place
+
+# Setting one of a pair takes the other's place.
+_ALTERNATIVES = {"step": "mu", "mu": "step", "kw": "penetration", "penetration": "kw"}
+_TEXT_KEYS = ("source", "title", "name", "buses", "nodes", "open", "close", "trip", "reconnect")
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """`KEY=VALUE`, where the value is TOML or else plain text."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals and value):
+        raise InputError(f"--set {text}: write it as KEY=VALUE, such as grid.model=linear")
+    try:
+        parsed = tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value
+    is_name = key.rpartition(".")[2] in _TEXT_KEYS
+    return key, value if is_name and not isinstance(parsed, str | list) else parsed
+
+
+def apply_changes(document: Document, changes: Mapping[str, Any]) -> None:
+    for key, value in changes.items():
+        origin = f"the change to {key}"
+        try:
+            for place in _places(document.data, key):
+                _put(document.data, place, value)
+                document.overridden[place] = origin
+        except InputError as error:
+            document.overridden[(key,)] = origin
+            document.fault((key,), str(error))
+
+
+def _places(data: dict[str, Any], key: str) -> list[Place]:
+    section, *rest = key.split(".")
+    if section not in ("inverters", "events") or not rest:
+        return [(section, *rest)]
+    rows = data.get(section, [])
+    rows = data[section] = list(rows) if isinstance(rows, list | tuple) else [rows]
+    if section == "inverters" and len(rest) == 1:
+        if not rows:
+            raise InputError("the scenario has no inverters; add an [[inverters]] group")
+        return [(section, i, *rest) for i in range(len(rows))]
+
+    labels = {str(i + 1): i for i in range(len(rows))}
+    if section == "inverters":
+        named = ((i, row) for i, row in enumerate(rows) if isinstance(row, dict) and "name" in row)
+        labels |= {str(row["name"]).strip().lower(): i for i, row in named}
+        label, tail = ".".join(rest[:-1]), rest[-1:]
+    else:
+        label, tail = rest[0], rest[1:]
+    if label.lower() not in labels or not tail:
+        kind = "group" if section == "inverters" else "event number"
+        raise InputError(f"{unknown(kind, label, labels)} (write {section}.1.KEY for the first)")
+    return [(section, labels[label.lower()], *tail)]
+
+
+def _put(data: Any, place: Place, value: Any) -> None:
+    for part in place[:-1]:
+        data = data[part] if isinstance(part, int) else data.setdefault(part, {})
+        if not isinstance(data, dict | list) or (isinstance(data, list) and part != place[0]):
+            raise InputError(f"{part} holds a value and has no keys; set it as a whole")
+    if place[0] == "inverters" and place[-1] in Group.model_fields:
+        data.pop(_ALTERNATIVES.get(str(place[-1])), None)
+    if value is None:
+        data.pop(place[-1], None)
+    else:
+        data[place[-1]] = value

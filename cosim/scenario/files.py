@@ -1,0 +1,88 @@
+"""Read a scenario from wherever it comes, and write one back."""
+
+import copy
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+
+from cosim.scenario.changes import apply_changes
+from cosim.scenario.schema import Scenario
+from feeders.io.catalog import find_file
+from feeders.io.document import Document, Place
+
+ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str]
+
+_EXAMPLES = Path(__file__).parent.parent / "examples"
+_STAND_INS = {"feeder": {"source": ""}, "source": "", "buses": [], "at": 0}
+
+
+def examples() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_EXAMPLES.glob("*.toml"))}
+
+
+def open_scenario(
+    source: ScenarioLike, changes: Mapping[str, Any] | None = None
+) -> tuple[Document, Path | None]:
+    """The scenario as an unchecked document, and its file if it has one."""
+    path = None
+    if isinstance(source, Scenario):
+        document = Document("scenario", source.model_dump(exclude_unset=True, exclude_none=True))
+    elif isinstance(source, Mapping):
+        document = Document("scenario", copy.deepcopy(dict(source)))
+    else:
+        path = find_file("scenario", os.fspath(source), examples())
+        document = Document.read(path, path.stem if path.parent == _EXAMPLES else None)
+        document.data.setdefault("title", path.stem)
+    apply_changes(document, changes or {})
+    return document, path
+
+
+def validate_leniently(document: Document) -> Scenario:
+    """Note every fault of form, and return the scenario without the faulty keys.
+
+    What is left can still be checked against the feeder, so that all faults come at once.
+    """
+    scenario = document.validate(Scenario)
+    data = document.data
+    while scenario is None:
+        try:
+            scenario = Scenario.model_validate(data)
+        except ValidationError as error:
+            data = copy.deepcopy(data) if data is document.data else data
+            for details in error.errors():
+                _repair(data, details["loc"], details["type"] == "missing")
+    return scenario
+
+
+def _repair(data: dict[str, Any], place: Place, missing: bool) -> None:
+    table: Any = data
+    if place[0] in ("inverters", "events") and len(place) > 1:
+        rows = data[place[0]]
+        rows = data[place[0]] = list(rows) if isinstance(rows, list | tuple) else [rows]
+        index = int(place[1])
+        if len(place) == 2 or not isinstance(rows[index], dict):
+            rows[index] = {}
+            return
+        table, place = rows[index], place[2:]
+    elif len(place) > 1 and isinstance(data.get(str(place[0])), dict):
+        table, place = data[str(place[0])], place[1:]
+    if missing:
+        table[place[0]] = copy.deepcopy(_STAND_INS[str(place[0])])
+    else:
+        table.pop(place[0], None)
+
+
+def scenario_text(scenario: Scenario) -> str:
+    data = scenario.model_dump(exclude_none=True)
+    rows = {section: data.pop(section) for section in ("inverters", "events")}
+    parts = [tomli_w.dumps(data)]
+    for section, tables in rows.items():
+        for table in tables:
+            # Dumped under the section's name, so that nested tables get their full headers.
+            body = tomli_w.dumps({section: table}).removeprefix(f"[{section}]\n")
+            parts.append(f"[[{section}]]\n{body}")
+    return "\n".join(parts)

@@ -1,0 +1,43 @@
+"""A numeric inverter setting: one value, a value per bus, or a range drawn per inverter."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from pydantic import BeforeValidator
+
+from feeders.io.fields import listed, name
+
+Setting = Any
+"""A number; a list with one number per entry of `buses`; {bus: number}; or {"uniform": [a, b]}."""
+
+OTHERS = "*"
+
+
+def setting(check: Callable[[Any], float], *words: str) -> BeforeValidator:
+    """A validator for any form of a setting whose numbers pass `check`, or one of `words`."""
+
+    def validate(value: Any) -> Setting:
+        if value is None:
+            return None
+        if isinstance(value, str) and value.strip().lower() in words:
+            return value.strip().lower()
+        if not isinstance(value, Mapping):
+            items = listed(value)
+            return check(value) if items and items[0] is value else [check(x) for x in items]
+        if "uniform" in value:
+            ends = [check(end) for end in listed(value["uniform"])]
+            if len(value) > 1 or len(ends) != 2 or ends[0] > ends[1]:
+                raise ValueError("write a range as { uniform = [lowest, highest] }")
+            return {"uniform": ends}
+        if any(isinstance(entry, Mapping) for entry in value.values()):
+            raise ValueError('put each node in quotes, as in { "32.3" = 1.5 }')
+        table = {name(bus): check(entry) for bus, entry in value.items()}
+        if len(table) < len(value):
+            raise ValueError("names one bus twice; keep one value")
+        return table
+
+    return BeforeValidator(validate)
+
+
+def is_range(value: Setting) -> bool:
+    return isinstance(value, dict) and "uniform" in value

@@ -1,0 +1,93 @@
+"""Faults that involve several keys of a scenario, but not its feeder."""
+
+from collections.abc import Iterator
+
+from agents.ticks import to_ticks
+from cosim.scenario.schema import Event, Group, Scenario
+from feeders.io.document import Document
+
+MOST_STEPS = 10**9
+Faults = Iterator[tuple[str, str]]
+
+
+def check_consistency(document: Document, scenario: Scenario) -> None:
+    # A faulty key was left out of the scenario, and its absence is not a second fault.
+    spoilt = {place[:3] for place, _ in document.faults}
+    duration = None if ("run", "duration") in spoilt else scenario.run.duration
+    if scenario.run.duration / scenario.grid.period > MOST_STEPS:
+        message = f"needs over {MOST_STEPS:,} solves; shorten it, or lengthen grid.period"
+        document.fault(("run", "duration"), message)
+    names = [group.name for group in scenario.inverters]
+    for i, group in enumerate(scenario.inverters):
+        lost = {place[2] for place in spoilt if place[:2] == ("inverters", i) and len(place) > 2}
+        if ("inverters", i) in spoilt:
+            continue
+        for key, message in (*_size_faults(group), *_clock_faults(group, duration)):
+            if key not in lost and not (key == "kva" and lost & {"penetration", "kw"}):
+                document.fault(("inverters", i, key), message)
+        if group.name and (group.name in names[:i] or group.name == "all"):
+            document.fault(("inverters", i, "name"), f"{group.name!r} is taken; choose another")
+    for i, event in enumerate(scenario.events):
+        whole = not any(place[:2] == ("events", i) for place in spoilt)
+        for key, message in event_faults(event, duration, whole):
+            document.fault(("events", i, key) if key else ("events", i), message)
+
+
+def _size_faults(group: Group) -> Faults:
+    if not group.buses:
+        yield "buses", 'is empty; list some buses, or write "loads"'
+    if group.kva is None and group.penetration is None:
+        yield "kva", "is missing; give the rating, or size the group with `penetration`"
+    for first, second in (("penetration", "kw"), ("kva", "oversize"), ("step", "mu")):
+        if getattr(group, first) is not None and getattr(group, second) is not None:
+            yield second, f"cannot be given beside {first}; keep one of the two"
+    if isinstance(group.kw, float) and isinstance(group.kva, float) and group.kw > group.kva:
+        yield "kw", f"{group.kw:g} is above kva = {group.kva:g}; lower kw or raise kva"
+    for key, value in group:
+        if isinstance(value, list) and group.buses:
+            if isinstance(group.buses, str):
+                yield key, 'a list needs a list of buses; write { "bus" = value, "*" = others }'
+            elif len(value) != len(group.buses):
+                yield key, f"has {len(value)} values for {len(group.buses)} buses; give one each"
+
+
+def _clock_faults(group: Group, duration: float | None) -> Faults:
+    if group.clock == "times" and not group.times:
+        yield "times", 'is missing; clock = "times" needs a list of seconds'
+    if group.times is not None:
+        if group.clock != "times":
+            yield "times", 'is used only by clock = "times"; add that, or remove the list'
+        if len(set(map(to_ticks, group.times))) < len(group.times):
+            yield "times", "lists one time twice; keep one"
+        if duration is not None and max(group.times, default=0) > duration:
+            yield "times", _after_the_end(max(group.times), duration)
+    if group.clock != "periodic" and group.jitter != 0:
+        yield "jitter", 'is used only by clock = "periodic"; remove it'
+    if group.clock == "round_robin":
+        for key in ("period", "offset"):
+            if not isinstance(getattr(group, key), float | None):
+                yield key, "must be one number for a round-robin group"
+    if isinstance(group.period, float) and (duration or 0) / group.period > MOST_STEPS:
+        yield "period", f"gives over {MOST_STEPS:,} actions for each inverter; lengthen it"
+
+
+def event_faults(event: Event, duration: float | None, whole: bool = True) -> Faults:
+    """`whole` is false for an event that has lost a faulty key."""
+    if duration is not None and to_ticks(event.at) > to_ticks(duration):
+        yield "at", _after_the_end(event.at, duration)
+    if event.set and event.set.step is not None and event.set.mu is not None:
+        yield "set", "mu cannot be given beside step; keep one of the two"
+    if not whole:
+        return
+    given = event.model_dump(exclude_none=True, exclude={"at"})
+    if all(value in ((), {}) for value in given.values()):
+        yield "", "does nothing; add a change, such as open or source_pu"
+    for scope, change in (("loads", "load_scale"), ("inverters", "set")):
+        if scope in given and change not in given:
+            yield scope, f"only says where `{change}` applies; add `{change}`"
+
+
+def _after_the_end(time: float, duration: float) -> str:
+    return (
+        f"{time:g} s is after the end of the run ({duration:g} s); move it, or raise run.duration"
+    )

@@ -1,0 +1,146 @@
+"""What each key of an event does. A new event is a key in the schema and a method here."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from cosim.scenario.schema import Event, InverterChange
+from cosim.study.fleet import Unit
+from cosim.study.names import Names
+from feeders.errors import InputError, some
+from feeders.model import Flags
+from feeders.state import FeederState, Switching
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Everything that events can change."""
+
+    feeder: FeederState
+    units: tuple[Unit, ...]
+
+    @property
+    def acts(self) -> Flags:
+        return np.array([unit.acts for unit in self.units], dtype=bool)
+
+
+class Happening(NamedTuple):
+    event: str
+    target: str = ""
+    detail: str = ""
+
+
+class Edit:
+    """The changes of one instant, gathered so that they take effect together."""
+
+    def __init__(self, stage: Stage, names: Names, regulators_bypassed: bool) -> None:
+        self._names = names
+        self._bypassed = regulators_bypassed
+        switching = stage.feeder.switching
+        self._closed = list(switching.closed)
+        self._taps = [list(taps) for taps in switching.taps]
+        self._capacitors_on = list(switching.capacitors_on)
+        self._source_pu = stage.feeder.source_pu
+        self._load_scales = list(stage.feeder.load_scales)
+        self._units = list(stage.units)
+        self._resized: set[int] = set()
+        self._faults: list[tuple[str, str]] = []
+        self.log: list[Happening] = []
+
+    def add(self, event: Event) -> list[tuple[str, str]]:
+        """Apply an event, and return its faults as (key, message)."""
+        self._faults = []
+        names = self._names
+        self._switch(event, "open", "close", names.lines, self._closed.__setitem__)
+        self._switch(
+            event,
+            "capacitor_off",
+            "capacitor_on",
+            names.capacitors,
+            self._capacitors_on.__setitem__,
+        )
+        self._switch(event, "trip", "reconnect", names.inverters, self._connect)
+        if event.source_pu is not None:
+            self._source_pu = event.source_pu
+            self.log.append(Happening("source_pu", "source", f"{event.source_pu:g} pu"))
+        if event.load_scale is not None:
+            self._scale_loads(event.loads or ["all"], event.load_scale)
+        if event.tap is not None:
+            self._set_taps(event.tap)
+        if event.set is not None:
+            self._change_inverters(event.inverters or ["all"], event.set)
+        return self._faults
+
+    def finish(self) -> Stage:
+        units = self._units
+        above = [units[i].name for i in sorted(self._resized) if units[i].kw > units[i].kva]
+        if above:
+            raise InputError(f"puts kw above kva at {some(above)}; lower kw or raise kva")
+        switching = Switching(
+            tuple(self._closed), tuple(map(tuple, self._taps)), tuple(self._capacitors_on)
+        )
+        return Stage(
+            FeederState(switching, self._source_pu, tuple(self._load_scales)), tuple(units)
+        )
+
+    def _found(
+        self, key: str, names: Iterable[str], find: Callable[[str], list[T]]
+    ) -> Iterator[tuple[str, list[T]]]:
+        for name in names:
+            try:
+                yield name, find(name)
+            except InputError as error:
+                self._faults.append((key, str(error)))
+
+    def _switch(
+        self,
+        event: Event,
+        off: str,
+        on: str,
+        find: Callable[[str], list[int]],
+        put: Callable[[int, bool], None],
+    ) -> None:
+        chosen: dict[int, str] = {}
+        for key in (off, on):
+            for name, found in self._found(key, getattr(event, key) or (), find):
+                if any(chosen.setdefault(i, key) != key for i in found):
+                    self._faults.append((key, f"{name!r} is also under `{off}`; keep one"))
+                for i in found:
+                    put(i, key == on)
+                self.log.append(Happening(key, name))
+
+    def _connect(self, i: int, connected: bool) -> None:
+        self._units[i] = replace(self._units[i], tripped=not connected)
+
+    def _scale_loads(self, names: Iterable[str], scale: float) -> None:
+        for name, found in self._found("loads", names, self._names.loads):
+            for i in found:
+                self._load_scales[i] = scale
+            self.log.append(Happening("load_scale", name, f"{scale:g} of nominal"))
+
+    def _set_taps(self, taps: dict[str, float]) -> None:
+        if self._bypassed:
+            self._faults.append(("tap", 'the regulators are bypassed; set regulators = "fixed"'))
+        for name, found in self._found("tap", taps, self._names.regulator_phases):
+            for regulator, position in found:
+                self._taps[regulator][position] = taps[name]
+            self.log.append(Happening("tap", name, f"step {taps[name]:g}"))
+
+    def _change_inverters(self, names: Iterable[str], change: InverterChange) -> None:
+        given = change.model_dump(exclude_none=True)
+        for name, found in self._found("inverters", names, self._names.inverters):
+            whole = self._names.names_one_inverter(name)
+            for i in found:
+                values: dict[str, Any] = dict(given)
+                for key in given.keys() & {"kw", "kva"}:
+                    values[key] *= 1 if whole else self._units[i].share
+                    self._resized.add(i)
+                if given.keys() & {"step", "mu"}:
+                    values = {"step": None, "mu": None} | values
+                self._units[i] = replace(self._units[i], **values)
+            detail = ", ".join(f"{key} = {value}" for key, value in given.items())
+            self.log.append(Happening("set", name, detail))

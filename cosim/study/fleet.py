@@ -1,0 +1,220 @@
+"""Turn a scenario's groups into single inverters, each with its own numbers."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from agents.actuators import Actuation
+from agents.clocks import Clock
+from agents.inverter import Hardware, reactive_limit_kvar
+from agents.sensors import Sensing
+from agents.streams import Stream
+from agents.ticks import TICKS_PER_SECOND, to_ticks
+from cosim.scenario.schema import Group
+from cosim.scenario.settings import OTHERS, is_range
+from cosim.study.sites import Entry, Sites
+from feeders.errors import InputError, some
+from feeders.io.document import Document
+from feeders.model import Port, locate, natural_order
+
+DEFAULT_OVERSIZE = 1.1
+
+
+@dataclass(frozen=True)
+class Unit:
+    """One inverter as the scenario and its events have set it."""
+
+    name: str
+    group: int
+    port: Port
+    share: float
+    """Its part of the powers that are given per entry of `buses`."""
+    hardware: Hardware
+    kva: float
+    kw: float
+    rule: str
+    step: float | None
+    mu: float | None
+    step_over: str
+    cost: float
+    v_ref: float
+    reset_every: int
+    tripped: bool = False
+
+    @property
+    def limit_kvar(self) -> float:
+        return reactive_limit_kvar(self.kva, self.kw)
+
+    @property
+    def acts(self) -> bool:
+        """Whether it can change its output, given that it is energised."""
+        hardware = self.hardware
+        hears = hardware.clock.update_probability > 0 and hardware.sensing.loss_probability < 1
+        return hears and self.rule != "none" and not self.tripped and self.limit_kvar > 0
+
+
+class _Seat(NamedTuple):
+    name: str
+    port: Port
+    entry: Entry
+    position: int
+    """The entry's place in `buses`."""
+
+
+def build_fleet(
+    document: Document, groups: Sequence[Group], sites: Sites, seed: int, grid_period_s: float
+) -> tuple[Unit, ...]:
+    taken: Counter[str] = Counter()
+    units: list[Unit] = []
+    for number, group in enumerate(groups):
+        seats = []
+        for position, entry in enumerate(sites.entries(document, number, group)):
+            for port in entry.ports:
+                taken[port.name] += 1
+                suffix = f"#{taken[port.name]}" if taken[port.name] > 1 else ""
+                seats.append(_Seat(port.name + suffix, port, entry, position))
+        units += _GroupBuilder(document, number, group, seats, sites, seed).units(grid_period_s)
+    return tuple(units)
+
+
+class _GroupBuilder:
+    def __init__(
+        self,
+        document: Document,
+        number: int,
+        group: Group,
+        seats: list[_Seat],
+        sites: Sites,
+        seed: int,
+    ) -> None:
+        self.document, self.number, self.group = document, number, group
+        self.seats, self.sites, self.seed = seats, sites, seed
+
+    def units(self, grid_period_s: float) -> list[Unit]:
+        group = self.group
+        clocks = self._clocks(grid_period_s)
+        sensing = map(
+            Sensing,
+            self._ticks("delay"),
+            self._ticks("delay_spread"),
+            *map(self._values, ("loss_probability", "bias", "noise", "resolution")),
+            self._ticks("filter_time"),
+        )
+        ramps = [rate and rate / TICKS_PER_SECOND for rate in self._optional("ramp_kvar_per_s")]
+        actuation = map(Actuation, self._ticks("actuation_delay"), ramps)
+        hardware = list(map(Hardware, clocks, sensing, actuation))
+        kva, kw = self._ratings()
+        step, mu = self._optional("step"), self._optional("mu")
+        cost, v_ref, reset_every = map(self._values, ("cost", "v_ref", "reset_every"))
+        return [
+            Unit(
+                name=seat.name,
+                group=self.number,
+                port=seat.port,
+                share=1 / len(seat.entry.ports),
+                hardware=hardware[i],
+                kva=kva[i] / len(seat.entry.ports),
+                kw=kw[i] / len(seat.entry.ports),
+                rule=group.rule,
+                step=step[i],
+                mu=mu[i],
+                step_over=group.step_over,
+                cost=cost[i],
+                v_ref=v_ref[i],
+                reset_every=round(reset_every[i]),
+            )
+            for i, seat in enumerate(self.seats)
+        ]
+
+    def _ratings(self) -> tuple[list[float], list[float]]:
+        """kVA and kW of each seat's whole entry."""
+        group = self.group
+        kw = self._values("kw")
+        if group.penetration is not None:
+            shares = self._values("penetration")
+            kw = [
+                x * max(seat.entry.load_kw, 0) for x, seat in zip(shares, self.seats, strict=True)
+            ]
+            bare = [seat.name for seat in self.seats if seat.entry.load_kw <= 0]
+            if bare and isinstance(group.buses, tuple):
+                self._fault("penetration", f"there is no load at {some(bare)}; give kw instead")
+        if group.kva is None:
+            factors = [x or DEFAULT_OVERSIZE for x in self._optional("oversize")]
+            return [x * factor for x, factor in zip(kw, factors, strict=True)], kw
+        kva = self._values("kva")
+        above = [seat.name for seat, s, p in zip(self.seats, kva, kw, strict=True) if p > s > 0]
+        if above and not (isinstance(group.kw, float) and isinstance(group.kva, float)):
+            key = "kw" if group.penetration is None else "penetration"
+            self._fault(key, f"puts kw above kva at {some(above)}; lower it or raise kva")
+        return kva, kw
+
+    def _clocks(self, grid_period_s: float) -> list[Clock]:
+        group = self.group
+        periods = [to_ticks(period or grid_period_s) for period in self._optional("period")]
+        if group.offset == "random":
+            draws = [Stream(self.seed, seat.name, "offset")[0] for seat in self.seats]
+            offsets = [int(draw * period) for draw, period in zip(draws, periods, strict=True)]
+        else:
+            offsets = self._ticks("offset")
+        times = None
+        if group.clock == "round_robin":
+            queue = sorted(range(len(self.seats)), key=lambda i: natural_order(self.seats[i].name))
+            for turn, i in enumerate(queue):
+                offsets[i] += turn * periods[i]
+                periods[i] *= len(queue)
+        elif group.clock == "times" and group.times:
+            times = tuple(sorted(set(map(to_ticks, group.times))))
+            if len(times) > 1:
+                periods = [(times[-1] - times[0]) // (len(times) - 1)] * len(periods)
+        jitter, chance = self._values("jitter"), self._values("update_probability")
+        return [
+            Clock(periods[i], offsets[i], jitter[i], group.clock == "poisson", times, chance[i])
+            for i in range(len(self.seats))
+        ]
+
+    def _ticks(self, key: str) -> list[int]:
+        return list(map(to_ticks, self._values(key)))
+
+    def _values(self, key: str) -> list[float]:
+        return [value or 0.0 for value in self._optional(key)]
+
+    def _optional(self, key: str) -> list[float | None]:
+        """A setting's value for each seat; None where it is absent or at fault."""
+        value = getattr(self.group, key)
+        if is_range(value):
+            low, high = value["uniform"]
+            # A rating belongs to the whole entry, so its phases share one draw.
+            whole = key in ("kva", "kw", "penetration", "oversize")
+            owners: dict[int, str] = {}
+            names = [owners.setdefault(s.position, s.name) if whole else s.name for s in self.seats]
+            return [low + (high - low) * Stream(self.seed, name, key)[0] for name in names]
+        if isinstance(value, dict):
+            return self._by_bus(key, value)
+        if isinstance(value, list):
+            if isinstance(self.group.buses, str) or len(value) != len(self.group.buses):
+                return [None] * len(self.seats)
+            return [value[seat.position] for seat in self.seats]
+        return [value] * len(self.seats)
+
+    def _by_bus(self, key: str, table: dict[str, float]) -> list[float | None]:
+        at_bus = defaultdict(list)
+        for i, seat in enumerate(self.seats):
+            at_bus[seat.port.bus].append(i)
+        values = [table.get(OTHERS)] * len(self.seats)
+        # The longer of two spellings, such as 76.1 beside 76, is the more specific and wins.
+        for text in sorted(table.keys() - {OTHERS}, key=len):
+            with self.document.at("inverters", self.number, key):
+                bus, phases = locate(self.sites.feeder.buses, text)
+                chosen = [i for i in at_bus[bus] if set(self.seats[i].port.phases) <= set(phases)]
+                if not chosen:
+                    raise InputError(f"the group has no inverter at {text!r}; add it to `buses`")
+                for i in chosen:
+                    values[i] = table[text]
+        bare = [seat.name for seat, value in zip(self.seats, values, strict=True) if value is None]
+        if bare:
+            self._fault(key, f'has no value for {some(bare)}; add them, or "*" for all others')
+        return values
+
+    def _fault(self, key: str, message: str) -> None:
+        self.document.fault(("inverters", self.number, key), message)

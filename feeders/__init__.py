@@ -1,0 +1,1 @@
+"""The network: data model, readers, topology and grid models. Internal; import from `cosim`."""

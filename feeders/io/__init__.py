@@ -1,0 +1,1 @@
+"""Reading feeders, and the care that every input file gets."""

@@ -1,0 +1,176 @@
+"""A TOML input and the faults found in it, each with its line and key."""
+
+import bisect
+import re
+import tomllib
+import typing
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from feeders.errors import InputError, unknown
+from feeders.io.text import read_text
+
+Place = tuple[str | int, ...]
+Model = TypeVar("Model", bound=BaseModel)
+
+MOST_PROBLEMS = 50
+_LONGEST_LOCATED = 200_000  # characters; finding a line parses the text a dozen times
+_SYNTAX_HINTS = (
+    (r"[“”‘’„]", 'replace the curly quotes with straight ones (")'),
+    (r"[\u00a0\u2000-\u200b\u202f\ufeff]", "replace the invisible or no-break space with a space"),
+    (r"[−–]\d", "write the minus sign as a plain hyphen"),
+    (r'"[^"]*\\', "write a path with forward slashes, or in single quotes"),
+    (r"=\s*-?\d+,\d", "write numbers with a decimal point and no thousands separator"),
+    (r"=\s*-?(\.\d|\d+\.(\s|$))", "write a digit on both sides of the decimal point"),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
+    (r"=\s*(?!true|false)[A-Za-z]", "put text in quotes"),
+)
+
+
+@dataclass
+class Document:
+    label: str
+    data: dict[str, Any]
+    text: str = ""
+    overridden: dict[Place, str] = field(default_factory=dict)
+    """Places whose value came from somewhere other than the text, and from where."""
+    faults: list[tuple[Place, str]] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, path: Path, label: str | None = None) -> "Document":
+        label = label or str(path)
+        text, encoding_known = read_text(path)
+        try:
+            data = tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{label}: {_syntax_message(text, str(error))}") from None
+        except (RecursionError, ValueError):
+            raise InputError(f"{label}: not valid TOML; a value is far too long") from None
+        document = cls(label, data, text)
+        if not encoding_known:
+            for place in _outside_ascii(data):
+                document.fault(place, "the file's encoding is unknown; save it as UTF-8")
+            document.raise_faults()
+        return document
+
+    def fault(self, place: Place, message: str) -> None:
+        if (place, message) not in self.faults:
+            self.faults.append((place, message))
+
+    @contextmanager
+    def at(self, *place: str | int) -> Iterator[None]:
+        """Note any `InputError` of the block as a fault of this place, and go on."""
+        try:
+            yield
+        except InputError as error:
+            for problem in error.problems:
+                self.fault(place, problem)
+
+    def validate(self, model: type[Model]) -> Model | None:
+        try:
+            return model.model_validate(self.data)
+        except ValidationError as error:
+            for details in error.errors():
+                self.fault(details["loc"], _schema_message(model, details))
+            return None
+
+    def raise_faults(self) -> None:
+        if not self.faults:
+            return
+        found = [(self._line(place), place, text) for place, text in self.faults[:MOST_PROBLEMS]]
+        found.sort(key=lambda fault: fault[0] or 0)
+        problems = [f"{self._where(line, place)}: {text}" for line, place, text in found]
+        if len(self.faults) > MOST_PROBLEMS:
+            problems.append(f"{self.label}: and {len(self.faults) - MOST_PROBLEMS} more problems")
+        raise InputError(*problems)
+
+    def _where(self, line: int | None, place: Place) -> str:
+        for length in range(len(place), 0, -1):
+            if place[:length] in self.overridden:
+                return f"{self.label}: {self.overridden[place[:length]]}"
+        key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)
+        file = f"{self.label}, line {line}" if line else self.label
+        return f"{file}: {key.lstrip('.')}" if key else file
+
+    def _line(self, place: Place) -> int | None:
+        """The first line by which the text holds `place`, or failing that its nearest parent."""
+        if not self.text or len(self.text) > _LONGEST_LOCATED:
+            return None
+        lines = self.text.split("\n")
+        whole = _parse_head(lines, len(lines))
+        while place and not _holds(whole, place):
+            place = place[:-1]
+        if not place:
+            return None
+        counts = range(len(lines) + 1)
+        return bisect.bisect(counts, False, key=lambda n: _holds(_parse_head(lines, n), place))
+
+
+def _parse_head(lines: list[str], count: int) -> dict[str, Any]:
+    """Parse the first lines alone: tomllib reports no positions for what it accepts."""
+    for end in range(count, 0, -1):
+        for closing in ("", "\n]", "\n]]", "\n]}"):
+            with suppress(tomllib.TOMLDecodeError):
+                return tomllib.loads("\n".join(lines[:end]) + closing)
+    return {}
+
+
+def _holds(data: Any, place: Place) -> bool:
+    for part in place:
+        entries = dict(enumerate(data)) if isinstance(data, list) else data
+        if not isinstance(entries, dict) or part not in entries:
+            return False
+        data = entries[part]
+    return True
+
+
+def _outside_ascii(data: Any, place: Place = ()) -> Iterator[Place]:
+    if isinstance(data, dict | list):
+        for key, value in data.items() if isinstance(data, dict) else enumerate(data):
+            yield from _outside_ascii(key, (*place, key))
+            yield from _outside_ascii(value, (*place, key))
+    elif isinstance(data, str) and not data.isascii():
+        yield place
+
+
+def _syntax_message(text: str, reason: str) -> str:
+    found = re.search(r"at line (\d+)", reason)
+    line = text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
+    hints = (hint for pattern, hint in _SYNTAX_HINTS if re.search(pattern, line))
+    remedy = next(hints, "write each setting once, as key = value")
+    return f"not valid TOML: {reason}, in {line.strip()[:80]!r}; {remedy}"
+
+
+def _schema_message(model: type[BaseModel], details: ErrorDetails) -> str:
+    kind, place = details["type"], details["loc"]
+    if kind == "extra_forbidden":
+        return unknown("key", str(place[-1]), _keys_at(model, place[:-1]))
+    if kind == "missing":
+        return "is missing; add it"
+    if kind == "value_error":
+        return str(details["ctx"]["error"])
+    if kind in ("model_type", "dict_type"):
+        return "must be a table of key = value settings"
+    if kind.startswith("bool"):
+        return f"must be true or false, not {details['input']!r}"
+    return f"{details['msg'].replace('Input should', 'must')}, not {details['input']!r}"
+
+
+def _keys_at(model: type[BaseModel], place: Place) -> list[str]:
+    for part in place:
+        if part in model.model_fields:
+            model = _model_in(model.model_fields[str(part)].annotation) or model
+    return [info.alias or key for key, info in model.model_fields.items()]
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    if typing.get_origin(annotation) is None:
+        is_model = isinstance(annotation, type) and issubclass(annotation, BaseModel)
+        return annotation if is_model else None
+    return next(filter(None, map(_model_in, typing.get_args(annotation))), None)

@@ -1,0 +1,54 @@
+"""Turn a file into text, however it was saved."""
+
+import codecs
+import unicodedata
+from pathlib import Path
+from typing import NamedTuple
+
+from feeders.errors import InputError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Text(NamedTuple):
+    content: str
+    encoding_known: bool
+    """False for a legacy code page, where any character outside ASCII is a guess."""
+
+
+def read_text(path: Path) -> Text:
+    try:
+        raw = path.read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file; check the path") from None
+    except IsADirectoryError:
+        raise InputError(f"{path}: this is a folder; name a file in it") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
+    try:
+        content, known = raw.decode(_encoding(raw)), True
+    except UnicodeDecodeError:
+        content, known = raw.decode("latin-1"), False
+    if "\0" in content:
+        raise InputError(f"{path}: this is not a text file; save it as plain text in UTF-8")
+    content = content.lstrip("\ufeff").removesuffix("\x1a")
+    content = content.replace("\r\n", "\n").replace("\r", "\n")
+    return Text(unicodedata.normalize("NFC", content), known)
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 shows as a zero byte beside each ASCII character.
+    if raw[1::2].count(0) > len(raw) // 4:
+        return "utf-16-le"
+    if raw[::2].count(0) > len(raw) // 4:
+        return "utf-16-be"
+    return "utf-8"

@@ -1,0 +1,44 @@
+"""The settings of a feeder that can change while it runs."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from feeders.model import Feeder
+
+
+class Switching(NamedTuple):
+    """All that the admittance matrix depends on; each field follows the feeder's own order."""
+
+    closed: tuple[bool, ...]
+    taps: tuple[tuple[float, ...], ...]
+    capacitors_on: tuple[bool, ...]
+
+
+@dataclass(frozen=True)
+class FeederState:
+    switching: Switching
+    source_pu: float
+    load_scales: tuple[float, ...]
+
+
+def initial_state(
+    feeder: Feeder,
+    *,
+    source_pu: float | None = None,
+    load_scale: float = 1.0,
+    bypass_regulators: bool = False,
+    capacitors_off: bool = False,
+) -> FeederState:
+    """The state that the feeder's file describes, with these changes."""
+    switching = Switching(
+        closed=tuple(line.closed for line in feeder.lines),
+        taps=tuple(
+            (0.0,) * len(r.taps) if bypass_regulators else r.taps for r in feeder.regulators
+        ),
+        capacitors_on=tuple(c.on and not capacitors_off for c in feeder.capacitors),
+    )
+    return FeederState(
+        switching,
+        feeder.source.voltage_pu if source_pu is None else source_pu,
+        (load_scale,) * len(feeder.loads),
+    )

@@ -1,0 +1,6 @@
+"""The same command line as the installed `cosim`."""
+
+from cosim.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,36 @@
+import os
+from pathlib import Path
+
+import pytest
+import tomli_w
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """Third-party feeders, published results and profiles."""
+    if not os.environ.get("COSIM_TEST_DATA"):
+        pytest.skip("COSIM_TEST_DATA does not name a folder of third-party data")
+    return Path(os.environ["COSIM_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def saved(tmp_path_factory):
+    """Writes a table as a TOML file in a folder of its own, and returns the path."""
+
+    def save(table, name="feeder.toml"):
+        path = tmp_path_factory.mktemp("input") / name
+        path.write_text(table if isinstance(table, str) else tomli_w.dumps(table), encoding="utf-8")
+        return str(path)
+
+    return save
