@@ -79,6 +79,22 @@ def apgd_restart(
     return updated
 
 
+def apgd_guarded(
+    voltage_pu: float, q_kvar: float, limit: float, tuning: Tuning, memory: Memory
+) -> float:
+    """`apgd` that never moves against `pgd`: if it would, it takes that step and restarts.
+
+    Unlike the test of `apgd_restart`, this one allows for the cost c, so it keeps its momentum
+    while it lowers |q| to save cost. It is not in the paper.
+    """
+    plain = pgd(voltage_pu, q_kvar, limit, tuning, memory)
+    updated = apgd(voltage_pu, q_kvar, limit, tuning, memory)
+    if updated == plain or (plain - q_kvar) * (updated - q_kvar) > 0:
+        return updated
+    memory.updates = 0
+    return plain
+
+
 def droop(voltage_pu: float, q_kvar: float, limit: float, tuning: Tuning, memory: Memory) -> float:
     """q ← S(−μ·(v − v_ref²)): slope μ outside a dead band of ±c, with no lag."""
     return shrink(descend(voltage_pu, 0.0, tuning), limit, tuning)
@@ -90,5 +106,6 @@ RULES: dict[str, Rule] = {
     "dpgd": pgd,  # the same law; the study hands each inverter its own μ/Xₙₙ
     "apgd": apgd,
     "apgd_restart": apgd_restart,
+    "apgd_guarded": apgd_guarded,
     "droop": droop,
 }

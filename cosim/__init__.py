@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from cosim.analysis.analyze import analyze as analyze
+    from cosim.analysis.convergence import equilibrium as equilibrium
     from cosim.errors import CosimWarning as CosimWarning
     from cosim.errors import RunError as RunError
     from cosim.powerflow import flow as flow
@@ -32,6 +33,7 @@ _HOMES = {
     "Scenario": "cosim.scenario.schema",
     "Simulation": "cosim.simulation",
     "analyze": "cosim.analysis.analyze",
+    "equilibrium": "cosim.analysis.convergence",
     "flow": "cosim.powerflow",
     "load_result": "cosim.results.result",
     "load_scenario": "cosim.study.study",

@@ -126,6 +126,24 @@ def analyze(
 
 
 @app.command()
+def replay(
+    name: Annotated[str, typer.Argument(metavar="NAME|all", help="One experiment, or all.")],
+    out: Out,
+    force: Force = False,
+) -> None:
+    """Repeat the paper's experiments, and check its claims."""
+    from cosim.replay.runner import replay
+
+    with _messages():
+        claims = replay(name, out, force)
+        for claim in claims:
+            mark = "holds" if claim["holds"] else "DOES NOT HOLD"
+            print(f"{claim['experiment']:16}{mark:15}{claim['claim']}")
+        held = sum(claim["holds"] for claim in claims)
+        print(f"{held} of {len(claims)} claims hold. Figures, data and claims.json are in {out}")
+
+
+@app.command()
 def init(
     name: Annotated[
         str | None, typer.Argument(metavar="NAME", help="An example; leave out to list them.")

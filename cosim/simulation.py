@@ -1,5 +1,6 @@
 """Run a scenario, with hooks of one's own if wanted."""
 
+import inspect
 import os
 import time
 import warnings
@@ -135,7 +136,7 @@ class Simulation:
         folder = None if out is None else RunFolder(Path(out), study, force)
         cautions = step_warnings(study, self._steps)
         for caution in cautions:
-            warnings.warn(caution, CosimWarning, stacklevel=2)
+            warnings.warn(caution, CosimWarning, stacklevel=_outside_the_package())
         self._started = True
         scenario = with_defaults(study, self._steps.default)
         try:
@@ -237,3 +238,11 @@ def run(
 ) -> Result:
     """Run a scenario without hooks; see `Simulation.run`."""
     return Simulation(scenario).run(out, force=force, report=report, progress=progress)
+
+
+def _outside_the_package() -> int:
+    """The `stacklevel` that makes a warning point at the user's own line."""
+    package, frames = str(Path(__file__).parent), inspect.stack(0)[1:]
+    return next(
+        (i for i, f in enumerate(frames, 1) if not f.filename.startswith(package + os.sep)), 1
+    )

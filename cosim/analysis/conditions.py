@@ -11,16 +11,17 @@ import numpy as np
 
 from agents.inverter import Hardware
 from agents.ticks import to_ticks
-from cosim.analysis.margins import first_order_load, momentum_is_stable
+from cosim.analysis.margins import first_order_load, momentum_load, restart_penalty
 from cosim.analysis.matrix import Matrix
 from cosim.analysis.timing import Timing, describe_timing
 from cosim.study.events import Stage
 from cosim.study.study import Study
-from feeders.model import Complexes, Flags, Floats
+from feeders.model import Flags, Floats
 
 _ROUNDING = 1e-9
 _INTEGRATING = {"pgd", "dpgd"}
-_MOMENTUM = {"apgd", "apgd_restart"}
+_RESTARTING = {"apgd_restart", "apgd_guarded"}
+_MOMENTUM = {"apgd", *_RESTARTING}
 
 
 class Condition(NamedTuple):
@@ -47,7 +48,7 @@ class Loop:
         self.rules = {unit.rule for unit in self.units}
         self._in_step = in_step
         self._grid = study.scenario.grid
-        self._is_droop = np.array([unit.rule == "droop" for unit in self.units], dtype=bool)
+        self._is_droop = self._uses({"droop"})
         self._matrices: dict[bytes, Matrix] = {}
 
     def timing(self, fleet: Sequence[Hardware]) -> Timing:
@@ -74,6 +75,10 @@ class Loop:
             if timing.together:
                 return Condition(size * matrix.norm, "‖diag(μ)·X‖ < 1")
             return _scaled(matrix.absolute_radius, size, "ρ(diag(μ)·|X|) < 1")
+        if self.rules & _RESTARTING:
+            return Condition(None, "local restarts are only observed to converge, not proved")
+        if "apgd" in self.rules and timing.lag:
+            return Condition(None, "no step makes apgd safe under delay; apgd_guarded is sturdier")
         if not timing.bounded:
             return Condition(None, "chance can put any number of actions on one reading")
         if not self.sensitivity.symmetric:
@@ -92,8 +97,6 @@ class Loop:
             alike = len({(unit.rule, unit.reset_every) for unit in self.units}) == 1
             if fresh and alike and self._in_step and self.rules == {"apgd"}:
                 return Condition(size * matrix.norm, "μ·λ_max ≤ 1", inclusive=True)
-            if "apgd_restart" in self.rules:
-                return Condition(None, "apgd_restart has no proof")
             return Condition(None, "apgd is proved only when all use it, in step and without delay")
         matrix, size = self.matrix(mu * timing.overlaps * (1 + self._is_droop))
         worst = timing.overlaps.max()
@@ -102,8 +105,13 @@ class Loop:
 
     def caution(self, mu: Floats, fleet: Sequence[Hardware]) -> float:
         """A load as strict as the guarantees, extended by analogy to where none applies."""
-        overlaps = self.timing(fleet).overlaps
-        factors = [2.0 if unit.rule in (*_MOMENTUM, "droop") else 1.0 for unit in self.units]
+        timing = self.timing(fleet)
+        overlaps, penalty = (
+            timing.overlaps,
+            max(2.0, restart_penalty(timing.lag * timing.rates.mean())),
+        )
+        factors = np.where(self._uses(_MOMENTUM), penalty, 1.0)
+        factors *= 1 + self._is_droop
         if self.rules == {"droop"}:
             overlaps = np.ones_like(overlaps)
         matrix, size = self.matrix(mu[self.acting] * overlaps * factors)
@@ -122,61 +130,65 @@ class Loop:
         mu = mu[self.acting] * (1 if free is None else free[self.acting])
         poles = [_filter_pole(hardware, timing) for hardware in fleet]
         filter_pole = float(np.mean(poles))
-        plain = not any(h.actuation.kvar_per_tick or h.sensing.resolution_pu for h in fleet)
-        exact = timing.together and plain and len(set(poles)) == 1
-        exact &= not filter_pole or timing.rates.max() == 1
+        exact = timing.together and self._is_one_recursion(fleet, timing, poles)
         how = f"a lag of {timing.lag:.3g} rounds" if timing.lag else "no lag"
 
         if self.rules == {"droop"}:
             share = np.minimum(timing.rates, 1)
             weights, pole = mu * share, 1 - float(share.mean())
         else:
-            exact &= self.rules <= _INTEGRATING or self.rules == {"apgd"}
-            weights, pole = mu * np.where(self._is_droop, 2, timing.rates), 1.0
+            # Each other rule is weighted as the pgd that would reach the margin along with it.
+            weights, pole = mu * timing.rates, 1.0
+            droop_scale = 1 / first_order_load(np.ones(1, dtype=complex), timing.lag, 1.0, 0.0)
+            weights[self._is_droop] = (mu * droop_scale)[self._is_droop]
+            weights[self._uses(_RESTARTING)] *= restart_penalty(timing.lag * timing.rates.mean())
         matrix, size = self.matrix(weights)
-        values = size * matrix.eigenvalues
-        load = first_order_load(values, timing.lag, pole, filter_pole)
+        load = first_order_load(size * matrix.eigenvalues, timing.lag, pole, filter_pole)
         if not timing.together and matrix.can_be_dense:
             # However seldom it acts, an inverter must not overshoot on its own.
             own = mu * self.sensitivity.self_sensitivity[self.acting] * (1 + self._is_droop)
             load = max(load, float(own.max()) / 2)
 
         if "apgd" in self.rules:
-            resets = {unit.reset_every for unit in self.units if unit.rule == "apgd"}
-            exact &= len(resets) == 1 and self._in_step and timing.rates.max() == 1
-            reset_every = max(resets) if all(resets) else 0
-            lag = math.ceil(timing.lag - 0.25)
-            load = _momentum_load(values, lag, reset_every, filter_pole, refine)
-            if math.isinf(load):
-                cause = how if lag or filter_pole else "coupled phases"
-                return Condition(load, f"apgd's momentum grows until {cause} undamps it", exact)
-        elif "apgd_restart" in self.rules:
-            load *= RESTART_PENALTY
+            own_load = self._apgd_load(mu, fleet, refine)
+            load = own_load if exact else max(load, own_load)
+            if math.isinf(own_load):
+                cause = "delay" if timing.lag or filter_pole else "the coupling between phases"
+                return Condition(load, f"as apgd's momentum grows, {cause} undamps it", exact)
         return Condition(load, f"the {'exact' if exact else 'estimated'} margin for {how}", exact)
 
+    def _uses(self, rules: set[str]) -> Flags:
+        return np.array([unit.rule in rules for unit in self.units], dtype=bool)
 
-RESTART_PENALTY = 1.5
+    def _is_one_recursion(
+        self, fleet: Sequence[Hardware], timing: Timing, filter_poles: list[float]
+    ) -> bool:
+        """Whether inverters that act together also share one linear update."""
+        once = bool(timing.rates.max() == 1)
+        if any(h.actuation.kvar_per_tick or h.sensing.resolution_pu for h in fleet):
+            return False
+        if len(set(filter_poles)) > 1 or (filter_poles[0] and not once):
+            return False
+        if self.rules == {"apgd"}:
+            return once and self._in_step and len({u.reset_every for u in self.units}) == 1
+        return self.rules <= _INTEGRATING or self.rules == {"droop"}
 
-
-def _momentum_load(
-    values: Complexes, lag: int, reset_every: int, filter_pole: float, refine: bool
-) -> float:
-    """Infinite if the rule is unstable here and at a much smaller step too."""
-
-    def stable(factor: float) -> bool:
-        return momentum_is_stable(factor * values, lag, reset_every, filter_pole)
-
-    if not len(values):
-        return 0.0
-    if not refine:
-        return 0.5 if stable(1) else 2.0
-    low, high = (1.0, 4 / abs(values).max()) if stable(1) else (1 / 16, 1.0)
-    if not stable(low):
-        return math.inf
-    for _ in range(12 if reset_every else 40):
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if stable(middle) else (low, middle)
-    return 1 / math.sqrt(low * high)
+    def _apgd_load(self, mu: Floats, fleet: Sequence[Hardware], refine: bool) -> float:
+        """Of the apgd inverters taken alone."""
+        chosen = self._uses({"apgd"})
+        members = [hardware for hardware, on in zip(fleet, chosen, strict=True) if on]
+        timing = self.timing(members)
+        weights = np.zeros(len(mu))
+        weights[chosen] = mu[chosen] * np.maximum(timing.rates, 1)
+        matrix, size = self.matrix(weights)
+        resets = [unit.reset_every for unit in self.units if unit.rule == "apgd"]
+        return momentum_load(
+            size * matrix.eigenvalues,
+            math.ceil(timing.lag * min(timing.rates.mean(), 1) - 0.25),
+            max(resets) if all(resets) else 0,
+            max(_filter_pole(hardware, timing) for hardware in members),
+            refine,
+        )
 
 
 def _scaled(value: float | None, size: float, text: str) -> Condition:

@@ -1,4 +1,4 @@
-"""How far each row of a trace is from the central benchmark of its stage."""
+"""The central benchmark of each stage, and how far each row of a trace is from it."""
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,27 @@ from agents.ticks import to_seconds
 from cosim.analysis.defaults import choose_steps
 from cosim.analysis.equilibrium import Equilibrium, find_equilibrium, injected_kw
 from cosim.analysis.steps import over_all_nodes
+from cosim.scenario.files import ScenarioLike
 from cosim.study.events import Stage
-from cosim.study.study import Study
+from cosim.study.study import Study, prepare
 
 _ROWS_AT_ONCE = 2000
+
+
+def equilibrium(scenario: ScenarioLike) -> pd.DataFrame:
+    """The reactive power, in kvar, at which each inverter (column) would rest in each stage (row).
+
+    It is found centrally, without running the rules. On a single-phase linear model it is the
+    minimiser of the paper's problem. A row is NaN where none was found.
+    """
+    study = prepare(scenario)
+    steps = choose_steps(study)
+    found = (find_equilibrium(study, s, steps.mu(s.units)) for s in study.stages.values())
+    return pd.DataFrame(
+        [rest.q_kvar if rest else np.full(len(study.units), np.nan) for rest in found],
+        pd.Index(map(to_seconds, study.stages), name="time"),
+        pd.Index([unit.name for unit in study.units], name="inverter"),
+    )
 
 
 def convergence(study: Study, trace: xr.Dataset) -> pd.DataFrame:

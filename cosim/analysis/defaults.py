@@ -38,7 +38,11 @@ def choose_steps(study: Study) -> Steps:
 
 def _strict_load(loop: Loop, mu: Floats) -> float:
     fleet = [_as_pure_delay(hardware) for hardware in loop.fleet]
-    return loop.guarantee(mu, fleet).load or loop.caution(mu, fleet)
+    load = loop.guarantee(mu, fleet).load or loop.caution(mu, fleet)
+    if any(unit.rule == "apgd" and unit.reset_every for unit in loop.units):
+        margin = loop.margin(mu, fleet).load or 0.0
+        return max(load, margin) if math.isfinite(margin) else load
+    return load
 
 
 def _as_pure_delay(hardware: Hardware) -> Hardware:

@@ -48,11 +48,20 @@ class Problem(NamedTuple):
 class Equilibrium(NamedTuple):
     q_kvar: Floats
     """For every inverter of the study."""
-    free: Flags
     acting: Integers
     problem: Problem
     """Among the `acting` inverters."""
     is_minimiser: bool
+
+    def loose(self, share: float) -> Flags:
+        """The inverters that are off their limits and dead bands, or would be if the voltages
+        moved by this share of what it took to get here from q = 0."""
+        problem, q = self.problem, self.q_kvar[self.acting]
+        moved = problem.matrix @ q
+        grip = abs(abs(moved + problem.offset) - problem.cost)
+        loose = np.zeros(len(self.q_kvar), dtype=bool)
+        loose[self.acting] = problem.pull(q)[1] | (grip < share * abs(moved))
+        return loose
 
 
 def find_equilibrium(study: Study, stage: Stage, mu: Sequence[float]) -> Equilibrium | None:
@@ -87,10 +96,8 @@ def find_equilibrium(study: Study, stage: Stage, mu: Sequence[float]) -> Equilib
         q = q_kvar[acting]
         problem = Problem(matrix, (measured**2 - v_ref**2 - x @ q) / scale, cost, limit)
         if problem.residual(q) < _RESIDUAL:
-            free = np.zeros(len(units), dtype=bool)
-            free[acting] = problem.pull(q)[1]
             minimises = sensitivity.symmetric and study.scenario.grid.model == "linear"
-            return Equilibrium(q_kvar, free, acting, problem, minimises and not bias.any())
+            return Equilibrium(q_kvar, acting, problem, minimises and not bias.any())
         found = _polish(problem, q) if passes else None
         if found is None:
             found = solve_problem(problem, sensitivity.symmetric)

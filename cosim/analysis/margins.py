@@ -5,6 +5,8 @@ whose pole is a, its characteristic equation is zᵈ·(z − pole)·(z − a)/((
 is 1 for a rule that integrates, and 0 for a droop.
 """
 
+import math
+
 import numpy as np
 
 from feeders.model import Complexes
@@ -29,7 +31,36 @@ def first_order_load(values: Complexes, lag: float, pole: float, filter_pole: fl
     return float((abs(values) / gain).max()) if (gain > 0).all() else np.inf
 
 
-def momentum_is_stable(values: Complexes, lag: int, reset_every: int, filter_pole: float) -> bool:
+def restart_penalty(lag: float) -> float:
+    """How much smaller the margin of the restarting rules is than pgd's.
+
+    A fit to simulations on all built-in feeders with lags of 0 to 20, not a theorem.
+    """
+    return 1.6 * (1 + 0.3 * lag + 0.02 * lag**2)
+
+
+def momentum_load(
+    values: Complexes, lag: int, reset_every: int, filter_pole: float, refine: bool
+) -> float:
+    """As `first_order_load`, for apgd. Infinite if a far smaller step is unstable too."""
+
+    def stable(factor: float) -> bool:
+        return _momentum_is_stable(factor * values, lag, reset_every, filter_pole)
+
+    if not len(values):
+        return 0.0
+    if not refine:
+        return 0.5 if stable(1) else 2.0
+    low, high = (1.0, 4 / abs(values).max()) if stable(1) else (1e-4, 1.0)
+    if not stable(low):
+        return math.inf
+    for _ in range(12 if reset_every else 40):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if stable(middle) else (low, middle)
+    return 1 / math.sqrt(low * high)
+
+
+def _momentum_is_stable(values: Complexes, lag: int, reset_every: int, filter_pole: float) -> bool:
     """Whether `apgd` damps every mode in the long run."""
     if not reset_every:
         # β tends to 1. The slow modes then have no damping to spare for any lag at all.

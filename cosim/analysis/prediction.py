@@ -18,6 +18,8 @@ from feeders.model import Floats
 
 GUARANTEED, STABLE, OSCILLATES = "guaranteed", "expected stable", "expected to oscillate"
 STANDINGS = (GUARANTEED, STABLE, OSCILLATES)
+_OVERSHOOT = 0.2
+"""A limit that this share of the first transient would undo is not counted on to hold."""
 _LONGEST_SEARCHED = 2**24  # grid periods
 _LONGEST_WITH_MOMENTUM = 128
 
@@ -43,8 +45,9 @@ def predict(study: Study, steps: Steps, loop: Loop) -> list[dict[str, Any]]:
     else:
         standing = OSCILLATES
         condition = margin.text if margin.load == math.inf else f"beyond {margin.text}"
-        if rest and loop.margin(gain * mu, loop.fleet, rest.free).holds:
-            pinned = len(loop.acting) - int(rest.free.sum())
+        loose = rest.loose(_OVERSHOOT) if rest else None
+        if loose is not None and loop.margin(gain * mu, loop.fleet, loose).holds:
+            pinned = len(loop.acting) - int(loose.sum())
             standing = STABLE
             condition += (
                 f", but {pinned} of {len(loop.acting)} inverters rest at a limit or in their dead "

@@ -1,6 +1,6 @@
 """The folder that a run writes, and the care that nobody's files are lost."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from cosim.study.study import Study
@@ -17,25 +17,29 @@ RUN_FILES = (
 )
 
 
-def claim(folder: Path, names: Iterable[str], force: bool, inputs: Iterable[Path] = ()) -> None:
+def check_free(folder: Path, names: Iterable[str], force: bool) -> None:
+    present = [name for name in names if (folder / name).exists()]
+    if present and not force:
+        raise InputError(
+            f"{folder}: already holds {some(present)}; "
+            "write elsewhere, or pass --force (force=True) to replace"
+        )
+
+
+def claim(folder: Path, names: Sequence[str], force: bool, inputs: Iterable[Path] = ()) -> None:
     """Make room for these files, or raise `InputError` and touch nothing."""
     try:
         present = [folder / name for name in names if (folder / name).exists()]
         for source in inputs:
             if any(path.samefile(source) for path in present):
                 raise InputError(f"{source}: this input would be overwritten; write elsewhere")
-        if present and not force:
-            raise InputError(
-                f"{folder}: already holds {some(path.name for path in present)}; "
-                "write elsewhere, or pass --force (force=True) to replace"
-            )
+        check_free(folder, names, force)
         folder.mkdir(parents=True, exist_ok=True)
         for path in present:
             path.unlink()
     except OSError as error:
-        raise InputError(
-            f"{folder}: cannot write here ({error.strerror}); write elsewhere"
-        ) from None
+        message = f"{folder}: cannot write here ({error.strerror}); write elsewhere"
+        raise InputError(message) from None
 
 
 def write_whole(path: Path, text: str) -> None:

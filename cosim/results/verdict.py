@@ -51,7 +51,7 @@ def judge(
     def since(tick: float) -> slice:
         return slice(max(int(np.searchsorted(ticks, tick, "right")) - 1, 0), None)
 
-    v = slice(0, history.nodes)
+    v, q = slice(0, history.nodes), slice(history.nodes, None)
     end = since(history.last_tick - max(span / 10, 2 * turn))
     recent = _span(low[end, v], high[end, v]).max()
     whole = _span(low[:, v], high[:, v]).max()
@@ -77,7 +77,7 @@ def judge(
             settling_s = _settling_s(ticks, low[:, v], high[:, v], centre, band)
             reason = f"the voltages only scatter with the sensors' noise, by ±{scatter / 2:.2g} pu"
             return Judgement("settled", reason, settling_s)
-    elif rhythm.cycles >= _FEWEST_CYCLES and _goes_back_and_forth(history, mean[half], swings):
+    elif rhythm.cycles >= _FEWEST_CYCLES and _goes_back_and_forth(mean[half, q], swings[q], rhythm):
         if _dies_away(ticks[half], low[half, v], high[half, v], rhythm):
             return Judgement("moving", "the voltages ring, but the ringing is dying away")
         last = since(history.last_tick - max(span / 4, 1.5 * rhythm.period))
@@ -122,11 +122,16 @@ def _settling_s(ticks: Floats, low: Floats, high: Floats, final: Floats, band: f
     return float(ticks[settled] - ticks[0]) / TICKS_PER_SECOND
 
 
-def _goes_back_and_forth(history: History, mean: Floats, swings: Floats) -> bool:
-    """Inverters that push steadily against each other at different times also shake the voltage."""
-    q = slice(history.nodes, None)
-    first, second = (part.mean(axis=0) for part in np.array_split(mean[:, q], 2))
-    return bool(swings[q].max() > abs(second - first).max())
+def _goes_back_and_forth(q_kvar: Floats, swings: Floats, rhythm: _Rhythm) -> bool:
+    """Inverters that push steadily against each other, at different times, also shake the voltage.
+
+    That is a drift and not an oscillation, unless the outputs swing by more than it explains.
+    """
+    first, second = (part.mean(axis=0) for part in np.array_split(q_kvar, 2))
+    drift = abs(second - first).max()
+    if rhythm.purity > 0.6:
+        drift *= min(8 / rhythm.cycles, 1)  # over four cycles
+    return bool(swings.max() > drift)
 
 
 def _dies_away(ticks: Floats, low: Floats, high: Floats, rhythm: _Rhythm) -> bool:

@@ -78,27 +78,24 @@ class Network:
         self.expand = sparse.csr_array(
             (self.ratio, (np.arange(len(leader)), self.slot)), (len(leader), ground + 1)
         )
-        self._series, self._shunt, self._anchor = (
+        series, self._shunt, anchor = (
             self.expand.T @ matrix @ self.expand
             for matrix in assembler.assemble(switching, self.live)
         )
         turn = np.exp(1j * np.radians(feeder.source.angle_deg))
         self._source = turn * phase_rotation(feeder.buses[feeder.source.bus].phases)
 
+        # A section is ungrounded if it follows its anchors when those are lifted off ground.
+        # Only there are the anchors kept, so that they disturb nothing else.
+        self._floating = np.zeros(ground + 1, dtype=bool)
+        if anchor.count_nonzero():
+            lifted = Factored(series + anchor, self._source).solve(anchor @ np.ones(ground + 1))
+            self._floating = abs(lifted) > 0.01
+        self._series = series + diagonal(self._floating) @ anchor
+
     @cached_property
     def ac(self) -> Factored:
-        return Factored(self._series + self._anchor + self._shunt, self._source)
-
-    @cached_property
-    def _bare(self) -> Factored:
-        return Factored(self._series + self._anchor, self._source)
-
-    @cached_property
-    def _floating(self) -> Flags:
-        """Slots that would follow the anchors if those were lifted off ground."""
-        if not self._anchor.nnz:
-            return np.zeros(self._anchor.shape[0], dtype=bool)
-        return abs(self._bare.solve(self._anchor @ np.ones(self._anchor.shape[0]))) > 0.01
+        return Factored(self._series + self._shunt, self._source)
 
     @property
     def ungrounded(self) -> Flags:
@@ -113,9 +110,7 @@ class Network:
         because they are what sets its voltage to ground.
         """
         kept = diagonal(self._floating) @ self._shunt
-        if not kept.count_nonzero():
-            return self._bare, self._shunt
-        return Factored(self._series + self._anchor + kept, self._source), self._shunt - kept
+        return Factored(self._series + kept, self._source), self._shunt - kept
 
     def port_matrix(self, incidence: sparse.csr_array) -> sparse.csr_array:
         """From slot voltages to port voltages. A port with a dead end is out of service."""

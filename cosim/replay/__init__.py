@@ -1,0 +1,1 @@
+"""The experiments of Kekatos, Zhang, Giannakis and Baldick, and their claims checked."""

@@ -1,0 +1,70 @@
+"""Run experiments and write their figures, data and claims."""
+
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+
+from cosim.engine.supervision import progress_bar
+from cosim.replay import multiphase, single_phase
+from cosim.replay.parts import Claim, Outcome, variant
+from cosim.results.folder import check_free, claim, write_whole
+from cosim.results.tables import csv_text
+from feeders.errors import InputError, unknown
+
+EXPERIMENTS: dict[str, Callable[[], Outcome]] = {
+    "overvoltage": single_phase.overvoltage,
+    "cost-error": single_phase.cost_error,
+    "linear-vs-ac": single_phase.linear_vs_ac,
+    "reconfiguration": single_phase.reconfiguration,
+    "multiphase": multiphase.multiphase,
+    "coupling": multiphase.coupling,
+    "droop": single_phase.droop,
+}
+"""By the name of the packaged scenario that each one varies."""
+
+_STYLE: Any = {"font.size": 9, "pdf.fonttype": 42, "savefig.dpi": 200}
+
+
+def replay(name: str, out: Path, force: bool) -> list[dict[str, Any]]:
+    if name.lower() not in ("all", *EXPERIMENTS):
+        raise InputError(unknown("experiment", name, ["all", *EXPERIMENTS]))
+    names = [each for each in EXPERIMENTS if name.lower() in (each, "all")]
+    check_free(out, ["claims.json", *names], force)
+    claims = []
+    with matplotlib.rc_context(_STYLE), progress_bar("Replaying", len(names), True) as show:
+        for done, experiment in enumerate(names, 1):
+            plots, found = EXPERIMENTS[experiment]()
+            for plot in plots:
+                paths = [out / experiment / f"{plot.name}.{end}" for end in ("png", "pdf", "csv")]
+                claim(out / experiment, [path.name for path in paths], force)
+                plot.figure.savefig(paths[0])
+                plot.figure.savefig(paths[1])
+                write_whole(paths[2], csv_text(plot.data))
+            claims += [_record(experiment, each) for each in found]
+            show(done)
+    variant.cache_clear()
+    write_whole(out / "claims.json", json.dumps(claims, indent=2, allow_nan=False) + "\n")
+    return claims
+
+
+def _record(experiment: str, checked: Claim) -> dict[str, Any]:
+    return {"experiment": experiment, **checked._asdict()} | {
+        "ours": _plain(checked.ours),
+        "holds": bool(checked.holds),
+        "cause": None if checked.holds else checked.cause,
+    }
+
+
+def _plain(value: Any) -> Any:
+    """Five significant digits, and null for a run that never settled."""
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    if isinstance(value, float):
+        return float(f"{value:.5g}") if math.isfinite(value) else None
+    return value
