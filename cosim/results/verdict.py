@@ -135,17 +135,25 @@ def _goes_back_and_forth(q_kvar: Floats, swings: Floats, rhythm: _Rhythm) -> boo
 
 
 def _dies_away(ticks: Floats, low: Floats, high: Floats, rhythm: _Rhythm) -> bool:
-    def envelope(parts: int) -> Floats:
-        edges = np.searchsorted(ticks, np.linspace(ticks[0], ticks[-1], parts + 1))
-        pieces = (slice(a, b + 1) for a, b in pairwise(edges))
-        return np.array([_swing(low[piece], high[piece]).max() for piece in pieces])
+    """Whether the swing shrinks markedly, or however slightly in each of several parts."""
 
-    early, late = envelope(2)
+    def pieces(count: int) -> list[slice]:
+        edges = np.searchsorted(ticks, np.linspace(ticks[0], ticks[-1], count + 1))
+        return [slice(a, b + 1) for a, b in pairwise(edges)]
+
+    def energy(piece: slice) -> float:
+        # Tapered, so that it hardly matters where in a cycle the piece begins.
+        taper = np.hanning(len(ticks[piece]) + 2)[1:-1] ** 2
+        taper /= taper.sum()
+        centre = taper @ (low[piece] + high[piece]) / 2
+        return float((taper @ ((low[piece] - centre) ** 2 + (high[piece] - centre) ** 2)).max())
+
+    early, late = (_swing(low[piece], high[piece]).max() for piece in pieces(2))
     parts = int(min(rhythm.cycles / 2, len(ticks) / 3, 6))
-    if late <= (0.7 if parts >= 4 else 0.9) * early:
-        return True
-    sizes = envelope(max(parts, 2))
-    return parts >= 4 and bool((sizes[1:] < 0.9999 * sizes[:-1]).all())
+    if parts < 4:
+        return bool(late <= 0.9 * early)
+    energies = list(map(energy, pieces(parts)))
+    return late <= 0.7 * early or all(b < 0.999 * a for a, b in pairwise(energies))
 
 
 def _find_rhythm(history: History, ticks: Floats, signal: Floats, swing: float) -> _Rhythm:

@@ -1,0 +1,91 @@
+"""Settling time and stability against step, delay and update probability on the IEEE 123.
+
+Usage: python examples/asynchrony_study.py FOLDER [--quick]
+"""
+
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+import cosim
+
+QUICK = "--quick" in sys.argv
+RULES = ["pgd", "apgd", "apgd_restart", "apgd_guarded", "droop"]
+STEPS = np.geomspace(0.03, 8, 2 if QUICK else 16)
+AXES = {
+    "delay": ("Delay (s)", [0, 1] if QUICK else [0, 1, 2, 3, 4, 5]),
+    "update_probability": ("Update probability", [0.5, 1] if QUICK else [0.2, 0.4, 0.6, 0.8, 1]),
+}
+
+
+def scenario(rule: str, key: str, value: float, step: float) -> cosim.Scenario:
+    # Ratings so large that no limit is active at the equilibrium, as the margin assumes.
+    group = {"rule": rule, "step": step, "kva": 300, "delay": 0, key: value}
+    changes = {f"inverters.{name}": setting for name, setting in group.items()}
+    changes |= {"record.nodes": [], "run.duration": 60 if QUICK else 3000}
+    return cosim.load_scenario("asynchrony", changes)
+
+
+def simulate(case: tuple[str, str, float, float]) -> tuple[str, float | None]:
+    warnings.simplefilter("ignore", cosim.CosimWarning)
+    try:
+        summary = cosim.run(scenario(*case)).summary
+    except cosim.RunError:  # the swing has left the linear model's range
+        return "oscillating", None
+    return summary["verdict"], summary["settling_time_s"]
+
+
+def draw(runs: pd.DataFrame, key: str) -> Figure:
+    label, values = AXES[key]
+    figure = Figure(figsize=(11, 3.8), layout="constrained")
+    axes = figure.subplots(1, len(RULES), sharey=True)
+    for ax, rule in zip(axes, RULES, strict=True):
+        rows = runs[(runs["rule"] == rule) & (runs["key"] == key)]
+        settled, moving, oscillating = (
+            rows[rows["verdict"] == verdict] for verdict in ("settled", "moving", "oscillating")
+        )
+        seconds = settled["settling_time_s"].astype(float).clip(lower=1)
+        dots = ax.scatter(
+            settled["value"], settled["step"], 70, seconds, marker="s", norm=LogNorm(1, 3000)
+        )
+        ax.plot(moving["value"], moving["step"], "s", color="0.6", mfc="none", label="still moving")
+        ax.plot(oscillating["value"], oscillating["step"], "x", color="#D55E00", label="oscillates")
+        groups = [cosim.analyze(scenario(rule, key, value, 0.1))["groups"][0] for value in values]
+        for name, dashes, text in (
+            ("margin_step", "-", "predicted margin"),
+            ("guaranteed_step", "--", "guarantee"),
+        ):
+            steps = [group[name] or np.nan for group in groups]
+            ax.plot(values, steps, dashes, color="black", marker=".", label=text)
+        ax.set(title=rule, xlabel=label, xticks=values, yscale="log", ylim=(0.024, 10))
+        ax.margins(x=0.1)
+    axes[0].set_ylabel("Step")
+    figure.colorbar(dots, ax=axes, label="Settling time (s)")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
+
+
+def main(folder: Path) -> None:
+    cases = [
+        (rule, key, value, step)
+        for key, (_, values) in AXES.items()
+        for rule, value, step in product(RULES, values, STEPS)
+    ]
+    runs = pd.DataFrame(cases, columns=["rule", "key", "value", "step"])
+    with ProcessPoolExecutor() as pool:
+        runs[["verdict", "settling_time_s"]] = list(pool.map(simulate, cases))
+    folder.mkdir(parents=True, exist_ok=True)
+    runs.to_csv(folder / "runs.csv", index=False)
+    for key in AXES:
+        draw(runs, key).savefig(folder / f"{key}.png", dpi=120)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
