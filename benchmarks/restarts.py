@@ -54,7 +54,10 @@ def measured_margin(case: dict, guess: float) -> float:
     low, high = 0.7 * guess, 1.1 * guess
     while high / low > 1.002:
         middle = (low + high) / 2
-        stable = run(at_step(case, middle)).verdict != "oscillating"
+        try:
+            stable = run(at_step(case, middle)).verdict != "oscillating"
+        except cosim.RunError:  # the swing collapsed the voltage
+            stable = False
         low, high = (middle, high) if stable else (low, middle)
     return (low + high) / 2
 

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from cosim import __version__
-from cosim.errors import CosimWarning, RunError
+from cosim.errors import CosimWarning, RunError, warn
 from feeders.errors import CosimError, InputError, unknown
 
 app = typer.Typer(
@@ -25,6 +25,13 @@ app = typer.Typer(
 
 ScenarioArgument = Annotated[
     str, typer.Argument(metavar="SCENARIO", help="A scenario file, or the name of an example.")
+]
+FeederArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="FEEDER",
+        help="A built-in name, a feeder file, an OpenDSS model or a folder of tables.",
+    ),
 ]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace what is already there.")]
@@ -81,7 +88,7 @@ def run(
 
 @app.command()
 def flow(
-    feeder: Annotated[str, typer.Argument(metavar="FEEDER", help="A built-in name, or a file.")],
+    feeder: FeederArgument,
     model: Annotated[str, typer.Option(metavar="ac|linear", help="The grid model.")] = "ac",
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write to this file.")] = None,
     single_phase: SinglePhase = False,
@@ -92,13 +99,14 @@ def flow(
     from cosim.results.folder import claim, write_whole
     from cosim.results.tables import csv_text
     from feeders.io.catalog import find_feeder
+    from feeders.io.loading import load_feeder
 
     with _messages():
         table = powerflow.flow(feeder, model, single_phase=single_phase).reset_index()
         if csv is None:
             print(csv_text(table.round({"voltage_pu": 8, "angle_deg": 6})), end="")
         else:
-            claim(csv.parent, [csv.name], force, [find_feeder(feeder)])
+            claim(csv.parent, [csv.name], force, load_feeder(find_feeder(feeder)).files)
             write_whole(csv, csv_text(table))
             print(f"Wrote {len(table)} nodes to {csv}")
 
@@ -123,6 +131,31 @@ def analyze(
         subject = load_scenario(source, _parsed(changes)) if changes else source
         found = analysis.analyze(subject, single_phase=single_phase)
         print(json.dumps(found, indent=2, allow_nan=False) if as_json else analysis_text(found))
+
+
+@app.command()
+def convert(
+    feeder: FeederArgument,
+    target: Annotated[
+        Path | None, typer.Argument(metavar="FILE", help="The same as --out.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The file to write.")] = None,
+    force: Force = False,
+) -> None:
+    """Save any feeder in the project's own format."""
+    from cosim.results.folder import claim, write_whole
+    from feeders.io.catalog import find_feeder
+    from feeders.io.loading import load_feeder
+
+    with _messages():
+        path = out or target
+        if path is None or path.suffix.lower() in (".dss", ".csv", ".tsv"):
+            raise InputError("name a TOML file to write, as in --out feeder.toml")
+        loaded = load_feeder(find_feeder(feeder))
+        warn(loaded.notes)
+        claim(path.parent, [path.name], force, loaded.files)
+        write_whole(path, loaded.text)
+        print(f"Wrote {len(loaded.whole.feeder.nodes)} nodes to {path}")
 
 
 @app.command()

@@ -1,5 +1,8 @@
 """What a run can raise or warn of, beyond bad input."""
 
+import sys
+import warnings
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from feeders.errors import CosimError
@@ -18,3 +21,12 @@ class RunError(CosimError):
 
 class CosimWarning(UserWarning):
     """Something that the user should know, but that does not stop a run."""
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Each warning points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "cosim":
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, CosimWarning, stacklevel=level)

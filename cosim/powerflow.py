@@ -5,10 +5,11 @@ import os
 import numpy as np
 import pandas as pd
 
-from cosim.study.study import open_circuit
+from cosim.errors import warn
 from feeders.errors import InputError, unknown
 from feeders.flow.models import MODELS
 from feeders.io.catalog import find_feeder
+from feeders.io.loading import load_feeder
 from feeders.state import initial_state
 
 
@@ -18,7 +19,9 @@ def flow(
     """Solve a built-in or stored feeder: `voltage_pu` and `angle_deg`, indexed by node."""
     if model.lower() not in MODELS:
         raise InputError(unknown("model", model, MODELS))
-    circuit, _ = open_circuit(find_feeder(os.fspath(feeder)), single_phase)
+    loaded = load_feeder(find_feeder(os.fspath(feeder)))
+    warn(loaded.notes)
+    circuit = loaded.circuit(single_phase)
     grid = MODELS[model.lower()](circuit, initial_state(circuit.feeder))
     solution = grid.solve(np.zeros(0), np.zeros(0))
     return pd.DataFrame(

@@ -1,9 +1,7 @@
 """Run a scenario, with hooks of one's own if wanted."""
 
-import inspect
 import os
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,7 +14,7 @@ from cosim.analysis.defaults import choose_steps, step_warnings
 from cosim.engine.director import Director
 from cosim.engine.simpy_engine import SimpyEngine
 from cosim.engine.supervision import Interruption, progress_bar
-from cosim.errors import CosimWarning, RunError
+from cosim.errors import RunError, warn
 from cosim.results.folder import RunFolder
 from cosim.results.recorder import Recorder
 from cosim.results.result import Result
@@ -104,8 +102,10 @@ class Simulation:
         feeder = self._study.feeder
         bus, phases = locate(feeder.buses, str(node))
         if len(phases) > 1:
-            raise InputError(f"{node!r} has several phases; name one, such as '{bus}.{phases[0]}'")
-        return float(self._last_solution().voltage_pu[feeder.index[bus, phases[0]]])
+            raise InputError(
+                f"{node!r} has several phases; name one, such as '{bus.name}.{phases[0]}'"
+            )
+        return float(self._last_solution().voltage_pu[feeder.index[bus.name, phases[0]]])
 
     @property
     def voltages(self) -> pd.Series:
@@ -133,10 +133,11 @@ class Simulation:
         if self._started:
             raise CosimError("this simulation has already run; make a new one")
         study = self._study
+        if out is None:
+            self._recorder.check_fits_in_memory()
         folder = None if out is None else RunFolder(Path(out), study, force)
-        cautions = step_warnings(study, self._steps)
-        for caution in cautions:
-            warnings.warn(caution, CosimWarning, stacklevel=_outside_the_package())
+        cautions = [*study.notes, *step_warnings(study, self._steps)]
+        warn(cautions)
         self._started = True
         scenario = with_defaults(study, self._steps.default)
         try:
@@ -238,11 +239,3 @@ def run(
 ) -> Result:
     """Run a scenario without hooks; see `Simulation.run`."""
     return Simulation(scenario).run(out, force=force, report=report, progress=progress)
-
-
-def _outside_the_package() -> int:
-    """The `stacklevel` that makes a warning point at the user's own line."""
-    package, frames = str(Path(__file__).parent), inspect.stack(0)[1:]
-    return next(
-        (i for i, f in enumerate(frames, 1) if not f.filename.startswith(package + os.sep)), 1
-    )

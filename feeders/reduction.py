@@ -2,72 +2,169 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from feeders.model import Complexes, Feeder, Line, Port, Regulator, Transformer
+from feeders.flow.network import Circuit
+from feeders.model import (
+    Bus,
+    Complexes,
+    Element,
+    Feeder,
+    Line,
+    Port,
+    Regulator,
+    Source,
+    Terminal,
+    Transformer,
+)
+from feeders.state import initial_state
+
+_ROOT_3 = math.sqrt(3)
 
 
-def phase_rotation(phases: Iterable[int]) -> Complexes:
-    """Balanced unit voltages: the paper's vector α, for these phases."""
-    return np.exp(-2j * np.pi / 3 * (np.array(list(phases)) - 1))
-
-
-def single_phase_equivalent(feeder: Feeder) -> Feeder:
+def single_phase_equivalent(circuit: Circuit) -> Feeder:
     """One node a bus, at line-to-line voltage, with three-phase total powers.
 
-    Each branch keeps the mean voltage drop that it has when its phases share the flow equally.
+    Each line keeps the mean voltage drop that it has when its phases share the flow equally.
     For three phases that is the positive-sequence impedance; a single-phase lateral counts
     three times, because one conductor carries the whole flow.
     """
+    feeder = circuit.feeder
     if feeder.single_phase:
         return feeder
-    buses = {
-        name: replace(bus, phases=(1,), base_kv=bus.base_kv * math.sqrt(3))
-        for name, bus in feeder.buses.items()
-    }
+    reducer = _Reducer(circuit)
+    # Regulators between the same buses become one ideal unit, or they would short each other,
+    # as would the jumper of an open delta.
+    banks = defaultdict(list)
+    for regulator in feeder.regulators:
+        if len({feeder.buses[bus].base_kv for bus in regulator.buses}) == 1:
+            banks[regulator.buses].append(regulator)
+    merged = {r.winding[0] for bank in banks.values() for r in bank if r.winding}
+    jumpers = {frozenset(ends) for ends, bank in banks.items() if bank[0].winding}
+    kept = [i for i, e in enumerate(feeder.elements) if i not in merged and reducer.carries(e)]
+    changers = [
+        replace(r, phases=(1,), winding=(kept.index(r.winding[0]), r.winding[1]))
+        for r in feeder.regulators
+        if r.winding and r.winding[0] in kept
+    ]
+    lines = (
+        line
+        for line in feeder.lines
+        if reducer.carries(line) and not (line.closed and frozenset(line.buses) in jumpers)
+    )
     return replace(
         feeder,
         single_phase=True,
-        buses=buses,
-        lines=tuple(map(_line, feeder.lines)),
-        regulators=tuple(map(_regulator, _by_ends(feeder.regulators))),
+        sources=tuple(map(reducer.source, feeder.sources)),
+        buses={
+            name: Bus(name, (1,), bus.base_kv * _ROOT_3, bus.xy)
+            for name, bus in feeder.buses.items()
+            if bus.without_neutrals()
+        },
+        lines=tuple(map(reducer.line, lines)),
+        regulators=(*map(_regulator, banks.values()), *changers),
         transformers=tuple(map(_transformer, feeder.transformers)),
-        capacitors=tuple(replace(c, ports=(Port(c.ports[0].bus, 1),)) for c in feeder.capacitors),
+        elements=tuple(reducer.element(feeder.elements[i]) for i in kept),
+        capacitors=tuple(replace(c, ports=(Port(c.bus, 1),)) for c in feeder.capacitors),
         loads=tuple(replace(load, ports=(Port(load.bus, 1),)) for load in feeder.loads),
     )
 
 
-def _by_ends(regulators: Iterable[Regulator]) -> Iterable[list[Regulator]]:
-    banks = defaultdict(list)
-    for regulator in regulators:
-        banks[regulator.from_bus, regulator.to_bus].append(regulator)
-    return banks.values()
+class _Reducer:
+    def __init__(self, circuit: Circuit) -> None:
+        self._feeder = feeder = circuit.feeder
+        switching = initial_state(feeder, bypass_regulators=True).switching
+        no_load = np.zeros(len(feeder.nodes), dtype=complex)
+        for closed in (switching.closed, (True,) * len(switching.closed)):
+            if not no_load[~feeder.neutral].all():
+                network = circuit.network(switching._replace(closed=closed))
+                fed = network.expand @ network.linear[0].no_load
+                no_load = np.where(no_load == 0, fed, no_load)
+        self._no_load = no_load
+
+    def _alpha(self, bus_name: str, phases: Sequence[int]) -> Complexes:
+        """The paper's α: balanced unit voltages on these conductors, and 0 on neutrals."""
+        bus = self._feeder.buses[bus_name]
+        own = bus.without_neutrals()
+        voltages = self._no_load[self._feeder.indices(bus_name, own)]
+        if not voltages.all():
+            voltages = np.exp(-2j * np.pi / 3 * np.array(own))
+        elif len(own) == 3:
+            voltages = voltages - voltages.mean()
+        turn = np.angle(self._feeder.source.emf_kv[0])
+        steps = np.round((np.angle(voltages) - turn) / (np.pi / 6))
+        unit = dict(zip(own, np.exp(1j * np.pi / 6 * steps), strict=True))
+        return np.array([unit.get(phase, 0) for phase in phases], dtype=complex)
+
+    def carries(self, branch: Line | Element) -> bool:
+        """False for one that only joins neutrals."""
+        ends = (
+            branch.terminals
+            if isinstance(branch, Element)
+            else [
+                Terminal(branch.from_bus, branch.phases),
+                Terminal(branch.to_bus, branch.to_phases),
+            ]
+        )
+        buses = self._feeder.buses
+        phased = [
+            bus in buses and bool(buses[bus].without_neutrals(phases)) for bus, phases in ends
+        ]
+        return any(phased) if isinstance(branch, Element) else all(phased)
+
+    def _series(self, bus: str, phases: Sequence[int], impedance: Complexes) -> Complexes:
+        alpha = self._alpha(bus, phases)
+        count, returns = np.count_nonzero(alpha), alpha == 0
+        current = np.where(returns, -alpha.sum() / max(returns.sum(), 1), alpha)
+        return np.array([[current.conj() @ impedance @ current * 3 / count**2]])
+
+    def source(self, source: Source) -> Source:
+        z = source.impedance_ohm
+        if z is not None:
+            z = self._series(source.bus, [port.phase for port in source.ports], z)
+        bus = self._feeder.buses[source.bus]
+        emf_kv = source.emf_kv[:1] * _ROOT_3 / bus.nominal_pu(source.ports[0])
+        return Source((Port(source.bus, 1),), source.voltage_pu, emf_kv, z)
+
+    def line(self, line: Line) -> Line:
+        alpha = self._alpha(line.from_bus, line.phases)
+        charging = (alpha.conj() @ line.charging_siemens @ alpha).real / 3
+        return replace(
+            line,
+            phases=(1,),
+            to_phases=(1,),
+            impedance_ohm=self._series(line.from_bus, line.phases, line.impedance_ohm),
+            charging_siemens=np.array([[charging]]),
+        )
+
+    def element(self, element: Element) -> Element:
+        """Its admittance to balanced voltages; a phase shift between its terminals drops out."""
+        sizes = [len(terminal.phases) for terminal in element.terminals]
+        pattern = np.zeros((sum(sizes), len(sizes)), dtype=complex)
+        terminals = []
+        for k, (bus, phases) in enumerate(element.terminals):
+            if bus in self._feeder.buses:
+                pattern[sum(sizes[:k]) : sum(sizes[: k + 1]), k] = self._alpha(bus, phases)
+            terminals.append(Terminal(bus, (int(pattern[:, k].any()),)))
+        admittance = pattern.conj().T @ element.admittance_siemens @ pattern / 3
+        return replace(
+            element, phases=(1,), terminals=tuple(terminals), admittance_siemens=admittance
+        )
 
 
-def _line(line: Line) -> Line:
-    alpha = phase_rotation(line.phases)
-    impedance = alpha.conj() @ line.impedance_ohm @ alpha * 3 / len(alpha) ** 2
-    charging = (alpha.conj() @ line.charging_siemens @ alpha).real / 3
-    return replace(
-        line,
-        phases=(1,),
-        impedance_ohm=np.array([[impedance]]),
-        charging_siemens=np.array([[charging]]),
-    )
-
-
-def _regulator(bank: list[Regulator]) -> Regulator:
-    """Single-phase units between the same buses become one, or they would short each other."""
+def _regulator(bank: Iterable[Regulator]) -> Regulator:
+    first, *_ = bank = list(bank)
     taps = [tap for regulator in bank for tap in regulator.taps]
-    return replace(bank[0], phases=(1,), taps=(sum(taps) / len(taps),))
+    aliases = tuple(dict.fromkeys(name for r in bank for name in (r.name, *r.aliases)))
+    return replace(first, phases=(1,), taps=(sum(taps) / len(taps),), winding=None, aliases=aliases)
 
 
 def _transformer(transformer: Transformer) -> Transformer:
     first, second = (
-        kv if port.other else kv * math.sqrt(3)
+        kv if port.other in (1, 2, 3) else kv * _ROOT_3
         for kv, port in zip(transformer.winding_kv, transformer.units[0], strict=True)
     )
     unit = (Port(transformer.from_bus, 1), Port(transformer.to_bus, 1))

@@ -31,7 +31,7 @@ def initial_state(
 ) -> FeederState:
     """The state that the feeder's file describes, with these changes."""
     switching = Switching(
-        closed=tuple(line.closed for line in feeder.lines),
+        closed=tuple(line.closed for line in feeder.switchable),
         taps=tuple(
             (0.0,) * len(r.taps) if bypass_regulators else r.taps for r in feeder.regulators
         ),
@@ -40,5 +40,5 @@ def initial_state(
     return FeederState(
         switching,
         feeder.source.voltage_pu if source_pu is None else source_pu,
-        (load_scale,) * len(feeder.loads),
+        tuple(load_scale if load.kind == "load" else 1.0 for load in feeder.loads),
     )

@@ -1,14 +1,17 @@
-"""Which nodes the source reaches, and which of them are one electrical node."""
+"""Which nodes the sources reach, and which of them are one electrical node."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import networkx as nx
 import numpy as np
 
 from feeders.errors import InputError
-from feeders.model import TAP_STEP_PU, Branch, Feeder, Flags, Floats, Integers
+from feeders.model import Branch, Feeder, Flags, Floats, Integers, Line
+from feeders.primitives import Primitives
 from feeders.state import Switching
+
+_NEGLIGIBLE = 1e-9  # an impedance, in per unit on 1 kVA
 
 
 class Topology:
@@ -16,40 +19,92 @@ class Topology:
 
     def __init__(self, feeder: Feeder) -> None:
         self.feeder = feeder
-        source = feeder.buses[feeder.source.bus]
-        self.source_nodes = feeder.indices(source.name, source.phases)
+        self.primitives = Primitives(feeder)
+        self._fed_nodes = [
+            node
+            for s in feeder.sources
+            for p in s.ports
+            for node in feeder.indices(p.bus, p.phases)
+        ]
+        ideal = (port for s in feeder.sources if s.impedance_ohm is None for port in s.ports)
+        self.held_nodes = [feeder.index[port.bus, port.phase] for port in ideal]
+        self._ideal_lines = [
+            i for i, line in enumerate(feeder.lines) if not line.impedance_ohm.any()
+        ]
 
     def conductors(self, branch: Branch) -> Iterator[tuple[int, int]]:
+        """The two nodes of each conductor that is at ground at neither end."""
         index = self.feeder.index
-        return ((index[branch.from_bus, p], index[branch.to_bus, p]) for p in branch.phases)
+        far = branch.to_phases if isinstance(branch, Line) else branch.phases
+        pairs = zip(branch.phases, far, strict=True)
+        return ((index[branch.from_bus, a], index[branch.to_bus, b]) for a, b in pairs if a and b)
 
     def energised(self, closed: Sequence[bool]) -> Flags:
         feeder = self.feeder
-        graph = nx.Graph()
-        graph.add_nodes_from(range(len(feeder.nodes)))
-        lines = (line for line, on in zip(feeder.lines, closed, strict=True) if on)
-        for branch in (*lines, *feeder.regulators):
-            graph.add_edges_from(self.conductors(branch))
-        island = np.empty(len(feeder.nodes), dtype=np.int64)
-        for number, nodes in enumerate(nx.connected_components(graph)):
-            island[list(nodes)] = number
+        lines = (line for line, on in zip(feeder.lines, closed, strict=False) if on)
+        ideal = (regulator for regulator in feeder.regulators if regulator.winding is None)
+        island = self._islands(edge for b in (*lines, *ideal) for edge in self.conductors(b))
 
-        # A winding passes power on only once both of its ends are live.
+        # A winding passes power on only once all of its phases are live.
         feeds = defaultdict(list)
-        for transformer in feeder.transformers:
-            for unit in transformer.units:
-                first, second = (set(island[feeder.indices(p.bus, p.phases)]) for p in unit)
-                for needed, fed in ((first, second), (second, first)):
-                    for number in needed:
-                        feeds[number].append((needed, fed))
-        live = set(island[self.source_nodes])
+        for windings in self._units(closed[len(feeder.lines) :]):
+            fed = {number for nodes in windings for number in island[nodes].tolist()}
+            for nodes in windings:
+                needed = {int(island[node]) for node in nodes if not feeder.neutral[node]}
+                for number in needed:
+                    feeds[number].append((needed, fed))
+        live = set(island[self._fed_nodes].tolist())
         waiting = list(live)
         while waiting:
             for needed, fed in feeds[waiting.pop()]:
                 if needed <= live:
                     waiting.extend(fed - live)
                     live |= fed
+        flags = np.isin(island, list(live))
+
+        # A neutral may be joined to its phases by nothing but loads.
+        for bus in feeder.buses.values():
+            if bus.neutrals and flags[feeder.indices(bus.name, bus.without_neutrals())].any():
+                live.update(island[feeder.indices(bus.name, bus.neutrals)].tolist())
         return np.isin(island, list(live))
+
+    def _units(self, elements_closed: Sequence[bool]) -> Iterator[list[list[int]]]:
+        """The nodes of each winding, for each set of windings that are coupled."""
+        for transformer in self.feeder.transformers:
+            for unit in transformer.units:
+                yield [self.feeder.indices(port.bus, port.phases) for port in unit]
+        yield from (unit for i, unit in self.primitives.units if elements_closed[i])
+
+    def _islands(self, edges: Iterable[tuple[int, int]]) -> Integers:
+        island = np.arange(len(self.feeder.nodes))
+        for nodes in nx.connected_components(nx.Graph(edges)):
+            island[list(nodes)] = min(nodes)
+        return island
+
+    def clusters(self, closed: Sequence[bool]) -> tuple[Integers, Flags]:
+        """A number shared by nodes that only switches and regulators part, and those at a source.
+
+        An imported model gives such devices a token impedance, which would swamp X's spectrum.
+        """
+        feeder = self.feeder
+        edges: list[tuple[int, int]] = []
+        for line, on in zip(feeder.lines, closed, strict=False):
+            base_ohm = 1000 * feeder.buses[line.from_bus].base_kv ** 2
+            if on and (line.is_switch or abs(line.impedance_ohm).max() < _NEGLIGIBLE * base_ohm):
+                edges += self.conductors(line)
+        for regulator in feeder.regulators:
+            ends = [feeder.buses[bus] for bus in regulator.buses]
+            if regulator.winding is None:
+                edges += self.conductors(regulator)
+            elif (
+                ends[0].base_kv == ends[1].base_kv
+                and closed[len(feeder.lines) + regulator.winding[0]]
+            ):
+                phases = feeder.elements[regulator.winding[0]].phases
+                shared = [p for p in phases if all(p in bus.phases for bus in ends)]
+                edges += zip(*(feeder.indices(bus.name, shared) for bus in ends), strict=True)
+        cluster = self._islands(edges)
+        return cluster, np.isin(cluster, cluster[self._fed_nodes])
 
     def merge(self, switching: Switching, live: Flags) -> tuple[Integers, Floats]:
         """For each node, a leader and a ratio: its voltage is exactly ratio times the leader's.
@@ -57,14 +112,16 @@ class Topology:
         Switches, zero-impedance lines and regulators tie nodes in this way. A tiny impedance in
         their place would cost about half the digits of every solve.
         """
+        feeder = self.feeder
         links: list[tuple[int, int, float, str]] = []
-        for line, closed in zip(self.feeder.lines, switching.closed, strict=True):
-            if closed and not line.impedance_ohm.any():
-                links += [(a, b, 1.0, line.name) for a, b in self.conductors(line)]
-        for regulator, taps in zip(self.feeder.regulators, switching.taps, strict=True):
-            for (a, b), tap in zip(self.conductors(regulator), taps, strict=True):
-                links.append((a, b, 1 + TAP_STEP_PU * tap, regulator.name))
-        links = [link for link in links if live[link[0]]]
+        for line in (feeder.lines[i] for i in self._ideal_lines if switching.closed[i]):
+            links += [(a, b, 1.0, line.name) for a, b in self.conductors(line)]
+        for regulator, taps in zip(feeder.regulators, switching.taps, strict=True):
+            if regulator.winding is None:
+                for (a, b), tap in zip(self.conductors(regulator), taps, strict=True):
+                    links.append((a, b, 1 + regulator.step_pu * tap, regulator.name))
+        base = feeder.base_kv
+        links = [(a, b, gain * base[a] / base[b], name) for a, b, gain, name in links if live[a]]
 
         graph = nx.DiGraph()
         for a, b, gain, _ in links:
@@ -72,9 +129,11 @@ class Topology:
             graph.add_edge(b, a, gain=1 / gain)
         leader, ratio = np.arange(len(live)), live.astype(np.float64)
         for nodes in nx.weakly_connected_components(graph):
-            first = min(nodes.intersection(self.source_nodes) or nodes)
+            first = min(nodes.intersection(self.held_nodes) or nodes)
             for a, b in nx.bfs_edges(graph, first):
                 leader[b], ratio[b] = first, ratio[a] * graph.edges[a, b]["gain"]
+        if len(set(leader[self.held_nodes])) < len(self.held_nodes):
+            raise InputError("two ideal sources are joined with no impedance; give them x_ohm")
         for a, b, gain, name in links:
             if abs(ratio[a] * gain - ratio[b]) > 1e-12:
                 raise InputError(
@@ -87,7 +146,7 @@ class Topology:
 def bus_graph(feeder: Feeder, closed: Sequence[bool]) -> nx.Graph:
     graph = nx.Graph()
     graph.add_nodes_from(feeder.buses)
-    lines = (line for line, on in zip(feeder.lines, closed, strict=True) if on)
-    branches = (*lines, *feeder.regulators, *feeder.transformers)
-    graph.add_edges_from((branch.from_bus, branch.to_bus) for branch in branches)
+    branches = (branch for branch, on in zip(feeder.switchable, closed, strict=True) if on)
+    edges = (edge for branch in (*branches, *feeder.fixed_branches) for edge in branch.edges)
+    graph.add_edges_from(edge for edge in edges if all(bus in feeder.buses for bus in edge))
     return graph

@@ -12,12 +12,13 @@ from cosim.analysis.defaults import choose_steps
 from cosim.analysis.prediction import STANDINGS, predict
 from cosim.analysis.spectrum import describe_matrix, diagonal_dominance, phase_coupling
 from cosim.analysis.steps import over_all_nodes
+from cosim.errors import warn
 from cosim.scenario.files import ScenarioLike, examples
-from cosim.study.study import Study, open_circuit, prepare
+from cosim.study.study import Study, prepare
 from feeders.flow.network import Circuit
 from feeders.io.catalog import builtin_feeders, find_file
 from feeders.io.document import Document
-from feeders.model import Port
+from feeders.io.loading import feeder_format, load_feeder
 from feeders.state import Switching, initial_state
 
 FORMAT = 1
@@ -38,16 +39,20 @@ def feeder_path(source: ScenarioLike) -> Path | None:
     if not isinstance(source, str | os.PathLike):
         return None
     path = find_file("feeder or scenario", os.fspath(source), builtin_feeders() | examples())
+    if feeder_format(path) != "toml":
+        return path
     keys = Document.read(path).data.keys()
     return path if "feeder" not in keys and keys & {"source", "lines"} else None
 
 
 def _analyze_feeder(path: Path, single_phase: bool) -> dict[str, Any]:
-    circuit, _ = open_circuit(path, single_phase)
+    loaded = load_feeder(path)
+    warn(loaded.notes)
+    circuit = loaded.circuit(single_phase)
     feeder = circuit.feeder
     analysis = _about(circuit) | _over_all_nodes(circuit, initial_state(feeder).switching)
     if not feeder.single_phase:
-        reduced, _ = open_circuit(path, single_phase=True)
+        reduced = loaded.single_phase
         switching = initial_state(reduced.feeder).switching
         analysis["single_phase_equivalent"] = _over_all_nodes(reduced, switching)
     return analysis
@@ -63,13 +68,13 @@ def _about(circuit: Circuit) -> dict[str, Any]:
 
 
 def _over_all_nodes(circuit: Circuit, switching: Switching) -> dict[str, Any]:
-    sensitivity, weights = over_all_nodes(circuit.feeder, circuit.network(switching))
-    ports = [Port(*node) for node in circuit.feeder.index]
+    sensitivity, weights, ports = over_all_nodes(circuit, switching)
     coupling = phase_coupling(sensitivity, weights, ports)
     return {"over": "nodes", **describe_matrix(sensitivity, weights), "phase_coupling": coupling}
 
 
 def analyze_study(study: Study) -> dict[str, Any]:
+    warn(study.notes)
     if not study.units:
         switching = study.stages[0].feeder.switching
         bare = _over_all_nodes(study.circuit, switching)

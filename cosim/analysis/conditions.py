@@ -13,7 +13,7 @@ from agents.inverter import Hardware
 from agents.ticks import to_ticks
 from cosim.analysis.margins import first_order_load, momentum_load, restart_penalty
 from cosim.analysis.matrix import Matrix
-from cosim.analysis.timing import Timing, describe_timing
+from cosim.analysis.timing import Timing, bunches, chances, describe_timing
 from cosim.study.events import Stage
 from cosim.study.study import Study
 from feeders.model import Flags, Floats
@@ -47,12 +47,13 @@ class Loop:
         self.fleet = [unit.hardware for unit in self.units]
         self.rules = {unit.rule for unit in self.units}
         self._in_step = in_step
-        self._grid = study.scenario.grid
+        self._period = to_ticks(study.scenario.grid.period)
+        self._on_change = study.scenario.grid.update == "on_change"
         self._is_droop = self._uses({"droop"})
         self._matrices: dict[bytes, Matrix] = {}
 
     def timing(self, fleet: Sequence[Hardware]) -> Timing:
-        return describe_timing(fleet, to_ticks(self._grid.period), self._grid.update == "on_change")
+        return describe_timing(fleet, self._period, self._on_change)
 
     def matrix(self, weights: Floats) -> tuple[Matrix, float]:
         """The loop matrix for these weights of the acting inverters, as a shape and a size."""
@@ -86,6 +87,8 @@ class Loop:
                 return Condition(
                     None, "with coupled phases, only prompt, simultaneous pgd is proved"
                 )
+            if not matrix.norm:
+                return Condition(0.0, "reactive power moves no voltage here")
             if not matrix.can_be_dense:
                 return _scaled(None, size, "")
             if not matrix.contraction_bound:
@@ -144,6 +147,8 @@ class Loop:
             weights[self._uses(_RESTARTING)] *= restart_penalty(timing.lag * timing.rates.mean())
         matrix, size = self.matrix(weights)
         load = first_order_load(size * matrix.eigenvalues, timing.lag, pole, filter_pole)
+        if not timing.together:
+            load = max(load, self._bunch_load(mu, fleet))
         if not timing.together and matrix.can_be_dense:
             # However seldom it acts, an inverter must not overshoot on its own.
             own = mu * self.sensitivity.self_sensitivity[self.acting] * (1 + self._is_droop)
@@ -153,9 +158,19 @@ class Loop:
             own_load = self._apgd_load(mu, fleet, refine)
             load = own_load if exact else max(load, own_load)
             if math.isinf(own_load):
-                cause = "delay" if timing.lag or filter_pole else "the coupling between phases"
+                prompt = timing.together and timing.overlaps.max() == 1 and not filter_pole
+                cause = "the coupling between phases" if prompt else "the lag of its readings"
                 return Condition(load, f"as apgd's momentum grows, {cause} undamps it", exact)
         return Condition(load, f"the {'exact' if exact else 'estimated'} margin for {how}", exact)
+
+    def _bunch_load(self, mu: Floats, fleet: Sequence[Hardware]) -> float:
+        weights = mu * chances(fleet) * (1 + self._is_droop)
+        weights[self._uses(_MOMENTUM)] *= restart_penalty(0)
+        loads = [0.0]
+        for members, lag in bunches(fleet, self._period, self._on_change):
+            matrix, size = self.matrix(weights * members)
+            loads.append(first_order_load(size * matrix.eigenvalues, lag, 1.0, 0.0))
+        return max(loads)
 
     def _uses(self, rules: set[str]) -> Flags:
         return np.array([unit.rule in rules for unit in self.units], dtype=bool)
@@ -179,12 +194,15 @@ class Loop:
         members = [hardware for hardware, on in zip(fleet, chosen, strict=True) if on]
         timing = self.timing(members)
         weights = np.zeros(len(mu))
-        weights[chosen] = mu[chosen] * np.maximum(timing.rates, 1)
+        weights[chosen] = mu[chosen] * timing.rates
         matrix, size = self.matrix(weights)
         resets = [unit.reset_every for unit in self.units if unit.rule == "apgd"]
+        # Holding one reading for many actions is a lag too, and so is acting one after another.
+        lag = math.ceil(timing.lag * min(timing.rates.mean(), 1) - 0.25)
+        in_turn = self._on_change and not timing.together and matrix.size > 1
         return momentum_load(
             size * matrix.eigenvalues,
-            math.ceil(timing.lag * min(timing.rates.mean(), 1) - 0.25),
+            max(lag, int(timing.rates.max() > 3 or in_turn)),
             max(resets) if all(resets) else 0,
             max(_filter_pole(hardware, timing) for hardware in members),
             refine,

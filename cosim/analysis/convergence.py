@@ -71,7 +71,7 @@ def _reference_cost(study: Study, stage: Stage, rest: Equilibrium) -> float:
         return gain
     model = study.grid_model(stage.feeder)
     solution = model.solve(injected_kw(stage, model.live_ports), np.zeros(len(stage.units)))
-    sensitivity, weights = over_all_nodes(study.feeder, model.network)
+    sensitivity, weights, _ = over_all_nodes(study.circuit, stage.feeder.switching)
     v_ref = np.full(len(weights), np.mean([stage.units[i].v_ref for i in rest.acting]))
     for i in rest.acting:
         port = stage.units[i].port

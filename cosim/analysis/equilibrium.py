@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 
 from cosim.analysis.matrix import DENSE_UP_TO
 from cosim.study.events import Stage
+from cosim.study.fleet import Unit
 from cosim.study.study import Study
 from feeders.errors import PowerFlowError
 from feeders.model import Flags, Floats, Integers
@@ -70,8 +71,9 @@ def find_equilibrium(study: Study, stage: Stage, mu: Sequence[float]) -> Equilib
     if len(units) > DENSE_UP_TO:
         return None
     sensitivity = study.sensitivity(stage.feeder.switching)
-    acting = np.flatnonzero(stage.acts & sensitivity.responsive)
-    if (sensitivity.self_sensitivity[acting] <= 0).any():
+    own = sensitivity.self_sensitivity
+    acting = np.flatnonzero(stage.acts & (own > 0))
+    if (own[stage.acts] < 0).any():
         return None
     members = [units[i] for i in acting]
     # Dividing each row by |w|² changes no equilibrium, and restores the symmetry that taps spoil.
@@ -90,9 +92,12 @@ def find_equilibrium(study: Study, stage: Stage, mu: Sequence[float]) -> Equilib
     # What the linear model misses (AC, or a biased sensor) is folded into the offset, repeatedly.
     for passes in range(_MOST_PASSES):
         try:
-            measured = model.solve(p_kw, q_kvar).port_pu[acting] + bias
+            port_pu = model.solve(p_kw, q_kvar).port_pu
         except PowerFlowError:
             return None
+        for i in np.flatnonzero(stage.acts & (own == 0) & model.live_ports).tolist():
+            q_kvar[i] = _powerless(units[i], mu[i], port_pu[i])
+        measured = port_pu[acting] + bias
         q = q_kvar[acting]
         problem = Problem(matrix, (measured**2 - v_ref**2 - x @ q) / scale, cost, limit)
         if problem.residual(q) < _RESIDUAL:
@@ -105,6 +110,15 @@ def find_equilibrium(study: Study, stage: Stage, mu: Sequence[float]) -> Equilib
             return None
         q_kvar[acting] = found
     return None
+
+
+def _powerless(unit: Unit, mu: float, voltage_pu: float) -> float:
+    """Where an inverter rests whose reactive power cannot move its own voltage."""
+    g = (voltage_pu + unit.hardware.sensing.bias_pu) ** 2 - unit.v_ref**2
+    push = mu * max(abs(g) - unit.cost, 0)
+    if unit.rule != "droop" and push > 1e-9 * mu:
+        push = unit.limit_kvar
+    return float(-np.sign(g) * min(push, unit.limit_kvar))
 
 
 def injected_kw(stage: Stage, live_ports: Flags) -> Floats:

@@ -9,10 +9,11 @@ import math
 
 import numpy as np
 
-from feeders.model import Complexes
+from feeders.model import Complexes, Flags, Floats
 
 _ANGLES = np.unique(np.append(np.geomspace(1e-9, np.pi, 4000), np.linspace(0, np.pi, 8000)))
 _MOST_ROUNDS = 20_000
+_MOST_MODES = 12
 
 
 def first_order_load(values: Complexes, lag: float, pole: float, filter_pole: float) -> float:
@@ -44,30 +45,38 @@ def momentum_load(
 ) -> float:
     """As `first_order_load`, for apgd. Infinite if a far smaller step is unstable too."""
 
-    def stable(factor: float) -> bool:
-        return _momentum_is_stable(factor * values, lag, reset_every, filter_pole)
+    def stable(factors: Floats) -> Flags:
+        damped = _damped(np.outer(factors, values).ravel(), lag, reset_every, filter_pole)
+        return np.asarray(damped.reshape(len(factors), -1).all(axis=1))
 
     if not len(values):
         return 0.0
+    holds = bool(stable(np.ones(1))[0])
     if not refine:
-        return 0.5 if stable(1) else 2.0
-    low, high = (1.0, 4 / abs(values).max()) if stable(1) else (1e-4, 1.0)
-    if not stable(low):
-        return math.inf
-    for _ in range(12 if reset_every else 40):
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if stable(middle) else (low, middle)
-    return 1 / math.sqrt(low * high)
+        return 0.5 if holds else 2.0
+    # With resets, stable and unstable bands alternate, so walk out to the nearest edge.
+    values = values[np.argsort(-abs(values))[: _MOST_MODES if reset_every else None]]
+    near, far = 1.0, max(4 / abs(values).max(), 2.0) if holds else 1e-4
+    for _ in range(2 if reset_every else 5):
+        factors = np.geomspace(near, far, 512 if reset_every else 64)
+        flipped = np.flatnonzero(stable(factors[1:]) != holds)
+        if not len(flipped):
+            return 1 / far if holds else math.inf
+        near, far = factors[flipped[0] : flipped[0] + 2]
+    return 1 / math.sqrt(near * far)
 
 
-def _momentum_is_stable(values: Complexes, lag: int, reset_every: int, filter_pole: float) -> bool:
-    """Whether `apgd` damps every mode in the long run."""
+def _damped(values: Complexes, lag: int, reset_every: int, filter_pole: float) -> Flags:
+    """Whether `apgd` damps each mode in the long run."""
     if not reset_every:
-        # β tends to 1. The slow modes then have no damping to spare for any lag at all.
-        if lag or filter_pole:
-            return not len(values)
-        root = np.sqrt(values * (values - 1))
-        return bool(np.maximum(abs(1 - values + root), abs(1 - values - root)).max(initial=0) < 1)
+        # β tends to 1. The slow modes then have no damping to spare for a whole round of lag.
+        if lag:
+            return np.zeros(len(values), dtype=bool)
+        a, gain = filter_pole, values * (1 - filter_pole)
+        # The companion matrix of (z − 1)²(z − a) + λ(1 − a)·z·(2z − 1).
+        companion = np.tile(np.eye(3, k=-1, dtype=complex), (len(values), 1, 1))
+        companion[:, 0] = np.column_stack([2 + a - 2 * gain, gain - 1 - 2 * a, a + 0 * gain])
+        return np.asarray(abs(np.linalg.eigvals(companion)).max(axis=1) < 1 + 1e-9)
     cycles = max(min(max(40 * reset_every, 100 * lag, 1000), _MOST_ROUNDS) // reset_every // 2, 2)
     past = np.ones((lag + 1, len(values)), dtype=complex)
     q, reading, last_target = past[0].copy(), past[0].copy(), past[0].copy()
@@ -83,4 +92,4 @@ def _momentum_is_stable(values: Complexes, lag: int, reset_every: int, filter_po
             for state in (past, q, reading, last_target):
                 state /= size
             growth += np.log(size) * (round_ >= cycles * reset_every)
-    return bool((growth < 1e-9).all())
+    return growth < 1e-9

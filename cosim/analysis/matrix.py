@@ -126,7 +126,7 @@ class Matrix:
                 )
             except ArpackNoConvergence as partial:
                 values = np.append(partial.eigenvalues, self.norm)
-        return np.asarray(values[abs(values) > 1e-10 * abs(values).max()], dtype=complex)
+        return np.asarray(values[abs(values) > 1e-10 * abs(values).max(initial=0)], dtype=complex)
 
     @cached_property
     def absolute_radius(self) -> float | None:

@@ -69,7 +69,10 @@ def phase_coupling(
     sensitivity: Sensitivity, weights: Floats, ports: Sequence[Port]
 ) -> list[list[float]] | None:
     """X's mean entry from each phase's q (column) to each phase's v (row), the largest as 1."""
-    members = np.array([[p.phases == (phase,) for phase in (1, 2, 3)] for p in ports], dtype=float)
+    members = np.array(
+        [[p.phase == phase and p.other not in (1, 2, 3) for phase in (1, 2, 3)] for p in ports],
+        dtype=float,
+    )
     members = members.reshape(-1, 3) * ((weights > 0) & sensitivity.responsive)[:, None]
     counts = members.sum(axis=0)
     if np.count_nonzero(counts) < 2:

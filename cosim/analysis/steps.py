@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,20 +10,31 @@ from cosim.analysis.matrix import Matrix
 from cosim.study.fleet import Unit
 from cosim.study.study import Study
 from feeders.flow.admittance import incidence
-from feeders.flow.network import Network
+from feeders.flow.network import Circuit
 from feeders.flow.sensitivity import Sensitivity
-from feeders.model import Feeder, Floats, Port
+from feeders.model import Floats, Port
 from feeders.state import Switching
 
 
-def over_all_nodes(feeder: Feeder, network: Network) -> tuple[Sensitivity, Floats]:
-    """X between all nodes, and weights that pick each distinct, grounded, live node once."""
-    ports = [Port(bus, phase) for bus, phase in feeder.index]
+class AllNodes(NamedTuple):
+    sensitivity: Sensitivity
+    weights: Floats
+    """1 for one port of each electrically alike set, unless it is dead or at a source."""
+    ports: list[Port]
+
+
+def over_all_nodes(circuit: Circuit, switching: Switching) -> AllNodes:
+    feeder, network = circuit.feeder, circuit.network(switching)
+    ports = circuit.natural_ports(network)
     sensitivity = Sensitivity(network, incidence(feeder, ports))
-    usable = np.flatnonzero(sensitivity.responsive & ~network.ungrounded)
-    weights = np.zeros(len(ports))
-    weights[usable[np.unique(network.slot[usable], return_index=True)[1]]] = 1.0
-    return sensitivity, weights
+    cluster, at_source = network.clusters
+    weights, seen = np.zeros(len(ports)), set()
+    for i in np.flatnonzero(sensitivity.responsive):
+        nodes = feeder.indices(ports[i].bus, ports[i].phases)
+        if (key := frozenset(cluster[nodes].tolist())) not in seen and not at_source[nodes].all():
+            seen.add(key)
+            weights[i] = 1.0
+    return AllNodes(sensitivity, weights, ports)
 
 
 def diagonal_scaling(sensitivity: Sensitivity, weights: Floats) -> Floats:
@@ -81,9 +93,7 @@ class Steps:
         study = self._study
         for switching in (self._switching, self._all_closed):
             if over == "buses":
-                sensitivity, weights = over_all_nodes(
-                    study.feeder, study.circuit.network(switching)
-                )
+                sensitivity, weights, _ = over_all_nodes(study.circuit, switching)
             else:
                 sensitivity, weights = study.sensitivity(switching), np.ones(len(study.units))
             if scaled:

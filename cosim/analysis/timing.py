@@ -1,6 +1,7 @@
 """Reduce a fleet's clocks and delays to what the stability conditions need."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from agents.clocks import Clock
 from agents.inverter import Hardware
-from feeders.model import Floats
+from feeders.model import Flags, Floats
 
 _WILDEST_JITTER = 0.9
 
@@ -47,7 +48,7 @@ def describe_timing(fleet: Sequence[Hardware], period: int, on_change: bool) -> 
 def _periodic(fleet: Sequence[Hardware], period: int, steady: bool, bounded: bool) -> Timing:
     stale = [_solves_missed(hardware, period) for hardware in fleet]
     patterns = {
-        (h.clock.period, h.clock.offset // period, missed)
+        (h.clock.period, _solve_read(h, period), missed)
         for h, missed in zip(fleet, stale, strict=True)
     }
     own, _, (fewest, most, _) = next(iter(patterns))
@@ -82,6 +83,37 @@ def _on_change(fleet: Sequence[Hardware], period: int, steady: bool, bounded: bo
     )
 
 
+def _solve_read(hardware: Hardware, period: int) -> int:
+    """The first solve that it reads. Clocks no slower than the grid's then read every one."""
+    clock = hardware.clock
+    return (clock.offset - hardware.sensing.delay * (clock.period > period)) // period
+
+
+def bunches(fleet: Sequence[Hardware], period: int, on_change: bool) -> list[tuple[Flags, float]]:
+    """The largest sets of inverters that keep acting on one solution, and their lag in turns.
+
+    Mean rates take actions to be spread over time; these are not.
+    """
+    grain = 1 if on_change else period
+    periods = np.array([h.clock.period for h in fleet])
+    offsets = np.array([h.clock.offset // grain * grain for h in fleet])
+    regular = np.array([h.clock.is_regular for h in fleet])
+    latencies = np.array([_latency(h, 0.5) for h in fleet])
+    slow = regular & (periods > grain)
+    counts = Counter(zip(periods[slow].tolist(), (offsets % periods)[slow].tolist(), strict=True))
+    found = []
+    for (own, phase), _ in counts.most_common(8):
+        members = regular & (own % periods == 0) & ((phase - offsets) % periods == 0)
+        if members.sum() > 1:
+            found.append((members, float(np.mean(latencies[members] // own))))
+    return found
+
+
+def chances(fleet: Sequence[Hardware]) -> Floats:
+    """Of acting at a turn."""
+    return np.array([h.clock.update_probability * (1 - h.sensing.loss_probability) for h in fleet])
+
+
 def _together(count: int, lag: int, repeats: int, round_ticks: int) -> Timing:
     rates = np.full(count, float(repeats))
     return Timing(True, lag, round_ticks, rates, rates * (2 * lag + 1), True, False)
@@ -93,8 +125,7 @@ def _latency(hardware: Hardware, part_of_spread: float) -> float:
 
 
 def _rates(fleet: Sequence[Hardware], ticks: float) -> Floats:
-    chances = [h.clock.update_probability * (1 - h.sensing.loss_probability) for h in fleet]
-    return np.array(chances) * ticks / np.array([h.clock.period for h in fleet])
+    return chances(fleet) * ticks / np.array([h.clock.period for h in fleet])
 
 
 def _solves_missed(hardware: Hardware, period: int) -> tuple[int, int, float]:

@@ -83,8 +83,7 @@ def _sweep_plot(sweep: dict[float, float], edge: float) -> Plot:
 
 def coupling() -> Outcome:
     study = prepare("coupling")
-    network = study.circuit.network(study.initial.feeder.switching)
-    sensitivity, weights = over_all_nodes(study.feeder, network)
+    sensitivity, weights, _ = over_all_nodes(study.circuit, study.initial.feeder.switching)
     phases = np.array([phase for _, phase in study.feeder.index])
     order = np.array([i for i in np.argsort(phases, kind="stable") if weights[i]])
     x = sensitivity.dense[np.ix_(order, order)]

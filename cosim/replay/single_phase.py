@@ -45,8 +45,7 @@ def overvoltage() -> Outcome:
     analysis = bare_feeder("overvoltage")
     kappas = analysis["scaled"]["condition_number"] / analysis["condition_number"]
     study = prepare("overvoltage")
-    network = study.circuit.network(study.initial.feeder.switching)
-    sensitivity, weights = over_all_nodes(study.feeder, network)
+    sensitivity, weights, _ = over_all_nodes(study.circuit, study.initial.feeder.switching)
     own = sensitivity.self_sensitivity[weights > 0]
     final = results["APGD"].trace["voltage"][-1].to_series()
     far = float(abs(final[["652.1", "675.1"]] - 1).max())

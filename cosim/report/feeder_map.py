@@ -10,7 +10,7 @@ from cosim.report.page import Figure, figure, label, numbers
 from cosim.results.recorder import Snapshot
 from cosim.study.study import Study
 from feeders.layout import bus_positions
-from feeders.model import Branch, Feeder, Floats, Line
+from feeders.model import Branch, Element, Feeder, Floats, Line
 
 _SCALE = [[0, "#053061"], [0.25, "#4393c3"], [0.5, "#ececec"], [0.75, "#e0824b"], [1, "#8c2d04"]]
 _MOST_BUSES = 6000
@@ -29,19 +29,30 @@ def map_figure(study: Study, snapshots: Sequence[Snapshot]) -> Figure:
     size = 11 if len(feeder.buses) < 400 else 5
     reach = max(0.01, *(float(abs(v[v > 0] - 1).max()) for v in voltages))
 
-    fixed = [branch for i, branch in enumerate(feeder.branches) if i not in switched]
+    fixed = [
+        b for i, b in enumerate((*feeder.switchable, *feeder.fixed_branches)) if i not in switched
+    ]
     hosts = dict.fromkeys(unit.port.bus for unit in study.units)
     ring = {"symbol": "circle-open", "size": size + 8, "color": "#009E73", "line": {"width": 2}}
     data = [
         _segments(fixed[:_MOST_BRANCHES], xy, "line", color="#8a8a8a", width=1.2)
         | {"showlegend": False},
-        _markers([feeder.source.bus], xy, "source", symbol="square-open", size=20, color="#000000"),
+        _markers(
+            [source.bus for source in feeder.sources],
+            xy,
+            "source",
+            symbol="square-open",
+            size=20,
+            color="#000000",
+        ),
         _markers(hosts, xy, "inverter", **ring) | {"visible": len(hosts) < 200 or "legendonly"},
     ]
     base = len(data)
     names, shown = list(feeder.buses), _shown_buses(voltages)
     for closed, voltage in zip(states, voltages, strict=True):
-        off, on = ([feeder.lines[i] for i in sorted(switched) if closed[i] == k] for k in (0, 1))
+        off, on = (
+            [feeder.switchable[i] for i in sorted(switched) if closed[i] == k] for k in (0, 1)
+        )
         dead = [names[i] for i in shown if not voltage[i]]
         data += [
             _segments(on, xy, "closed", color="#000000", width=3),
@@ -104,9 +115,9 @@ def _coloured(voltages: dict[str, float], xy: Positions, size: int, reach: float
     }
 
 
-def _captions(lines: dict[str, list[Line]], xy: Positions) -> dict[str, Any]:
+def _captions(lines: dict[str, list[Line | Element]], xy: Positions) -> dict[str, Any]:
     """A switch is often too short to see, so its state is written beside it."""
-    pairs = [(state, line) for state, some in lines.items() for line in some]
+    pairs = [(state, line) for state, some in lines.items() for line in some if line.to_bus in xy]
     middles = [np.add(xy[line.from_bus], xy[line.to_bus]) / 2 for _, line in pairs]
     x, y = np.array(middles).reshape(-1, 2).T
     return {
@@ -130,7 +141,7 @@ def _centred(xy: Positions) -> Positions:
 def _worst_by_bus(feeder: Feeder, voltage_pu: Floats) -> Floats:
     """Each bus's live phase that is farthest from 1 pu; 0 if it has none."""
     starts = np.cumsum([0, *(len(bus.phases) for bus in feeder.buses.values())])[:-1]
-    live = np.where(voltage_pu > 0, voltage_pu, np.nan)
+    live = np.where((voltage_pu > 0) & ~feeder.neutral, voltage_pu, np.nan)
     low, high = np.fmin.reduceat(live, starts), np.fmax.reduceat(live, starts)
     return np.nan_to_num(np.where(1 - low > high - 1, low, high))
 
@@ -145,7 +156,12 @@ def _shown_buses(voltages: Sequence[Floats]) -> list[int]:
 
 
 def _segments(branches: Sequence[Branch], xy: Positions, name: str, **style: Any) -> dict[str, Any]:
-    points = [(xy[b.from_bus], xy[b.to_bus], (np.nan, np.nan)) for b in branches]
+    points = [
+        (xy[a], xy[b], (np.nan, np.nan))
+        for branch in branches
+        for a, b in branch.edges
+        if a in xy and b in xy
+    ]
     x, y = np.array(points).reshape(-1, 2).T
     trace = {"x": numbers(x, 5), "y": numbers(y, 5), "mode": "lines", "hoverinfo": "skip"}
     return trace | {"name": name, "line": style}

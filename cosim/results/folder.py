@@ -54,7 +54,7 @@ def write_whole(path: Path, text: str) -> None:
 
 class RunFolder:
     def __init__(self, path: Path, study: Study, force: bool) -> None:
-        claim(path, RUN_FILES, force, filter(None, (study.file, study.feeder_file)))
+        claim(path, RUN_FILES, force, study.inputs)
         self.path = path
 
     def write(self, name: str, text: str) -> None:

@@ -26,10 +26,12 @@ from cosim.scenario.files import scenario_text
 from cosim.scenario.schema import Scenario
 from cosim.study.events import Happening, Stage
 from cosim.study.fleet import Unit
-from cosim.study.study import Study, digest
+from cosim.study.study import Study
+from feeders.errors import InputError
 from feeders.flow.admittance import energised_ports
 from feeders.flow.models import Solution
-from feeders.io.catalog import builtin_feeders
+from feeders.io.loading import digest
+from feeders.limits import MOST_TRACE_BYTES_IN_MEMORY
 from feeders.model import Flags, Floats
 
 _FLUSH_EVERY_S = 2.0
@@ -63,12 +65,22 @@ class Recorder:
     def inverter_index(self) -> pd.Index:
         return pd.Index([unit.name for unit in self._study.units], name="inverter", dtype=str)
 
+    def check_fits_in_memory(self) -> None:
+        study = self._study
+        rows = to_ticks(study.scenario.run.duration) // self._row_ticks + 1
+        size = 8 * rows * (len(study.recorded_nodes) + 2 * len(study.units) + 3)
+        if size > MOST_TRACE_BYTES_IN_MEMORY:
+            raise InputError(
+                f"the trace would take {size / 1e9:,.0f} GB of memory; run it into a folder, "
+                "or record less with record.nodes and record.every"
+            )
+
     def open(self, folder: RunFolder | None, scenario: Scenario, warnings: list[str]) -> None:
         study = self._study
         self._folder, self._warnings = folder, warnings
         if folder:
-            if study.feeder_file not in builtin_feeders().values():
-                folder.write("feeder.toml", study.feeder_text)
+            if not study.loaded.is_builtin:
+                folder.write("feeder.toml", study.loaded.text)
             self._save(folder, scenario, self._summary(scenario, _UNFINISHED))
         nodes = [study.feeder.nodes[i] for i in study.recorded_nodes]
         path = folder.path / "trace.nc" if folder else None
@@ -94,7 +106,7 @@ class Recorder:
                 )
         self._snapshot()
         self._history.restart()
-        self._statistics.set_live(live)
+        self._statistics.set_live(live & ~self._study.feeder.neutral)
         self._stage, self._stage_tick = stage, tick
         fed = energised_ports(self._study.incidence, live)
         self._acting = [unit for unit, on in zip(stage.units, fed, strict=True) if on and unit.acts]
@@ -169,13 +181,13 @@ class Recorder:
             "versions": dict(_versions()),
             "input_hashes": {
                 "scenario": digest(self._stored_text(scenario)),
-                "feeder": digest(self._study.feeder_text),
+                "feeder": self._study.loaded.digest,
             },
         }
 
     def _stored_text(self, scenario: Scenario) -> str:
         """The stored scenario reads the copy of the feeder beside it."""
-        if self._study.feeder_file not in builtin_feeders().values():
+        if not self._study.loaded.is_builtin:
             feeder = scenario.feeder.model_copy(update={"source": "feeder.toml"})
             scenario = scenario.model_copy(update={"feeder": feeder})
         return scenario_text(scenario)

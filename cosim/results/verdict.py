@@ -45,7 +45,8 @@ def judge(
     ticks, low, high, mean = history.blocks()
     span = history.last_tick - ticks[0] if history.solves else 0
     turn = max(map(_loop_ticks, units))
-    if span < 3 * turn or history.solves < 4:
+    first = max(unit.hardware.clock.offset for unit in units)
+    if span < 3 * turn or history.solves < 4 or history.last_tick < first + 2 * turn:
         return Judgement("moving", "the run ends too soon after its last change to tell")
 
     def since(tick: float) -> slice:
@@ -97,7 +98,7 @@ def _loop_ticks(unit: Unit) -> float:
     """The usual time from a change in voltage to this inverter's answer."""
     clock, sensing, actuation = unit.hardware.clock, unit.hardware.sensing, unit.hardware.actuation
     wait = clock.period / (clock.update_probability * (1 - sensing.loss_probability))
-    return max(wait, clock.offset) + sensing.delay + sensing.delay_spread + actuation.delay
+    return wait + sensing.delay + sensing.delay_spread + actuation.delay
 
 
 def _noise_pu(unit: Unit) -> float:
@@ -153,7 +154,8 @@ def _dies_away(ticks: Floats, low: Floats, high: Floats, rhythm: _Rhythm) -> boo
     if parts < 4:
         return bool(late <= 0.9 * early)
     energies = list(map(energy, pieces(parts)))
-    return late <= 0.7 * early or all(b < 0.999 * a for a, b in pairwise(energies))
+    marked = late <= 0.7 * early and energies[-1] <= 0.7 * np.median(energies)
+    return bool(marked) or all(b < 0.999 * a for a, b in pairwise(energies))
 
 
 def _find_rhythm(history: History, ticks: Floats, signal: Floats, swing: float) -> _Rhythm:

@@ -28,7 +28,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 def apply_changes(document: Document, changes: Mapping[str, Any]) -> None:
     for key, value in changes.items():
-        origin = f"the change to {key}"
+        origin = f"{document.label}: the change to {key}"
         try:
             for place in _places(document.data, key):
                 _put(document.data, place, value)

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import tomli_w
 from pydantic import ValidationError
 
 from cosim.scenario.changes import apply_changes
 from cosim.scenario.schema import Scenario
 from feeders.io.catalog import find_file
 from feeders.io.document import Document, Place
+from feeders.io.writer import toml_pairs
 
 ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -77,12 +77,12 @@ def _repair(data: dict[str, Any], place: Place, missing: bool) -> None:
 
 
 def scenario_text(scenario: Scenario) -> str:
-    data = scenario.model_dump(exclude_none=True)
-    rows = {section: data.pop(section) for section in ("inverters", "events")}
-    parts = [tomli_w.dumps(data)]
-    for section, tables in rows.items():
-        for table in tables:
-            # Dumped under the section's name, so that nested tables get their full headers.
-            body = tomli_w.dumps({section: table}).removeprefix(f"[{section}]\n")
-            parts.append(f"[[{section}]]\n{body}")
-    return "\n".join(parts)
+    lines = []
+    for key, value in scenario.model_dump(exclude_none=True).items():
+        if isinstance(value, dict):
+            lines += ["", f"[{key}]", *toml_pairs(value)]
+        elif isinstance(value, tuple):
+            lines += [line for table in value for line in ("", f"[[{key}]]", *toml_pairs(table))]
+        else:
+            lines += toml_pairs({key: value})
+    return "\n".join(lines) + "\n"

@@ -1,7 +1,7 @@
 """The keys of a scenario; docs/scenario.md describes them."""
 
 import os
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
@@ -19,7 +19,7 @@ from feeders.io.fields import (
     name,
     number,
 )
-from feeders.io.schema import Tap, Wiring
+from feeders.io.schema import Wiring
 
 FORMAT = 1
 LONGEST_S = 1e9
@@ -80,7 +80,7 @@ class RecordSettings(Table):
 
 class Group(Table):
     name: Name | None = None
-    buses: Annotated[Literal["loads", "all"] | tuple[str, ...], _keyword_or_names("loads", "all")]
+    buses: Annotated[str | tuple[str, ...], _keyword_or_names("loads", "all", "pvsystems")]
     connection: Wiring | None = None
 
     kva: Annotated[Setting, setting(_positive)] = None
@@ -117,6 +117,9 @@ class Group(Table):
     ramp_kvar_per_s: Annotated[Setting, setting(_positive)] = None
 
 
+NUMERIC_KEYS = tuple(key for key, info in Group.model_fields.items() if info.annotation is Setting)
+
+
 class InverterChange(Table):
     kva: Annotated[float, BeforeValidator(_positive)] | None = None
     kw: NonNegative | None = None
@@ -141,7 +144,7 @@ class Event(Table):
     reconnect: Names | None = None
     capacitor_on: Names | None = None
     capacitor_off: Names | None = None
-    tap: dict[Name, Tap] | None = None
+    tap: dict[Name, Annotated[float, BeforeValidator(number(whole=True))]] | None = None
 
 
 class Scenario(Table):

@@ -1,12 +1,14 @@
 """Faults that involve several keys of a scenario, but not its feeder."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from agents.ticks import to_ticks
 from cosim.scenario.schema import Event, Group, Scenario
+from cosim.study.fleet import Unit
+from cosim.study.sites import takes_over
 from feeders.io.document import Document
+from feeders.limits import MOST_ACTIONS, MOST_SOLVES
 
-MOST_STEPS = 10**9
 Faults = Iterator[tuple[str, str]]
 
 
@@ -14,8 +16,8 @@ def check_consistency(document: Document, scenario: Scenario) -> None:
     # A faulty key was left out of the scenario, and its absence is not a second fault.
     spoilt = {place[:3] for place, _ in document.faults}
     duration = None if ("run", "duration") in spoilt else scenario.run.duration
-    if scenario.run.duration / scenario.grid.period > MOST_STEPS:
-        message = f"needs over {MOST_STEPS:,} solves; shorten it, or lengthen grid.period"
+    if scenario.run.duration / scenario.grid.period > MOST_SOLVES:
+        message = f"needs over {MOST_SOLVES:,} solves; shorten it, or lengthen grid.period"
         document.fault(("run", "duration"), message)
     names = [group.name for group in scenario.inverters]
     for i, group in enumerate(scenario.inverters):
@@ -33,10 +35,19 @@ def check_consistency(document: Document, scenario: Scenario) -> None:
             document.fault(("events", i, key) if key else ("events", i), message)
 
 
+def check_size(document: Document, scenario: Scenario, units: Sequence[Unit]) -> None:
+    duration = to_ticks(scenario.run.duration)
+    actions = sum(duration / unit.hardware.clock.period for unit in units)
+    most = MOST_SOLVES if scenario.grid.update == "on_change" else MOST_ACTIONS
+    if actions > most:
+        message = f"needs over {most:,} inverter actions; shorten it, or lengthen their period"
+        document.fault(("run", "duration"), message)
+
+
 def _size_faults(group: Group) -> Faults:
     if not group.buses:
         yield "buses", 'is empty; list some buses, or write "loads"'
-    if group.kva is None and group.penetration is None:
+    if group.kva is None and group.penetration is None and not takes_over(group):
         yield "kva", "is missing; give the rating, or size the group with `penetration`"
     for first, second in (("penetration", "kw"), ("kva", "oversize"), ("step", "mu")):
         if getattr(group, first) is not None and getattr(group, second) is not None:
@@ -67,8 +78,6 @@ def _clock_faults(group: Group, duration: float | None) -> Faults:
         for key in ("period", "offset"):
             if not isinstance(getattr(group, key), float | None):
                 yield key, "must be one number for a round-robin group"
-    if isinstance(group.period, float) and (duration or 0) / group.period > MOST_STEPS:
-        yield "period", f"gives over {MOST_STEPS:,} actions for each inverter; lengthen it"
 
 
 def event_faults(event: Event, duration: float | None, whole: bool = True) -> Faults:

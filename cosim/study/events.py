@@ -128,6 +128,11 @@ class Edit:
         for name, found in self._found("tap", taps, self._names.regulator_phases):
             for regulator, position in found:
                 self._taps[regulator][position] = taps[name]
+                low, high = self._names.feeder.regulators[regulator].tap_range
+                if not low <= taps[name] <= high:
+                    self._faults.append(
+                        ("tap", f"{name} must be at least {low:g} and at most {high:g}")
+                    )
             self.log.append(Happening("tap", name, f"step {taps[name]:g}"))
 
     def _change_inverters(self, names: Iterable[str], change: InverterChange) -> None:

@@ -16,6 +16,7 @@ from cosim.scenario.settings import OTHERS, is_range
 from cosim.study.sites import Entry, Sites
 from feeders.errors import InputError, some
 from feeders.io.document import Document
+from feeders.limits import MOST_INVERTERS
 from feeders.model import Port, locate, natural_order
 
 DEFAULT_OVERSIZE = 1.1
@@ -71,9 +72,15 @@ def build_fleet(
         seats = []
         for position, entry in enumerate(sites.entries(document, number, group)):
             for port in entry.ports:
-                taken[port.name] += 1
-                suffix = f"#{taken[port.name]}" if taken[port.name] > 1 else ""
-                seats.append(_Seat(port.name + suffix, port, entry, position))
+                phases = sites.feeder.buses[port.bus].without_neutrals(port.phases)
+                name = ".".join([port.bus, *map(str, phases)])
+                taken[name] += 1
+                suffix = f"#{taken[name]}" if taken[name] > 1 else ""
+                seats.append(_Seat(name + suffix, port, entry, position))
+        if len(units) + len(seats) > MOST_INVERTERS:
+            message = f"makes over {MOST_INVERTERS:,} inverters, which is the limit; use fewer"
+            document.fault(("inverters", number, "buses"), message)
+            break
         units += _GroupBuilder(document, number, group, seats, sites, seed).units(grid_period_s)
     return tuple(units)
 
@@ -139,10 +146,17 @@ class _GroupBuilder:
             bare = [seat.name for seat in self.seats if seat.entry.load_kw <= 0]
             if bare and isinstance(group.buses, tuple):
                 self._fault("penetration", f"there is no load at {some(bare)}; give kw instead")
-        if group.kva is None:
+        elif group.kw is None:
+            kw = [seat.entry.pv.available_kw if seat.entry.pv else 0.0 for seat in self.seats]
+        if group.kva is None and group.penetration is None:
+            kva = [seat.entry.pv.kva if seat.entry.pv else 0.0 for seat in self.seats]
+        elif group.kva is None:
             factors = [x or DEFAULT_OVERSIZE for x in self._optional("oversize")]
             return [x * factor for x, factor in zip(kw, factors, strict=True)], kw
-        kva = self._values("kva")
+        else:
+            kva = self._values("kva")
+        if group.kw is None and group.penetration is None:
+            kw = list(map(min, kw, kva))  # panels are often larger than their inverter
         above = [seat.name for seat, s, p in zip(self.seats, kva, kw, strict=True) if p > s > 0]
         if above and not (isinstance(group.kw, float) and isinstance(group.kva, float)):
             key = "kw" if group.penetration is None else "penetration"
@@ -206,7 +220,7 @@ class _GroupBuilder:
         for text in sorted(table.keys() - {OTHERS}, key=len):
             with self.document.at("inverters", self.number, key):
                 bus, phases = locate(self.sites.feeder.buses, text)
-                chosen = [i for i in at_bus[bus] if set(self.seats[i].port.phases) <= set(phases)]
+                chosen = [i for i in at_bus[bus.name] if bus.covers(phases, self.seats[i].port)]
                 if not chosen:
                     raise InputError(f"the group has no inverter at {text!r}; add it to `buses`")
                 for i in chosen:

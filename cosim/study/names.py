@@ -7,7 +7,17 @@ from functools import cached_property
 
 from cosim.study.fleet import Unit
 from feeders.errors import InputError, unknown
-from feeders.model import PHASES, Branch, Capacitor, Feeder, Load, Port, locate
+from feeders.model import (
+    Capacitor,
+    Element,
+    Feeder,
+    Line,
+    Load,
+    Port,
+    Regulator,
+    locate,
+    phase_number,
+)
 
 Index = dict[str, list[int]]
 
@@ -27,10 +37,10 @@ class Names:
         """(regulator, position of the phase in it) for `reg4`, or for `reg4.2` alone."""
         regulators = self.feeder.regulators
         head, _, tail = name.rpartition(".")
-        if name in self._regulators or head not in self._regulators or tail not in PHASES:
+        phase = phase_number(tail)
+        if name in self._regulators or head not in self._regulators or phase is None:
             found = _find("regulator", name, self._regulators)
             return [(i, k) for i in found for k in range(len(regulators[i].phases))]
-        phase = PHASES[tail]
         found = [i for i in self._regulators[head] if phase in regulators[i].phases]
         if not found:
             raise InputError(f"regulator {head!r} has no phase {phase}; name another")
@@ -64,13 +74,13 @@ class Names:
             with suppress(InputError):
                 place, mark, number = name.partition("#")
                 bus, phases = locate(self.feeder.buses, place)
-                respelt = ".".join([bus, *map(str, phases)]) + mark + number
+                respelt = ".".join([bus.name, *map(str, phases)]) + mark + number
                 if respelt in index or mark:
                     return _find(kind, respelt, index)
                 within = (
                     i
-                    for i in index.get(bus, ())
-                    if all(set(port.phases) <= set(phases) for port in ports(i))
+                    for i in index.get(bus.name, ())
+                    if all(bus.covers(phases, port) for port in ports(i))
                 )
                 if found := list(within):
                     return found
@@ -78,7 +88,7 @@ class Names:
 
     @cached_property
     def _lines(self) -> Index:
-        return _branch_index(self.feeder.lines)
+        return _branch_index(self.feeder.switchable)
 
     @cached_property
     def _regulators(self) -> Index:
@@ -86,11 +96,17 @@ class Names:
 
     @cached_property
     def _capacitors(self) -> Index:
-        return _index((c.name, c.ports[0].bus, "all") for c in self.feeder.capacitors)
+        return _index(
+            (c.name, f"capacitor.{c.name}", f"{c.name}/{c.step}", c.bus, "all")
+            for c in self.feeder.capacitors
+        )
 
     @cached_property
     def _loads(self) -> Index:
-        return _index((load.name, load.bus, "all") for load in self.feeder.loads)
+        return _index(
+            (x.name, f"load.{x.name}", x.bus, "all") if x.kind == "load" else ()
+            for x in self.feeder.loads
+        )
 
     @cached_property
     def _inverters(self) -> Index:
@@ -105,10 +121,13 @@ def _index(spellings: Iterable[Iterable[str | None]]) -> Index:
     return dict(index)
 
 
-def _branch_index(branches: Sequence[Branch]) -> Index:
-    """A branch's own name wins over another's pair of buses."""
+def _branch_index(branches: Sequence[Line | Element | Regulator]) -> Index:
+    """A branch's own name wins over an alias, and that over a pair of buses."""
     ends = _index((f"{b.from_bus}-{b.to_bus}", f"{b.to_bus}-{b.from_bus}") for b in branches)
-    return ends | _index([b.name] for b in branches)
+    others = _index(
+        (*b.aliases, f"line.{b.name}" if isinstance(b, Line) else None) for b in branches
+    )
+    return ends | others | _index([b.name] for b in branches)
 
 
 def _find(kind: str, name: str, index: Index) -> list[int]:

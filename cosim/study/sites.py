@@ -1,14 +1,20 @@
 """Where a group's inverters connect."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 from cosim.scenario.schema import Group
-from feeders.errors import InputError, some
-from feeders.flow.network import Network
+from feeders.errors import InputError, some, unknown
+from feeders.flow.admittance import incidence
+from feeders.flow.network import Circuit, Network
 from feeders.io.document import Document
-from feeders.model import Connection, Feeder, Load, Port, connect, locate
+from feeders.model import Bus, Connection, Load, Port, locate
+from feeders.settings import PvRating
+
+_PV_PREFIX = "pvsystem."
 
 
 class Entry(NamedTuple):
@@ -16,70 +22,120 @@ class Entry(NamedTuple):
 
     ports: tuple[Port, ...]
     load_kw: float
+    replaces: Load | None = None
+    """The feeder's own PV system that it takes over."""
+
+    @property
+    def pv(self) -> PvRating | None:
+        return self.replaces.pv if self.replaces else None
+
+
+def takes_over(group: Group) -> bool:
+    """Whether the group is made of the feeder's own PV systems."""
+    if isinstance(group.buses, str):
+        return group.buses == "pvsystems"
+    return bool(group.buses) and all(name.startswith(_PV_PREFIX) for name in group.buses)
 
 
 class Sites:
-    def __init__(self, feeder: Feeder, network: Network) -> None:
-        self.feeder = feeder
-        self._network = network
-        self._ungrounded = network.ungrounded
+    def __init__(self, circuit: Circuit, network: Network) -> None:
+        self.feeder = circuit.feeder
+        self.taken_over: set[int] = set()
+        """Positions in the feeder's loads."""
+        self._circuit, self._network = circuit, network
+        self._has_ungrounded = bool(network.ungrounded.any())
         self._loads: dict[str, list[Load]] = defaultdict(list)
-        for load in feeder.loads:
-            self._loads[load.bus].append(load)
+        for load in self.feeder.loads:
+            if load.kind == "load":
+                self._loads[load.bus].append(load)
 
     def entries(self, document: Document, number: int, group: Group) -> list[Entry]:
         """One for each entry of `buses`; empty where that is at fault."""
         place = ("inverters", number, "buses")
         if isinstance(group.buses, str):
+            pick = {"loads": self._at_loads, "all": self._at_every_bus, "pvsystems": self._at_pv}
             with document.at(*place):
-                pick = self._at_loads if group.buses == "loads" else self._at_every_bus
-                found = list(pick(group.connection))
+                found = list(pick[group.buses](group.connection))
                 if not found:
                     raise InputError(f'"{group.buses}" finds no place on this feeder; list buses')
+                self._check([port for entry in found for port in entry.ports])
                 return found
             return []
         entries = [Entry((), 0.0)] * len(group.buses)
         for i, text in enumerate(group.buses):
             with document.at(*place, i):
-                entries[i] = self._at(*locate(self.feeder.buses, text), group.connection or "wye")
+                if takes_over(group):
+                    entry = self._take_over(text, group.connection)
+                else:
+                    bus, phases = locate(self.feeder.buses, text, ground=True)
+                    entry = self._at(bus, bus.connect(phases, group.connection or "wye"))
+                self._check(entry.ports)
+                entries[i] = entry
         return entries
 
-    def _at(self, bus: str, phases: tuple[int, ...], connection: Connection) -> Entry:
-        load_kw = sum(
-            load.kw / len(load.ports) / len(port.phases)
-            for load in self._loads[bus]
-            for port in load.ports
-            for phase in port.phases
-            if phase in phases
-        )
-        return Entry(self._checked(connect(bus, phases, connection)), load_kw)
+    def _at(self, bus: Bus, ports: Sequence[Port]) -> Entry:
+        phases = {phase for port in ports for phase in port.phases}
+        load_kw = 0.0
+        for load in self._loads.get(bus.name, ()):
+            for own in filter(None, (bus.without_neutrals(port.phases) for port in load.ports)):
+                load_kw += load.kw / len(load.ports) * len(phases.intersection(own)) / len(own)
+        return Entry(tuple(ports), load_kw)
+
+    def _rewired(self, loads: Sequence[Load], connection: Connection | None) -> tuple[Port, ...]:
+        if connection is None:
+            return loads[0].ports
+        bus = self.feeder.buses[loads[0].bus]
+        phases = {phase for load in loads for port in load.ports for phase in port.phases}
+        both_legs = connection == "delta" and bus.split_phase
+        return bus.connect(bus.without_neutrals(None if both_legs else sorted(phases)), connection)
 
     def _at_loads(self, connection: Connection | None) -> Iterable[Entry]:
-        """Loads on the very same ports share one entry, so that their order cannot matter."""
+        """Loads on the very same ports share one entry, so that their order cannot matter.
+
+        For a delta, all the loads of a bus do: a service's two legs then get one unit across both.
+        """
         totals: dict[tuple[Port, ...], float] = defaultdict(float)
-        for load in self.feeder.loads:
-            ports = load.ports
-            if connection:
-                phases = sorted({phase for port in ports for phase in port.phases})
-                ports = connect(load.bus, tuple(phases), connection)
-            totals[ports] += load.kw
-        return (Entry(self._checked(ports), kw) for ports, kw in totals.items() if kw > 0)
+        for loads in self._loads.values():
+            for sharing in [loads] if connection == "delta" else ([load] for load in loads):
+                totals[self._rewired(sharing, connection)] += sum(load.kw for load in sharing)
+        return (Entry(ports, kw) for ports, kw in totals.items() if kw > 0)
 
     def _at_every_bus(self, connection: Connection | None) -> Iterable[Entry]:
-        for bus in self.feeder.buses.values():
-            nodes = self.feeder.indices(bus.name, bus.phases)
-            if not self._network.held[nodes].any():
-                natural: Connection = "delta" if self._ungrounded[nodes].any() else "wye"
-                yield self._at(bus.name, bus.phases, connection or natural)
+        _, at_source = self._network.clusters
+        for name, ports in groupby(self._circuit.natural_ports(self._network), lambda p: p.bus):
+            bus = self.feeder.buses[name]
+            if not at_source[self.feeder.indices(name, bus.phases)].any():
+                chosen = bus.connect(bus.without_neutrals(), connection) if connection else ports
+                yield self._at(bus, list(chosen))
 
-    def _checked(self, ports: tuple[Port, ...]) -> tuple[Port, ...]:
-        index = self.feeder.index
-        stranded = [
-            p.name for p in ports if not p.other and self._ungrounded[index[p.bus, p.phase]]
-        ]
-        if stranded:
-            raise InputError(
-                f"{some(stranded)}: behind a delta winding, a phase-to-ground inverter has no "
-                'return path; use connection = "delta"'
-            )
-        return ports
+    @cached_property
+    def _pv_systems(self) -> dict[str, list[int]]:
+        systems = defaultdict(list)
+        for i, load in enumerate(self.feeder.loads):
+            if load.pv:
+                systems[_PV_PREFIX + load.name.removeprefix(_PV_PREFIX)].append(i)
+        return dict(systems)
+
+    def _at_pv(self, connection: Connection | None) -> Iterable[Entry]:
+        names = (name for name, found in self._pv_systems.items() for _ in found)
+        return (self._take_over(name, connection) for name in names)
+
+    def _take_over(self, name: str, connection: Connection | None) -> Entry:
+        if name not in self._pv_systems:
+            raise InputError(unknown("PV system", name, self._pv_systems))
+        free = [i for i in self._pv_systems[name] if i not in self.taken_over]
+        if not free:
+            raise InputError(f"{name} is taken over twice; name it in one group only")
+        self.taken_over.add(free[0])
+        system = self.feeder.loads[free[0]]
+        entry = self._at(self.feeder.buses[system.bus], self._rewired([system], connection))
+        return entry._replace(replaces=system)
+
+    def _check(self, ports: Sequence[Port]) -> None:
+        if self._has_ungrounded:
+            lost = self._network.stranded(incidence(self.feeder, ports))
+            if names := [port.name for port, on in zip(ports, lost, strict=True) if on]:
+                raise InputError(
+                    f"{some(names)}: this part of the feeder is not grounded, so a phase-to-ground "
+                    'inverter has no return path; use connection = "delta"'
+                )

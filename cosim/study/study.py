@@ -1,9 +1,8 @@
 """Check a scenario against its feeder, and resolve it into what a run needs."""
 
-import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,9 @@ from scipy import sparse
 
 from agents.ticks import to_ticks
 from cosim.scenario.files import ScenarioLike, open_scenario, validate_leniently
+from cosim.scenario.inverter_lists import expand_inverter_lists
 from cosim.scenario.schema import Scenario
-from cosim.study.checks import check_consistency
+from cosim.study.checks import check_consistency, check_size
 from cosim.study.events import Edit, Stage
 from cosim.study.fleet import Unit, build_fleet
 from cosim.study.names import Names
@@ -24,21 +24,21 @@ from feeders.flow.admittance import incidence
 from feeders.flow.models import MODELS, GridModel
 from feeders.flow.network import Circuit
 from feeders.flow.sensitivity import Sensitivity
-from feeders.io.catalog import builtin_feeders, find_feeder
+from feeders.io.catalog import find_feeder
 from feeders.io.document import Document
-from feeders.io.reader import read_feeder
-from feeders.io.text import read_text
+from feeders.io.loading import LoadedFeeder, load_feeder
 from feeders.model import Feeder, Integers, locate
-from feeders.reduction import single_phase_equivalent
 from feeders.state import FeederState, Switching, initial_state
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
     scenario: Scenario
-    file: Path | None
-    feeder_file: Path
-    feeder_text: str
+    inputs: list[Path]
+    """Every file that was read."""
+    notes: list[str]
+    """What the user should know about how they were read."""
+    loaded: LoadedFeeder
     circuit: Circuit
     names: Names
     initial: Stage
@@ -85,43 +85,28 @@ def load_scenario(source: ScenarioLike, changes: Mapping[str, Any] | None = None
 
 def prepare(source: ScenarioLike, changes: Mapping[str, Any] | None = None) -> Study:
     document, file = open_scenario(source, changes)
+    notes, lists = expand_inverter_lists(document, file.parent if file else Path())
     scenario = validate_leniently(document)
     check_consistency(document, scenario)
     study = None
     if not any(place in (("feeder",), ("feeder", "source")) for place, _ in document.faults):
         with document.at("feeder", "source"):
-            study = _resolve(document, scenario, file)
+            study = _resolve(document, scenario, [*filter(None, [file]), *lists], notes)
     document.raise_faults()
     assert study is not None
     return study
 
 
-def open_circuit(path: Path, single_phase: bool = False) -> tuple[Circuit, str]:
-    """The feeder in this file, and the file's text. Unchanged files are parsed once."""
-    text = read_text(path).content
-    return _circuit(path, digest(text), single_phase), text
-
-
-def digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()
-
-
-@lru_cache(maxsize=8)
-def _circuit(path: Path, _digest: str, single_phase: bool) -> Circuit:
-    feeder = read_feeder(path)
-    return Circuit(single_phase_equivalent(feeder) if single_phase else feeder)
-
-
-def _resolve(document: Document, scenario: Scenario, file: Path | None) -> Study:
+def _resolve(document: Document, scenario: Scenario, inputs: list[Path], notes: list[str]) -> Study:
     settings = scenario.feeder
-    from_file = file is not None and ("feeder", "source") not in document.overridden
-    path = find_feeder(settings.source, file.parent if file and from_file else Path())
-    circuit, text = open_circuit(path, settings.single_phase)
-    source = path.stem if path in builtin_feeders().values() else str(path.resolve())
+    from_file = document.text and ("feeder", "source") not in document.overridden
+    loaded = load_feeder(find_feeder(settings.source, inputs[0].parent if from_file else Path()))
+    source = loaded.path.stem if loaded.is_builtin else str(loaded.path.resolve())
     scenario = scenario.model_copy(
         update={"feeder": settings.model_copy(update={"source": source})}
     )
 
+    circuit = loaded.circuit(settings.single_phase)
     feeder = circuit.feeder
     state = initial_state(
         feeder,
@@ -130,13 +115,23 @@ def _resolve(document: Document, scenario: Scenario, file: Path | None) -> Study
         bypass_regulators=settings.regulators == "bypass",
         capacitors_off=settings.capacitors == "off",
     )
-    sites = Sites(feeder, circuit.network(state.switching))
+    sites = Sites(circuit, circuit.network(state.switching))
     groups = scenario.inverters
     units = build_fleet(document, groups, sites, scenario.run.seed, scenario.grid.period)
-    names = Names(feeder, units, [group.name for group in groups])
-    initial = Stage(state, units)
-    recorded = _recorded_nodes(document, scenario, feeder, units)
-    study = Study(scenario, file, path, text, circuit, names, initial, {0: initial}, recorded)
+    check_size(document, scenario, units)
+    scales = (0.0 if i in sites.taken_over else x for i, x in enumerate(state.load_scales))
+    initial = Stage(replace(state, load_scales=tuple(scales)), units)
+    study = Study(
+        scenario=scenario,
+        inputs=[*inputs, *loaded.files],
+        notes=[*notes, *loaded.notes],
+        loaded=loaded,
+        circuit=circuit,
+        names=Names(feeder, units, [group.name for group in groups]),
+        initial=initial,
+        stages={0: initial},
+        recorded_nodes=_recorded_nodes(document, scenario, feeder, units),
+    )
     _add_stages(document, study)
     return study
 
@@ -144,9 +139,12 @@ def _resolve(document: Document, scenario: Scenario, file: Path | None) -> Study
 def _add_stages(document: Document, study: Study) -> None:
     numbered = sorted(enumerate(study.scenario.events), key=lambda pair: to_ticks(pair[1].at))
     # A group that lost its buses to a fault would make every event that names it look wrong.
-    fleet_whole = not any(
-        place[0] == "inverters" and place[2:3] in (("buses",), ("name",), ("kva",))
-        for place, _ in document.faults
+    fleet_whole = (
+        not any(
+            place[0] == "inverters" and place[2:3] in (("buses",), ("name",), ("kva",))
+            for place, _ in document.faults
+        )
+        and not document.silenced
     )
     stage = study.initial
     for tick, together in groupby(numbered, key=lambda pair: to_ticks(pair[1].at)):
@@ -177,5 +175,6 @@ def _recorded_nodes(
     else:
         for position, text in enumerate(choice):
             with document.at("record", "nodes", position):
-                nodes += feeder.indices(*locate(feeder.buses, text))
+                bus, phases = locate(feeder.buses, text)
+                nodes += feeder.indices(bus.name, phases)
     return np.array(list(dict.fromkeys(nodes)), dtype=np.int64)

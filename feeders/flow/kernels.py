@@ -5,12 +5,22 @@ Vectors here run over *slots*: the unknown voltages first, then the source's, th
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
 
 from feeders.model import Complexes, Floats, Integers
+
+RESPONSE = np.dtype(
+    [
+        (name, float)
+        for name in ("constant_above", "constant_up_to", "p_z", "p_i", "p_p", "q_z", "q_i", "q_p")
+    ]
+    + [(name, float) for name in ("p_exponent", "q_exponent", "v_low", "v_min", "v_max", "cutoff")]
+    + [("ballast", complex)]
+)
+"""A `Response`, after the range of squared voltage in which it is simply constant power."""
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -74,21 +84,42 @@ def across(ports: Ports, k: int, u: Complexes) -> complex:
 
 
 @compiled
+def _share(z: float, i: float, p: float, exponent: float, v: float, load: Any) -> float:
+    """The power drawn at voltage v over the nominal power, divided by v²."""
+    if v <= load.v_low:
+        return 1.0
+    if v <= load.v_min:
+        slope = (v - load.v_low) / (load.v_min - load.v_low)
+        of_current = load.v_low + slope * (1 - load.v_low)
+        of_power = load.v_low + slope * (1 / load.v_min - load.v_low)
+        share = z + (i * of_current + p * of_power) / v
+    elif v > load.v_max:
+        share = z + (i + p / load.v_max) / load.v_max
+    else:
+        share = z + i / v + p * (v ** (exponent - 2) if exponent else 1 / (v * v))
+    if load.cutoff:
+        share *= (1 + math.tanh(500 * (v - load.cutoff))) / 2
+    return share
+
+
+@compiled
 def add_currents(
-    ports: Ports, power_kva: Complexes, exponent: Integers, u: Complexes, current: Complexes
+    ports: Ports, power_kva: Complexes, responses: np.ndarray, u: Complexes, current: Complexes
 ) -> None:
-    """Add the currents of ports that inject power_kva · |voltage|^exponent."""
+    """Add the currents of ports that inject `power_kva` at 1 pu."""
     for k in range(len(power_kva)):
         voltage = across(ports, k, u)
         squared = voltage.real**2 + voltage.imag**2
         if squared == 0.0:
             continue
-        scale = 1.0
-        if exponent[k] == 0:
-            scale = 1.0 / squared
-        elif exponent[k] == 1:
-            scale = 1.0 / math.sqrt(squared)
-        injected = power_kva[k].conjugate() * voltage * scale
+        load, power = responses[k], power_kva[k]
+        if load.constant_above < squared <= load.constant_up_to:
+            injected = power.conjugate() * voltage * (1 / squared)
+        else:
+            v = math.sqrt(squared)
+            p = power.real * _share(load.p_z, load.p_i, load.p_p, load.p_exponent, v, load)
+            q = power.imag * _share(load.q_z, load.q_i, load.q_p, load.q_exponent, v, load)
+            injected = (complex(p, -q) + load.ballast) * voltage
         current[ports.slots[k, 0]] += ports.gains[k, 0] * injected
         current[ports.slots[k, 1]] += ports.gains[k, 1] * injected
 
@@ -98,7 +129,7 @@ def iterate_ac(
     factors: Factors,
     ports: Ports,
     power_kva: Complexes,
-    exponent: Integers,
+    responses: np.ndarray,
     no_load: Complexes,
     u: Complexes,
     current: Complexes,
@@ -110,7 +141,7 @@ def iterate_ac(
     previous = math.inf
     for _ in range(most_iterations):
         current[:] = 0.0
-        add_currents(ports, power_kva, exponent, u, current)
+        add_currents(ports, power_kva, responses, u, current)
         substitute(factors, current, work)
         largest = 0.0
         for i in range(len(work)):
@@ -136,14 +167,14 @@ def step_linear(
     factors: Factors,
     ports: Ports,
     power_kva: Complexes,
-    exponent: Integers,
+    responses: np.ndarray,
     no_load: Complexes,
     u: Complexes,
     current: Complexes,
 ) -> None:
     """One pass of the AC iteration from no load, on top of the `current` given."""
     work = np.empty(len(factors.row_order), dtype=np.complex128)
-    add_currents(ports, power_kva, exponent, no_load, current)
+    add_currents(ports, power_kva, responses, no_load, current)
     substitute(factors, current, work)
     for i in range(len(work)):
         u[i] = no_load[i] + work[factors.column_order[i]]
@@ -164,7 +195,9 @@ def linear_magnitudes(ports: Ports, u: Complexes, no_load: Complexes) -> Floats:
     result = np.zeros(len(ports.slots))
     for k in range(len(result)):
         w = across(ports, k, no_load)
-        if w != 0:
+        if abs(w) < 0.2:  # a neutral has no voltage to linearise about
+            result[k] = abs(across(ports, k, u))
+        else:
             squared = (w.conjugate() * (2 * across(ports, k, u) - w)).real
             result[k] = math.sqrt(squared) if squared > 0 else math.nan
     return result

@@ -1,7 +1,9 @@
 """The two grid models behind one interface: injections in, voltages out."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +13,11 @@ from feeders.errors import PowerFlowError, some
 from feeders.flow import kernels
 from feeders.flow.admittance import energised_ports, incidence
 from feeders.flow.network import Circuit, Factored
-from feeders.model import Floats, Port
+from feeders.model import Complexes, Floats, Port, Response
 from feeders.state import FeederState
 
 TOLERANCE_PU = 1e-8
 _MOST_ITERATIONS = 1000
-_EXPONENTS = {"power": 0, "current": 1, "impedance": 2}
 
 
 class Solution(NamedTuple):
@@ -25,6 +26,14 @@ class Solution(NamedTuple):
     port_pu: Floats
     """The magnitude across each of the ports that the model was given."""
     loss_kw: float
+
+
+@cache
+def _as_record(response: Response) -> tuple[float, ...]:
+    constant = response._replace(v_low=0.0, v_min=0.0, v_max=math.inf) == Response()
+    above = max(response.v_low, response.v_min) ** 2 if constant else math.inf
+    shares = (*response.p_shares, *response.q_shares, *response.exponents)
+    return (above, response.v_max**2, *shares, *response[3:], 0.0)
 
 
 class GridModel(ABC):
@@ -41,14 +50,11 @@ class GridModel(ABC):
         self._tolerance_pu = tolerance_pu
         feeder = circuit.feeder
         self._count = len(ports)
-        parts = [(i, load, port) for i, load in enumerate(feeder.loads) for port in load.ports]
-        self._owner = np.array([i for i, _, _ in parts], dtype=np.int64)
-        self._demand = np.array([complex(x.kw, x.kvar) / len(x.ports) for _, x, _ in parts])
-        self._exponent = np.array(
-            [0] * len(ports) + [_EXPONENTS[load.model] for _, load, _ in parts], dtype=np.int64
-        )
-        self._power_kva = np.zeros(len(self._exponent), dtype=np.complex128)
-        self._incidence = incidence(feeder, [*ports, *(port for _, _, port in parts)])
+        own = (Response(),) * len(ports)
+        responses = (*own, *(feeder.loads[i].response for i in circuit.load_owner))
+        self._given_responses = np.array(list(map(_as_record, responses)), kernels.RESPONSE)
+        self._power_kva = np.zeros(len(responses), dtype=np.complex128)
+        self._incidence = sparse.vstack([incidence(feeder, ports), circuit.load_ports], "csr")
         self._state: FeederState | None = None
         self.configure(state)
 
@@ -61,11 +67,15 @@ class GridModel(ABC):
             self._own = self.network.ports(self._incidence[: self._count])
             self._nodes = self.network.ports(sparse.eye_array(len(self.network.live), format="csr"))
             self.live_ports = energised_ports(self._incidence, self.network.live)[: self._count]
+            self._responses = self._given_responses.copy()
+            self._responses["ballast"][self._count :] = self.network.ballast
+            self._responses["constant_above"][self._responses["ballast"] != 0] = np.inf
         self._state = state
         self._matrix = self._factored()
         self._no_load = state.source_pu * self._matrix.no_load
         self._source_row = state.source_pu * self._matrix.source_row
-        self._power_kva[self._count :] = -self._demand * np.array(state.load_scales)[self._owner]
+        scales = np.array(state.load_scales)[self._circuit.load_owner]
+        self._power_kva[self._count :] = -self._circuit.load_kva * scales
         self._u = self._no_load.copy()
         self._current = np.zeros_like(self._u)
 
@@ -76,7 +86,13 @@ class GridModel(ABC):
         voltage_pu, port_pu = self._solve()
         unknowns = self._matrix.unknowns
         loss_kw = kernels.absorbed_kw(self._u, self._current, self._source_row, unknowns)
+        extra = self.network.not_losses
+        loss_kw -= (self._u[extra.row].conj() * extra.data * self._u[extra.col]).real.sum()
         return Solution(voltage_pu, port_pu, loss_kw)
+
+    def phasors(self) -> Complexes:
+        """Every node's complex voltage in the last solution."""
+        return np.asarray(self.network.expand @ self._u)
 
     @abstractmethod
     def angles_deg(self) -> Floats:
@@ -90,12 +106,9 @@ class GridModel(ABC):
 
     def _no_solution(self, symptom: str) -> PowerFlowError:
         self._u = self._no_load.copy()
-        feeder, ungrounded = self._circuit.feeder, self.network.ungrounded
-        stranded = [
-            load.name
-            for load in feeder.loads
-            if any(not p.other and ungrounded[feeder.index[p.bus, p.phase]] for p in load.ports)
-        ]
+        loads = self._circuit.feeder.loads
+        owners = np.unique(self._circuit.load_owner[self.network.ballast != 0])
+        stranded = [loads[i].name for i in owners]
         if stranded:
             return PowerFlowError(
                 f"{symptom}: the wye loads {some(stranded)} are behind a delta winding and have "
@@ -118,7 +131,7 @@ class AcModel(GridModel):
             self._matrix.factors,
             self._ports,
             self._power_kva,
-            self._exponent,
+            self._responses,
             self._no_load,
             self._u,
             self._current,
@@ -148,7 +161,7 @@ class LinearModel(GridModel):
             self._matrix.factors,
             self._ports,
             self._power_kva,
-            self._exponent,
+            self._responses,
             self._no_load,
             self._u,
             self._current,
@@ -161,8 +174,11 @@ class LinearModel(GridModel):
 
     def angles_deg(self) -> Floats:
         w = self._no_load
-        turn = np.divide(self._u, w, out=np.zeros_like(w), where=w != 0).imag
-        return np.angle(w * np.exp(1j * turn), deg=True)[self.network.slot]
+        phase = abs(w) >= 0.2
+        turn = np.divide(self._u, w, out=np.zeros_like(w), where=phase).imag
+        return np.angle(np.where(phase, w * np.exp(1j * turn), self._u), deg=True)[
+            self.network.slot
+        ]
 
 
 MODELS: dict[str, type[GridModel]] = {"ac": AcModel, "linear": LinearModel}

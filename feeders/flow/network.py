@@ -1,16 +1,22 @@
 """A feeder in one switching state, reduced to its distinct live nodes and factored."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from feeders.errors import InputError
-from feeders.flow.admittance import Assembler, diagonal, energised_ports
+from feeders.flow.admittance import (
+    Assembler,
+    between,
+    diagonal,
+    energised_ports,
+    incidence,
+    nominal_kv,
+)
 from feeders.flow.kernels import Factors, Ports, Triangle
-from feeders.model import Complexes, Feeder, Flags
-from feeders.reduction import phase_rotation
+from feeders.model import Complexes, Feeder, Flags, Integers, Port
 from feeders.state import Switching
 from feeders.topology import Topology
 
@@ -63,44 +69,94 @@ def _triangle(matrix: sparse.coo_array) -> Triangle:
     return Triangle(rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data)
 
 
+class _Wiring:
+    """What depends only on which branches are closed, and so survives a tap or a capacitor."""
+
+    def __init__(self, circuit: "Circuit", closed: tuple[bool, ...]) -> None:
+        self.live = circuit.topology.energised(closed)
+        self.series, self.shunt = circuit.assembler.lines(closed, self.live)
+        self.anchors = circuit.assembler.anchors(self.live)
+        self.lifted: Complexes | None = None
+
+
 class Network:
-    def __init__(self, topology: Topology, assembler: Assembler, switching: Switching) -> None:
-        feeder = topology.feeder
-        self.live = topology.energised(switching.closed)
-        leader, self.ratio = topology.merge(switching, self.live)
-        unknown = np.setdiff1d(leader[self.live], topology.source_nodes)
-        ground = len(unknown) + len(topology.source_nodes)
+    """Its vectors run over *slots*: the unknown voltages, then the sources' own, then ground."""
+
+    def __init__(self, circuit: "Circuit", switching: Switching) -> None:
+        self._circuit, self.switching = circuit, switching
+        topology, assembler = circuit.topology, circuit.assembler
+        wiring = circuit.wiring(switching.closed)
+        self.live = wiring.live
+        leader, ratio = topology.merge(switching, self.live)
+        is_unknown = np.zeros(len(leader), dtype=bool)
+        is_unknown[leader[self.live]] = True
+        is_unknown[topology.held_nodes] = False
+        unknown = np.flatnonzero(is_unknown)
+        ground = len(unknown) + len(circuit.emf_pu)
         slot_of_leader = np.full(len(leader), ground)
-        slot_of_leader[np.concatenate([unknown, topology.source_nodes])] = np.arange(ground)
+        order = np.append(unknown, topology.held_nodes).astype(np.int64)
+        slot_of_leader[order] = np.arange(len(order))
         self.slot = slot_of_leader[leader]
         self.held = self.live & (self.slot >= len(unknown))
-        """The nodes whose voltage the source fixes."""
+        """The nodes whose voltage an ideal source fixes."""
         self.expand = sparse.csr_array(
-            (self.ratio, (np.arange(len(leader)), self.slot)), (len(leader), ground + 1)
+            (ratio, self.slot, np.arange(len(leader) + 1)), (len(leader), ground + 1)
         )
-        series, self._shunt, anchor = (
-            self.expand.T @ matrix @ self.expand
-            for matrix in assembler.assemble(switching, self.live)
+
+        count = circuit.source_ports.shape[0]
+        drop = circuit.source_ports @ self.expand - sparse.eye_array(
+            count, ground + 1, k=ground - count
         )
-        turn = np.exp(1j * np.radians(feeder.source.angle_deg))
-        self._source = turn * phase_rotation(feeder.buses[feeder.source.bus].phases)
+        behind_sources = sparse.csr_array(drop.T @ circuit.source_admittance @ drop)
+        series = wiring.series + assembler.elements(switching, self.live)
+        self._series = self._on_slots(series) + behind_sources
+        if wiring.lifted is None:
+            wiring.lifted = self._lift(circuit)
+        self._lifted = wiring.lifted
+        if wiring.anchors.nnz:
+            self._series += self._on_slots(diagonal(self.ungrounded) @ wiring.anchors)
+        self._shunt = wiring.shunt + assembler.capacitors(switching.capacitors_on, self.live)
 
-        # A section is ungrounded if it follows its anchors when those are lifted off ground.
-        # Only there are the anchors kept, so that they disturb nothing else.
-        self._floating = np.zeros(ground + 1, dtype=bool)
-        if anchor.count_nonzero():
-            lifted = Factored(series + anchor, self._source).solve(anchor @ np.ones(ground + 1))
-            self._floating = abs(lifted) > 0.01
-        self._series = series + diagonal(self._floating) @ anchor
+        loads = circuit.load_ports
+        self.ballast = circuit.load_kva.conj() * (
+            self.stranded(loads) & energised_ports(loads, self.live)
+        )
+        """Loads that are their own return path stay in the matrix, or iterating would diverge."""
+        ballast = self._on_slots(between(loads, self.ballast))
+        self._series += ballast
+        self.not_losses = sparse.coo_array(behind_sources + ballast)
 
-    @cached_property
-    def ac(self) -> Factored:
-        return Factored(self._series + self._shunt, self._source)
+    def _on_slots(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        return sparse.csr_array(self.expand.T @ matrix @ self.expand)
+
+    def _lift(self, circuit: "Circuit") -> Complexes:
+        """Each node's voltage if windings are pulled weakly towards 1, and neutrals towards −1.
+
+        It stays near 0 wherever there is a real path to ground.
+        """
+        kva, neutral = circuit.assembler.winding_kva[:-1], circuit.feeder.neutral
+        if not (kva.any() or neutral.any()):
+            return np.zeros(len(kva), dtype=complex)
+        pull = 1e-4 * kva + 1e-6
+        towards = np.where(neutral & (kva == 0), -1.0, 1.0)
+        probed = Factored(self._series + self._on_slots(diagonal(pull)), circuit.emf_pu)
+        return np.asarray(self.expand @ probed.solve(self.expand.T @ (pull * towards)))
 
     @property
     def ungrounded(self) -> Flags:
-        """The nodes with no return path through ground."""
-        return self._floating[self.slot]
+        return abs(self._lifted) > 0.5
+
+    def stranded(self, ports: sparse.csr_array) -> Flags:
+        """The ports whose current would have no way back."""
+        return np.asarray(abs(ports.sign() @ self._lifted) > 0.5)
+
+    @cached_property
+    def clusters(self) -> tuple[Integers, Flags]:
+        return self._circuit.topology.clusters(self.switching.closed)
+
+    @cached_property
+    def ac(self) -> Factored:
+        return Factored(self._series + self._on_slots(self._shunt), self._circuit.emf_pu)
 
     @cached_property
     def linear(self) -> tuple[Factored, sparse.csr_array]:
@@ -109,8 +165,9 @@ class Network:
         Those enter as constant injections, as in the paper. An ungrounded section keeps its own,
         because they are what sets its voltage to ground.
         """
-        kept = diagonal(self._floating) @ self._shunt
-        return Factored(self._series + kept, self._source), self._shunt - kept
+        kept = diagonal(self.ungrounded) @ self._shunt
+        matrix = Factored(self._series + self._on_slots(kept), self._circuit.emf_pu)
+        return matrix, self._on_slots(self._shunt - kept)
 
     def port_matrix(self, incidence: sparse.csr_array) -> sparse.csr_array:
         """From slot voltages to port voltages. A port with a dead end is out of service."""
@@ -135,10 +192,40 @@ class Circuit:
 
     def __init__(self, feeder: Feeder) -> None:
         self.feeder = feeder
-        topology, assembler = Topology(feeder), Assembler(feeder)
+        self.topology = Topology(feeder)
+        self.assembler = Assembler(feeder, self.topology.primitives)
+        self.wiring = lru_cache(maxsize=4)(partial(_Wiring, self))
+        self.network = lru_cache(maxsize=4)(partial(Network, self))
 
-        @lru_cache(maxsize=4)
-        def network(switching: Switching) -> Network:
-            return Network(topology, assembler, switching)
+        parts = [(i, load, port) for i, load in enumerate(feeder.loads) for port in load.ports]
+        self.load_owner = np.array([i for i, _, _ in parts], dtype=np.int64)
+        self.load_kva = np.array(
+            [complex(x.kw, x.kvar) / len(x.ports) for _, x, _ in parts], complex
+        )
+        rated = np.array([load.rated_pu for _, load, _ in parts])
+        self.load_ports = diagonal(1 / rated) @ incidence(feeder, [port for _, _, port in parts])
+        """From node voltages to each load's own, per unit of its rating."""
 
-        self.network = network
+        # Ideal sources come first, as their nodes do among the slots.
+        sources = sorted(feeder.sources, key=lambda source: source.impedance_ohm is not None)
+        emf, ports, blocks = [], list[Port](), [np.zeros((0, 0))]
+        for source in sources:
+            kv = np.array([nominal_kv(feeder, port) for port in source.ports])
+            emf.append(source.emf_kv / kv * source.voltage_pu / feeder.source.voltage_pu)
+            if source.impedance_ohm is not None:
+                ports += source.ports
+                blocks.append(1000 * np.outer(kv, kv) * np.linalg.inv(source.impedance_ohm))
+        self.emf_pu = np.concatenate(emf)
+        self.source_ports = incidence(feeder, ports)
+        self.source_admittance = sparse.csr_array(sparse.block_diag(blocks))
+
+    def natural_ports(self, network: Network) -> list[Port]:
+        """A port for each phase of each bus: to neutral or ground, or else between phases."""
+        buses = [bus for bus in self.feeder.buses.values() if bus.without_neutrals()]
+        wyes = [bus.connect(bus.without_neutrals(), "wye") for bus in buses]
+        stranded = network.stranded(incidence(self.feeder, [wye[0] for wye in wyes]))
+        return [
+            port
+            for bus, wye, lost in zip(buses, wyes, stranded, strict=True)
+            for port in (wye if not lost else bus.connect(bus.phases, "delta") if wye[1:] else ())
+        ]

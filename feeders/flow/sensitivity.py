@@ -36,7 +36,9 @@ class Sensitivity:
         if q_kvar.ndim == 2:
             left, right = left[:, None], right[:, None]
         change = self._matrix.solve(self._ports.T @ (right * q_kvar), transposed)
-        return np.asarray(2 * (left * (self._ports @ change)).imag)
+        response = 2 * left * (self._ports @ change)
+        # Without reactance the imaginary part is rounding, which must not be taken for a signal.
+        return np.where(abs(response.imag) > 1e-13 * abs(response.real), response.imag, 0.0)
 
     @cached_property
     def dense(self) -> Floats:

@@ -40,6 +40,10 @@ class Document:
     text: str = ""
     overridden: dict[Place, str] = field(default_factory=dict)
     """Places whose value came from somewhere other than the text, and from where."""
+    silenced: set[Place] = field(default_factory=set)
+    """Places that could not be filled, so that any fault in them would only be an echo."""
+    problems: list[str] = field(default_factory=list)
+    """Faults of other files that this one names, complete with their own places."""
     faults: list[tuple[Place, str]] = field(default_factory=list)
 
     @classmethod
@@ -81,19 +85,23 @@ class Document:
             return None
 
     def raise_faults(self) -> None:
-        if not self.faults:
-            return
-        found = [(self._line(place), place, text) for place, text in self.faults[:MOST_PROBLEMS]]
+        faults = [fault for fault in self.faults if fault[0][:2] not in self.silenced]
+        found = [(self._line(place), place, text) for place, text in faults[:MOST_PROBLEMS]]
         found.sort(key=lambda fault: fault[0] or 0)
         problems = [f"{self._where(line, place)}: {text}" for line, place, text in found]
-        if len(self.faults) > MOST_PROBLEMS:
-            problems.append(f"{self.label}: and {len(self.faults) - MOST_PROBLEMS} more problems")
-        raise InputError(*problems)
+        if len(faults) > MOST_PROBLEMS:
+            problems.append(f"{self.label}: and {len(faults) - MOST_PROBLEMS} more problems")
+        if problems or self.problems:
+            raise InputError(*problems, *self.problems)
 
     def _where(self, line: int | None, place: Place) -> str:
         for length in range(len(place), 0, -1):
             if place[:length] in self.overridden:
-                return f"{self.label}: {self.overridden[place[:length]]}"
+                keys = (part for part in place[length:] if isinstance(part, str))
+                return ": ".join([self.overridden[place[:length]], *keys])
+        if not self.text and len(place) > 1 and _holds(self.data, (*place[:2], "name")):
+            row = self.data[str(place[0])][place[1]]
+            return f"{self.label}: {' '.join(map(str, (place[0], repr(row['name']), *place[2:])))}"
         key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place)
         file = f"{self.label}, line {line}" if line else self.label
         return f"{file}: {key.lstrip('.')}" if key else file

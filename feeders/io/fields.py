@@ -27,6 +27,8 @@ def number(
     """A check for a finite number in a range; `above` excludes the lower end."""
 
     def check(value: Any) -> float:
+        if type(value) is float and least < value <= most and not whole:
+            return value
         if isinstance(value, str):
             raise ValueError(
                 f"must be a number, not the text {value!r}; "
@@ -92,6 +94,7 @@ def format_version(newest: int) -> BeforeValidator:
 Number = Annotated[float, BeforeValidator(number())]
 NonNegative = Annotated[float, BeforeValidator(number(0))]
 Positive = Annotated[float, BeforeValidator(number(0, above=True))]
+Count = Annotated[int, BeforeValidator(number(1, whole=True))]
 PerUnit = Annotated[float, BeforeValidator(number(0.1, 2))]
 Name = Annotated[str, BeforeValidator(name)]
 Many = Annotated[tuple[T, ...], BeforeValidator(listed)]

@@ -1,159 +1,161 @@
-"""Build a `Feeder` from a file in the project's own format."""
+"""Build a `Feeder` from the tables of the project's own format, which every reader produces."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
-from pathlib import Path
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-import networkx as nx
 import numpy as np
 
 from feeders.errors import InputError, some, unknown
 from feeders.io import schema
+from feeders.io.buses import all_phases, find_buses, line_to_base
 from feeders.io.document import Document
 from feeders.model import (
-    Bus,
     Capacitor,
+    Element,
     Feeder,
     Floats,
     Line,
     Load,
     Port,
     Regulator,
+    Response,
     Source,
+    Terminal,
     Transformer,
-    connect,
     locate,
-    natural_order,
 )
+from feeders.settings import RegulatorControl
 from feeders.topology import Topology
 
 T = TypeVar("T")
-_BRANCH_TABLES = ("lines", "switches", "regulators", "transformers")
 
 
-def read_feeder(path: Path) -> Feeder:
-    document = Document.read(path)
+def build_feeder(document: Document, default_name: str) -> Feeder:
     file = document.validate(schema.FeederFile)
     document.raise_faults()
     assert file is not None
-    return _Reader(document, file).feeder(file.name or path.stem)
+    return _Reader(document, file).feeder(file.name or default_name)
 
 
 class _Reader:
     def __init__(self, document: Document, file: schema.FeederFile) -> None:
         self.document = document
         self.file = file
-        self.all_phases = (1,) if file.single_phase else (1, 2, 3)
-        self.line_to_base = 1.0 if file.single_phase else 1 / math.sqrt(3)
-        self.buses: dict[str, Bus] = {}
+        self.buses = find_buses(document, file)
 
     def feeder(self, name: str) -> Feeder:
-        self.buses = self._buses()
         self._check_names()
-        source = self.file.source
+        self._check_shapes()
+        sources: tuple[Source, ...] = ()
+        with self.document.at("source"):
+            sources = (self._source(self.file.source),)
         feeder = Feeder(
             name=name,
-            source=Source(source.bus, source.pu, source.angle_deg),
+            sources=sources + self._each("other_sources", self._source),
             buses=self.buses,
             lines=self._each("lines", self._line) + self._each("switches", self._switch),
-            regulators=self._each("regulators", self._regulator),
+            regulators=(*self._each("regulators", self._regulator), *self._tap_changers()),
             transformers=self._each("transformers", self._transformer),
             capacitors=self._each("capacitors", self._capacitor),
-            loads=self._each("loads", self._load),
+            loads=self._each("loads", self._load) + self._each("generators", self._load),
+            elements=self._each("elements", _element),
+            shapes=self.file.shapes,
             single_phase=self.file.single_phase,
         )
         self.document.raise_faults()
-        fed = Topology(feeder).energised([True] * len(feeder.lines))
-        if not fed.all():
-            nodes = some(feeder.nodes[i] for i in np.flatnonzero(~fed))
-            raise InputError(
-                f"{self.document.label}: no branch brings the source to {nodes}, even with every "
-                "switch closed; check the `phases` of the branches there"
-            )
+        self._check_reach(feeder)
         return feeder
 
     def _each(self, table: str, build: Callable[[Any], T]) -> tuple[T, ...]:
         built = []
         for i, row in enumerate(getattr(self.file, table)):
-            with self.document.at(table, i):
+            try:
                 built.append(build(row))
+            except InputError as error:
+                self.document.fault((table, i), str(error))
         return tuple(built)
 
-    def _buses(self) -> dict[str, Bus]:
-        """Buses are whatever the branches join; phases and voltage levels follow from those."""
-        phases: dict[str, set[int]] = defaultdict(set)
-        phases[self.file.source.bus].update(self.all_phases)
-        for table in _BRANCH_TABLES:
-            for row in getattr(self.file, table):
-                phases[row.from_bus].update(row.phases or self.all_phases)
-                phases[row.to_bus].update(row.phases or self.all_phases)
-        xy = {}
-        for i, row in enumerate(self.file.buses):
-            if row.name not in phases:
-                self.document.fault(("buses", i), unknown("bus", row.name, phases))
-            xy[row.name] = (row.x, row.y)
-        kv = self._levels()
-        return {
-            name: Bus(
-                name, tuple(sorted(phases[name])), kv.get(name, 1) * self.line_to_base, xy.get(name)
+    def _check_reach(self, feeder: Feeder) -> None:
+        """A node that can never be live is a slip, unless its bus is declared with its level."""
+        declared = {row.name for row in self.file.buses if row.kv}
+        if len(declared) == len(self.buses):
+            return
+        fed = Topology(feeder).energised((True,) * len(feeder.switchable))
+        nodes = zip(feeder.nodes, feeder.index, fed, strict=True)
+        if stray := [node for node, (bus, _), live in nodes if not live and bus not in declared]:
+            raise InputError(
+                f"{self.document.label}: no branch brings the source to {some(stray)}, even with "
+                "every switch closed; check the `phases` of the branches there"
             )
-            for name in sorted(phases, key=natural_order)
-        }
-
-    def _levels(self) -> dict[str, float]:
-        """Each bus's line-to-line kV: the source's, or that of the transformer that feeds it."""
-        graph = nx.Graph()
-        graph.add_node(self.file.source.bus)
-        rows = [(t, i, row) for t in _BRANCH_TABLES for i, row in enumerate(getattr(self.file, t))]
-        for _, _, row in rows:
-            graph.add_edge(row.from_bus, row.to_bus, row=row)
-        kv = {self.file.source.bus: self.file.source.kv}
-        for parent, child in nx.bfs_edges(graph, self.file.source.bus):
-            row = graph.edges[parent, child]["row"]
-            kv[child] = kv[parent]
-            if isinstance(row, schema.TransformerRow):
-                kv[child] = row.to_kv if child == row.to_bus else row.from_kv
-        for table, i, row in rows:
-            with self.document.at(table, i):
-                _check_ends(row, kv)
-        return kv
 
     def _check_names(self) -> None:
-        for tables in (("lines", "switches"), ("regulators",), ("capacitors",), ("loads",)):
+        for tables in (
+            ("lines", "switches", "elements"),
+            ("regulators",),
+            ("capacitors",),
+            ("loads",),
+        ):
             seen: Counter[str] = Counter()
             for table in tables:
                 for i, row in enumerate(getattr(self.file, table)):
                     seen[row.name] += 1
-                    if row.name and seen[row.name] > 1:
+                    if row.name and seen[row.name] > 1 and not getattr(row, "step", None):
                         message = f"{row.name!r} is used twice; give each its own name"
                         self.document.fault((table, i, "name"), message)
+
+    def _check_shapes(self) -> None:
+        for name, shape in self.file.shapes.items():
+            series = (shape.values, shape.q_values, shape.times_s)
+            if (shape.step_s is None) == (shape.times_s is None):
+                self.document.fault(("shapes", name), "give either step_s or times_s")
+            elif len({len(each) for each in series if each is not None}) > 1:
+                self.document.fault(("shapes", name), "its lists differ in length; match them")
+
+    def _source(self, row: schema.SourceRow) -> Source:
+        ports = self._ports(row.bus, row.between, "wye")
+        angles = np.array(row.angle_deg)
+        if len(angles) == 1:
+            angles = angles - 120 * np.arange(len(ports))
+        if len(angles) != len(ports):
+            raise InputError(f"give one angle, or one for each of the {len(ports)} phases")
+        emf_kv = row.kv * line_to_base(self.file) * np.exp(1j * np.radians(angles))
+        z = _square(row.r_ohm, len(ports)) + 1j * _square(row.x_ohm, len(ports))
+        if z.any():
+            return Source(ports, row.pu, emf_kv, _invertible(z))
+        if any(port.other for port in ports):
+            raise InputError("a source that is not grounded needs an impedance; give x_ohm")
+        return Source(ports, row.pu, emf_kv)
 
     def _branch(self, row: schema.BranchRow) -> tuple[str, str, str, tuple[int, ...]]:
         if self.file.single_phase and row.phases not in (None, (1,)):
             raise InputError("a single-phase equivalent has only phase 1; leave `phases` out")
+        if row.phases and 0 in row.phases and not isinstance(row, schema.LineRow):
+            raise InputError("only a line can have a conductor at ground; remove the 0")
         name = row.name or f"{row.from_bus}-{row.to_bus}"
-        return name, row.from_bus, row.to_bus, row.phases or self.all_phases
+        return name, row.from_bus, row.to_bus, row.phases or all_phases(self.file)
 
     def _switch(self, row: schema.SwitchRow) -> Line:
         branch = self._branch(row)
         zero = np.zeros((len(branch[3]),) * 2)
-        return Line(*branch, zero.astype(complex), zero, row.closed, is_switch=True)
+        return Line(
+            *branch, branch[3], zero.astype(complex), zero, row.closed, True, None, row.aliases
+        )
 
     def _line(self, row: schema.LineRow) -> Line:
         branch = self._branch(row)
+        size, to_phases = len(branch[3]), row.to_phases or branch[3]
+        if len(to_phases) != size:
+            raise InputError("`to_phases` must list as many conductors as `phases`")
         given, length = self._line_data(row)
-        r, x, b = (
-            length * _square(m or 0.0, len(branch[3]))
-            for m in (given.r_ohm, given.x_ohm, given.b_us)
-        )
+        r, x, b = (length * _square(m or 0.0, size) for m in (given.r_ohm, given.x_ohm, given.b_us))
         z = r + 1j * x
-        if (r.diagonal() < 0).any():
+        if (r.diagonal() < -1e-9 * abs(z).max()).any():
             raise InputError("the resistance is negative; check r_ohm")
-        if z.any() and np.linalg.matrix_rank(z) < len(z):
-            raise InputError("the impedance matrix is singular; check r_ohm and x_ohm")
-        return Line(*branch, z, b * 1e-6, row.closed)
+        if z.any() or 0 in branch[3] + to_phases:
+            _invertible(z)
+        return Line(*branch, to_phases, z, b * 1e-6, row.closed, row.switch, row.stub, row.aliases)
 
     def _line_data(self, row: schema.LineRow) -> tuple[schema.LineRow | schema.LineCode, float]:
         """Where the line's matrices are, and what to multiply them by."""
@@ -171,10 +173,31 @@ class _Reader:
 
     def _regulator(self, row: schema.RegulatorRow) -> Regulator:
         branch = self._branch(row)
-        count = len(branch[3])
-        if len(row.taps) not in (1, count):
-            raise InputError(f"give one tap, or one for each of the {count} phases")
-        return Regulator(*branch, row.taps * (count // len(row.taps)))
+        _check_taps(row, row.taps, len(branch[3]))
+        taps = row.taps * (len(branch[3]) // len(row.taps))
+        return Regulator(*branch, taps, row.step_pu, row.tap_range, None, row.aliases, row.control)
+
+    def _tap_changers(self) -> Iterator[Regulator]:
+        for i, element in enumerate(self.file.elements):
+            for k, row in enumerate(element.tap_changers):
+                with self.document.at("elements", i, "tap_changers", k):
+                    if row.terminal > len(element.terminals):
+                        raise InputError(f"the element has only {len(element.terminals)} terminals")
+                    _check_taps(row, (row.tap,), 1)
+                    ends = [terminal.bus for terminal in element.terminals]
+                    tapped = element.terminals[row.terminal - 1]
+                    yield Regulator(
+                        element.name,
+                        next((bus for bus in ends if bus != tapped.bus), tapped.bus),
+                        tapped.bus,
+                        (next(filter(None, tapped.phases), 1),),
+                        (row.tap,),
+                        row.step_pu,
+                        row.tap_range,
+                        (i, row.terminal - 1),
+                        row.aliases,
+                        row.control,
+                    )
 
     def _transformer(self, row: schema.TransformerRow) -> Transformer:
         branch = self._branch(row)
@@ -184,7 +207,7 @@ class _Reader:
             (row.to_bus, row.to_kv, row.to_connection),
         )
         mixed = row.from_connection != row.to_connection
-        if mixed and len(phases) < 3:
+        if mixed and phases != (1, 2, 3):
             raise InputError(
                 "a wye-delta bank needs three phases; use one connection on both sides"
             )
@@ -192,38 +215,79 @@ class _Reader:
         windings: list[Sequence[Port]] = []
         kv = []
         for side, (bus, line_kv, connection) in enumerate(sides):
-            windings.append(connect(bus, phases, connection))
-            kv.append(line_kv if connection == "delta" else line_kv * self.line_to_base)
+            windings.append(self.buses[bus].connect(phases, connection))
+            kv.append(line_kv if connection == "delta" else line_kv * line_to_base(self.file))
             if mixed and connection == "delta" and side == high:
                 # The standard connection, in which the low side lags by 30 degrees.
                 windings[-1] = (Port(bus, 1, 3), Port(bus, 2, 1), Port(bus, 3, 2))
+        if len(windings[0]) != len(windings[1]):
+            raise InputError("`phases` names a neutral; name only the phases")
         impedance_pu = complex(row.r_percent, row.x_percent) / 100
         units = tuple(zip(windings[0], windings[1], strict=True))
         return Transformer(*branch, row.kva, impedance_pu, units, (kv[0], kv[1]))
 
+    def _ports(
+        self, place: str, between: Sequence[tuple[int, ...]] | None, connection: Any
+    ) -> tuple[Port, ...]:
+        bus, phases = locate(self.buses, place, ground=True)
+        if between is None:
+            return bus.connect(phases, connection)
+        for pair in between or [()]:
+            if len(set(pair)) != 2 or pair[0] not in bus.phases or pair[1] not in (0, *bus.phases):
+                raise InputError(f"`between` needs pairs of nodes of {bus.name!r}, like [[1, 0]]")
+        return tuple(Port(bus.name, *pair) for pair in between)
+
     def _capacitor(self, row: schema.CapacitorRow) -> Capacitor:
-        ports = connect(*locate(self.buses, row.bus), row.connection)
-        return Capacitor(row.name or row.bus, ports, row.kvar, row.on)
+        ports = self._ports(row.bus, row.between, row.connection)
+        name = row.name or row.bus
+        return Capacitor(name, ports, row.kvar, row.on, row.loss_kw, row.step or 1, row.control)
 
     def _load(self, row: schema.LoadRow) -> Load:
-        ports = connect(*locate(self.buses, row.bus), row.connection)
-        return Load(row.name or row.bus, ports, row.kw, row.kvar, row.model)
-
-
-def _check_ends(row: schema.BranchRow, kv: dict[str, float]) -> None:
-    if row.from_bus == row.to_bus:
-        raise InputError("both ends are the same bus; correct `from` or `to`")
-    if row.from_bus not in kv:
-        raise InputError(f"nothing joins this to the source: {unknown('bus', row.from_bus, kv)}")
-    ends = (kv[row.from_bus], kv[row.to_bus])
-    if isinstance(row, schema.TransformerRow):
-        if not np.allclose((row.from_kv, row.to_kv), ends, rtol=0.2):
-            raise InputError(
-                f"its buses are at {ends[0]:g} and {ends[1]:g} kV; "
-                "give from_kv and to_kv line-to-line, to match"
+        ports = self._ports(row.bus, row.between, row.connection)
+        bus = self.buses[ports[0].bus]
+        for shape in row.shapes.values():
+            if shape not in self.file.shapes:
+                raise InputError(unknown("shape", shape, self.file.shapes))
+        shares = row.zip or (schema.SHARES[row.model],) * 2
+        limits = (row.v_low_pu, row.v_min_pu, row.v_max_pu or math.inf)
+        response = Response(shares[0], shares[1], row.exponents, *limits, row.cutoff_pu)
+        rated_pu = row.kv / (bus.base_kv * bus.nominal_pu(ports[0])) if row.kv else 1.0
+        name = row.name or row.bus
+        if isinstance(row, schema.GeneratorRow):
+            kind = "pv" if row.pv else "generator"
+            return Load(
+                name, ports, -row.kw, -row.kvar, response, rated_pu, kind, row.shapes, row.pv
             )
-    elif ends[0] != ends[1]:
-        raise InputError(f"joins {ends[0]:g} kV to {ends[1]:g} kV; use a transformer")
+        return Load(name, ports, row.kw, row.kvar, response, rated_pu, "load", row.shapes)
+
+
+def _element(row: schema.ElementRow) -> Element:
+    terminals = tuple(Terminal(terminal.bus, terminal.phases) for terminal in row.terminals)
+    size = sum(len(terminal.phases) for terminal in terminals)
+    admittance = _square(row.g_siemens, size) + 1j * _square(row.b_siemens, size)
+    first = terminals[0]
+    other = next((t.bus for t in terminals if t.bus != first.bus), first.bus)
+    branch = (row.name, first.bus, other, first.phases)
+    return Element(*branch, terminals, admittance, row.kva, row.closed, row.aliases)
+
+
+def _check_taps(row: schema.Tapped, taps: Sequence[float], count: int) -> None:
+    low, high = row.tap_range
+    if not all(low <= tap <= high for tap in taps) or 1 + low * row.step_pu <= 0:
+        raise InputError(f"each tap must be from {low:g} to {high:g}, and give a positive ratio")
+    control: RegulatorControl | None = row.control
+    lists = (
+        (control.set_volts, control.band_volts, control.r_volts, control.x_volts) if control else ()
+    )
+    if any(len(values) not in (1, count) for values in (taps, *lists)):
+        raise InputError(f"give one tap and setting, or one for each of the {count} phases")
+
+
+def _invertible(z: np.ndarray) -> np.ndarray:
+    scale = abs(z).max()
+    if not scale or (len(z) > 1 and abs(np.linalg.slogdet(z / scale)[0]) == 0):
+        raise InputError("the impedance matrix is singular; check r_ohm and x_ohm")
+    return z
 
 
 def _square(matrix: float | list[list[float]], size: int) -> Floats:
@@ -231,7 +295,7 @@ def _square(matrix: float | list[list[float]], size: int) -> Floats:
         return matrix * np.eye(size)
     if len(matrix) != size:
         raise InputError(
-            f"the matrices are for {len(matrix)} phases and the line has {size}; "
+            f"the matrices are for {len(matrix)} phases and this has {size}; "
             'give its phases, such as phases = "ac"'
         )
     return np.array(matrix)

@@ -1,11 +1,13 @@
 """Turn a file into text, however it was saved."""
 
 import codecs
+import stat
 import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
 from feeders.errors import InputError
+from feeders.limits import MOST_FILE_BYTES
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
@@ -19,22 +21,27 @@ _MARKS = (
 class Text(NamedTuple):
     content: str
     encoding_known: bool
-    """False for a legacy code page, where any character outside ASCII is a guess."""
+    """False for a legacy code page. It is read as Windows-1252, which outside ASCII is a guess."""
 
 
 def read_text(path: Path) -> Text:
     try:
+        if path.is_dir() or not stat.S_ISREG(path.stat().st_mode):
+            raise InputError(f"{path}: this is a folder or a device; name a file")
+        if (size := path.stat().st_size) > MOST_FILE_BYTES:
+            raise InputError(
+                f"{path}: at {size / 1e6:,.0f} MB, it is over the limit of "
+                f"{MOST_FILE_BYTES / 1e6:,.0f} MB; check the path, or split the file"
+            )
         raw = path.read_bytes()
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; check the path") from None
-    except IsADirectoryError:
-        raise InputError(f"{path}: this is a folder; name a file in it") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
     try:
         content, known = raw.decode(_encoding(raw)), True
     except UnicodeDecodeError:
-        content, known = raw.decode("latin-1"), False
+        content, known = raw.decode("cp1252", errors="replace"), False
     if "\0" in content:
         raise InputError(f"{path}: this is not a text file; save it as plain text in UTF-8")
     content = content.lstrip("\ufeff").removesuffix("\x1a")

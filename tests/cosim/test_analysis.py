@@ -174,3 +174,63 @@ def test_what_no_proof_covers_is_never_called_guaranteed(settings):
     row = prediction(scenario("ieee13", SPREAD | settings | {"step": 1e-3}, single_phase=True))
     assert row["standing"] != "guaranteed"
     assert row["guaranteed_step"] is None
+
+
+SIX = {"buses": ["45", "47", "50", "52", "53", "55"], "kva": 600}
+TWO = {"buses": ["19", "45"], "kva": 5000, "rule": "apgd"}
+ON_CHANGE = {"update": "on_change"}
+
+
+@pytest.mark.parametrize(
+    ("group", "grid"),
+    [
+        (
+            SIX
+            | {"period": 3, "step": 1.9, "delay": [0, 1, 2] * 2, "actuation_delay": [2, 1, 0] * 2},
+            {},
+        ),
+        (SIX | {"period": 10, "step": 3, "update_probability": 0.99}, {}),
+        (SIX | {"period": 10, "step": 3, "delay": [0, 1] * 3}, {}),
+        (SIX | {"period": [1] * 5 + [2], "step": 3}, ON_CHANGE),
+        (SIX | {"period": [10, 20] * 3, "step": 4}, {}),
+        (TWO | {"period": 0.25, "step": 0.1}, {}),
+        (TWO | {"buses": ["45"], "reset_every": 40, "delay": 1, "step": 0.357}, {}),
+    ],
+)
+def test_oscillations_that_mean_rates_would_miss_are_not_called_guaranteed(group, grid):
+    case = scenario("sce56", group, load_scale=0.4, grid=grid, duration=3000)
+    assert run(case).verdict == "oscillating"
+    assert prediction(case)["standing"] != "guaranteed"
+    if "actuation_delay" not in group:
+        assert prediction(at_step(case, 0.002))["margin_step"] < group["step"]
+
+
+def test_apgd_survives_a_fast_filter_only():
+    fast, slow = (
+        scenario("sce56", TWO | {"step": 0.3, "filter_time": time}, duration=2000)
+        for time in (0.3, 3)
+    )
+    assert (prediction(fast)["standing"], run(fast).verdict) == ("expected stable", "settled")
+    assert (prediction(slow)["margin_step"], run(slow).verdict) == (0, "oscillating")
+
+
+@pytest.mark.parametrize("rule", ["pgd", "dpgd"])
+def test_lines_without_reactance_leave_the_inverters_idle(saved, rule):
+    table = two_bus(x_ohm=0, kw=500) | {"single_phase": False}
+    case = scenario(saved(table), {"buses": ["a"], "kva": 90, "rule": rule})
+    assert cosim.analyze(case)["lambda_max"] == 0
+    assert (run(case).trace["q_kvar"] == 0).all()
+
+
+def test_an_inverter_at_the_source_rests_at_its_limit():
+    case = scenario("sce56", {"buses": ["1", "45"], "kva": 5000}, source_pu=1.03, duration=100)
+    np.testing.assert_allclose(
+        cosim.equilibrium(case).loc[0], run(case).trace["q_kvar"][-1], atol=1e-3
+    )
+
+
+def test_a_late_first_turn_does_not_hide_settling():
+    assert (
+        run(scenario("sce56", {"buses": ["45"], "kva": 5000, "offset": 70}, duration=200)).verdict
+        == "settled"
+    )

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.study.study import open_circuit
 from feeders.io.catalog import find_feeder
+from feeders.io.loading import load_feeder
 from feeders.layout import bus_positions
 from tests.support.feeders import two_bus
 
@@ -61,7 +61,7 @@ def test_a_name_in_an_unknown_code_page_is_not_guessed(tmp_path):
         ('"671.10.C"', '"671.1O"', "did you mean '671.10'"),
         ('to = "671.10"', "to = 671.10", "must be in quotes"),
         ('from = "007"', 'from = "07"', "line 6: lines[2]: nothing joins this to the source"),
-        ('phases = "ac", ', "", "matrices are for 2 phases and the line has 3"),
+        ('phases = "ac", ', "", "matrices are for 2 phases and this has 3"),
         ('to = "007",', 'to = "007", phases = "a",', "no branch brings the source to 007.3"),
         ("r_ohm = 0.2, x_ohm = 0.4", 'code = "x", length = 3', "unknown line code 'x'"),
         ("[[0.3], [0.1, 0.3]]", "[[0.3, 0.2], [0.1, 0.3]]", "must be a symmetric matrix"),
@@ -87,6 +87,6 @@ def test_a_switch_across_a_tapped_regulator_is_refused(saved):
 
 
 def test_a_feeder_without_coordinates_gives_each_bus_its_own_place():
-    positions = bus_positions(open_circuit(find_feeder("sce56"))[0].feeder)
+    positions = bus_positions(load_feeder(find_feeder("sce56")).whole.feeder)
     assert len(set(positions.values())) == 56
     assert min(positions, key=positions.get) == "1"

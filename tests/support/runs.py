@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 
 import cosim
-from cosim.study.study import open_circuit
 from feeders.flow.models import MODELS
 from feeders.io.catalog import find_feeder
+from feeders.io.loading import load_feeder
 from feeders.model import Port
 from feeders.state import initial_state
 
@@ -31,7 +31,7 @@ def run(source, out=None, **options):
 
 
 def model_at_every_node(source, model, **state):
-    circuit, _ = open_circuit(find_feeder(source))
+    circuit = load_feeder(find_feeder(source)).whole
     ports = [Port(*node) for node in circuit.feeder.index]
     grid = MODELS[model](circuit, initial_state(circuit.feeder, **state), ports, 1e-13)
     return list(circuit.feeder.nodes), grid

@@ -1,0 +1,75 @@
+"""A group whose `buses` names a CSV file takes its buses and their settings from there."""
+
+from pathlib import Path
+from typing import Any
+
+from cosim.scenario.schema import NUMERIC_KEYS
+from feeders.errors import InputError
+from feeders.io.catalog import find_file
+from feeders.io.columns import APPARENT, POWER, Column, Columns
+from feeders.io.document import Document
+
+_SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0}
+_TIMES = ("period", "offset", "delay", "delay_spread", "filter_time", "actuation_delay")
+_COLUMNS = {
+    key: Column(
+        [key.replace("_per_", "_").replace("_", " ")],
+        _SECONDS if key in _TIMES else {"": 1.0, "pu": 1.0},
+    )
+    for key in NUMERIC_KEYS
+} | {
+    "bus": Column(("bus", "node", "buses", "bus name", "bus id"), is_text=True),
+    "phase": Column(("phase", "phases"), is_text=True),
+    "kva": Column(("s", "rating", "nameplate", "size", "capacity", ""), APPARENT),
+    "kw": Column(("p", "power", "nameplate", "output", "capacity", ""), POWER),
+    "rule": Column(("rule",), is_text=True),
+    "connection": Column(("connection",), is_text=True),
+}
+
+
+def expand_inverter_lists(document: Document, folder: Path) -> tuple[list[str], list[Path]]:
+    """Put each file's columns into its group. Returns notes for the user, and the files read."""
+    notes: list[str] = []
+    files: list[Path] = []
+    groups = document.data.get("inverters", [])
+    for i, group in enumerate(groups if isinstance(groups, list | tuple) else [groups]):
+        source = group.get("buses") if isinstance(group, dict) else None
+        if isinstance(source, str | Path) and str(source).lower().endswith(
+            (".csv", ".tsv", ".txt")
+        ):
+            try:
+                base = Path() if ("inverters", i, "buses") in document.overridden else folder
+                files.append(find_file("inverter list", str(source), {}, base))
+                notes += _expand(document, i, group, files[-1])
+            except InputError as error:
+                group.update(buses=["?"], kva=1)
+                document.silenced.add(("inverters", i))
+                document.problems += [f"{problem}" for problem in error.problems]
+    return notes, files
+
+
+def _expand(document: Document, i: int, group: dict[str, Any], path: Path) -> list[str]:
+    table = Columns(path, _COLUMNS, ["bus"])
+    rows = table.read()
+    if not rows:
+        raise InputError(f"{path}: lists no inverters; add rows below the header")
+    columns: dict[str, list[Any]] = {key: [] for key in table.positions if key != "phase"}
+    for k, (place, values) in enumerate(rows):
+        document.overridden["inverters", i, "buses", k] = place
+        for key, column in columns.items():
+            value = values.get(key, group.get(key) if key != "bus" else None)
+            if not isinstance(value, str | int | float):
+                raise InputError(f"{place}: {key} is empty; fill it in, or give the group a value")
+            scaled = key in values and not _COLUMNS[key].is_text
+            column.append(value * table.scales[key] if scaled else value)
+        phases = [letter for letter in values.get("phase", "") if letter.isalnum()]
+        columns["bus"][-1] = ".".join([columns["bus"][-1], *phases])
+    group["buses"] = columns.pop("bus")
+    for key, column in columns.items():
+        if ("inverters", i, key) in document.overridden:
+            continue
+        if _COLUMNS[key].is_text and len({value.lower() for value in column}) > 1:
+            raise InputError(f"{path}: a group has one {key}; use a file and a group for each")
+        group[key] = column[0] if _COLUMNS[key].is_text else column
+        document.overridden["inverters", i, key] = f"{path}: {key}"
+    return table.notes

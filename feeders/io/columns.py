@@ -1,0 +1,99 @@
+"""Recognise a sheet's columns by their headers, with the unit that each header states."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from feeders.errors import InputError, some
+from feeders.io.sheets import Row, Sheet, words
+
+POWER = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
+REACTIVE = {"var": 1e-3, "kvar": 1.0, "mvar": 1e3}
+APPARENT = {"va": 1e-3, "kva": 1.0, "mva": 1e3}
+
+
+@dataclass(frozen=True)
+class Column:
+    names: Sequence[str]
+    """What may stand before the unit, as words joined by spaces."""
+    units: Mapping[str, Any] = field(default_factory=lambda: {"": 1.0})
+    """The scale of each unit; "" for a plain number."""
+    is_text: bool = False
+
+
+class Columns:
+    """The rows of a sheet as dicts of texts and numbers; `scales` has the unit of each number."""
+
+    def __init__(self, path: Path, known: Mapping[str, Column], required: Sequence[str]) -> None:
+        self._known = known
+        self.sheet = sheet = Sheet.read(path, self._is_header)
+        if sheet.header is None:
+            wanted = some(known[key].names[0].replace(" ", "_") for key in required)
+            raise InputError(f"{path}: found no header row; add one that names {wanted}")
+        self.positions: dict[str, int] = {}
+        self.scales: dict[str, Any] = {}
+        self.ignored: list[str] = []
+        for position, cell in enumerate(sheet.header.cells):
+            self._add(sheet.header, position, cell)
+        if missing := [key for key in required if key not in self.positions]:
+            raise InputError(f"{sheet.where(sheet.header)}: has no column {some(missing)}; add it")
+        self._numbers = sheet.numbers(
+            [p for k, p in self.positions.items() if not known[k].is_text]
+        )
+
+    def _is_header(self, cells: list[str]) -> bool:
+        found = sum(any(self._matches(cell)) for cell in cells)
+        return found >= 2 or len(cells) == found == 1 == len(words(cells[0]))
+
+    def _matches(self, cell: str) -> Iterator[tuple[str, str]]:
+        """(key, unit) for each column whose name the header starts with."""
+        text = " ".join(words(cell))
+        for key, column in self._known.items():
+            for name in column.names:
+                unit = text.removeprefix(name).strip()
+                if f"{text} ".startswith(f"{name} ") if name else text in column.units:
+                    yield key, unit
+
+    def _add(self, header: Row, position: int, cell: str) -> None:
+        matches = list(self._matches(cell))
+        where = self.sheet.where(header, position)
+        for key, unit in matches:
+            if unit in self._known[key].units:
+                if key in self.positions:
+                    raise InputError(f"{where}: a second column for {key}; keep one")
+                self.positions[key], self.scales[key] = position, self._known[key].units[unit]
+                return
+        needing = [(key, unit) for key, unit in matches if "" not in self._known[key].units]
+        if needing and (not needing[0][1] or needing[0][0] not in self.positions):
+            units = dict.fromkeys(
+                u.replace(" ", "/") for k, _ in needing for u in self._known[k].units
+            )
+            raise InputError(f"{where}: states no unit that is known; add one of {some(units, 9)}")
+        if cell or any(
+            position < len(row.cells) and row.cells[position] for row in self.sheet.rows
+        ):
+            self.ignored.append(cell or f"column {position + 1}")
+
+    @property
+    def notes(self) -> list[str]:
+        ignored = f"{self.sheet.path.name} has columns that are not used: {some(self.ignored)}"
+        return [ignored] if self.ignored else []
+
+    def read(self) -> list[tuple[str, dict[str, Any]]]:
+        """Each row's place and its values; an empty cell gives none. All faults come together."""
+        rows, problems = [], list[str]()
+        for row in self.sheet.rows:
+            values: dict[str, Any] = {}
+            for key, position in self.positions.items():
+                try:
+                    if not self.sheet.text(row, position):
+                        continue
+                    is_text = self._known[key].is_text
+                    values[key] = (self.sheet.text if is_text else self._numbers.at)(row, position)
+                except InputError as error:
+                    problems += error.problems
+            rows.append((self.sheet.where(row), values))
+        if problems:
+            raise InputError(*problems[:50])
+        return rows

@@ -1,0 +1,159 @@
+"""CSV as spreadsheets save it: any delimiter, decimal commas, titles, blank rows and units."""
+
+import csv
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from feeders.errors import InputError
+from feeders.io.text import read_text
+
+_DELIMITERS = ",;\t|"
+_SAMPLE = 200
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_GROUPED = {m: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{g}\d{{3}})+(\{m}\d*)?") for m, g in (".,", ",.")}
+_SPACED = re.compile(r"(?<=\d)[ '’](?=\d{3}(\D|$))")
+_BLANKS = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None, "−": "-"})
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def looks_numeric(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[\d.,][\d.,' ’]*([eE][-+]?\d+)?", cell))
+
+
+def words(header: str) -> list[str]:
+    """`R (Ω/km)`, `r_ohm_per_km` and `R[ohm/km]` all give r, ohm, km."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", header).lower().replace("ω", " ohm ")
+    text = text.replace("µ", "u").replace("μ", "u").replace("p.u.", "pu").replace("%", " percent ")
+    return [word for word in re.split(r"[\W_]+", text) if word and word not in ("per", "in")]
+
+
+@dataclass
+class Sheet:
+    path: Path
+    header: Row | None
+    rows: list[Row]
+    delimiter: str
+    encoding_known: bool
+
+    @classmethod
+    def read(cls, path: Path, is_header: Callable[[list[str]], bool]) -> "Sheet":
+        """`is_header` recognises the header, above which any title is passed over."""
+        text, encoding_known = read_text(path)
+        lines = text.translate(_BLANKS).split("\n")
+        declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
+        if declared:
+            lines[0] = ""
+        delimiter = declared[1] if declared else _delimiter(lines)
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+        try:
+            rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        except csv.Error as error:
+            raise InputError(f"{path}, line {reader.line_num}: {error}; check its quotes") from None
+        rows = [row for row in rows if any(row.cells)]
+        if not rows:
+            raise InputError(f"{path}: the file is empty; fill it in")
+        start = next((i for i, row in enumerate(rows[:_SAMPLE]) if is_header(row.cells)), None)
+        header = None if start is None else rows[start]
+        body = rows if start is None else rows[start + 1 :]
+        body = [row for row in body if not row.cells[0].startswith("#")]
+        for row in body if header else ():
+            if header and any(row.cells[len(header.cells) :]):
+                raise InputError(
+                    f"{path}, line {row.line}: has more cells than the header; "
+                    f"put quotes around a value that holds {delimiter!r}"
+                )
+        return cls(path, header, body, delimiter, encoding_known)
+
+    def where(self, row: Row, column: int | None = None) -> str:
+        place = f"{self.path}, line {row.line}"
+        return (
+            f"{place}: {self.header.cells[column]}" if self.header and column is not None else place
+        )
+
+    def text(self, row: Row, column: int) -> str:
+        cell = row.cells[column] if column < len(row.cells) else ""
+        if not (self.encoding_known or cell.isascii()):
+            raise InputError(
+                f"{self.where(row, column)}: the encoding is unknown; save it as UTF-8"
+            )
+        kept_as_text = re.fullmatch(r'="(.*)"|\'([=+\-@].*)', cell)
+        return (kept_as_text[1] or kept_as_text[2] or "") if kept_as_text else cell
+
+    def numbers(self, columns: Sequence[int]) -> "Numbers":
+        return Numbers(self, columns)
+
+
+class Numbers:
+    """Reads the numbers of some columns, which together settle what the decimal mark is."""
+
+    def __init__(self, sheet: Sheet, columns: Sequence[int]) -> None:
+        self._sheet, self._columns = sheet, columns
+
+    @cached_property
+    def _mark(self) -> str | None:
+        """None if no value shows it."""
+        marks = set()
+        for row in self._sheet.rows:
+            for cell in (
+                _SPACED.sub("", row.cells[k]) for k in self._columns if k < len(row.cells)
+            ):
+                readings = {mark for mark in ".," if _read(cell, mark) is not None}
+                marks |= readings if len(readings) == 1 else set()
+            if len(marks) > 1:
+                return None
+        return marks.pop() if marks else None
+
+    def at(self, row: Row, column: int) -> float:
+        sheet = self._sheet
+        cell = row.cells[column] if column < len(row.cells) else ""
+        if sheet.delimiter == "," and _PLAIN.fullmatch(cell) and math.isfinite(float(cell)):
+            return float(cell)
+        cell = _SPACED.sub("", cell)
+        values = {mark: value for mark in ".," if (value := _read(cell, mark)) is not None}
+        if not values:
+            fault = (
+                f"{cell!r} is not a number; write digits only" if cell else "is empty; fill it in"
+            )
+            raise InputError(f"{sheet.where(row, column)}: {fault}")
+        if len(set(values.values())) == 1:
+            return next(iter(values.values()))
+        if self._mark is None:
+            raise InputError(
+                f"{sheet.where(row, column)}: {cell} could be {values['.']:g} or {values[',']:g}; "
+                "save the file with commas between cells, decimal points and no thousands separator"
+            )
+        return values[self._mark]
+
+
+def _read(cell: str, mark: str) -> float | None:
+    other = "," if mark == "." else "."
+    if _GROUPED[mark].fullmatch(cell):
+        cell = cell.replace(other, "")
+    if other in cell or not _PLAIN.fullmatch(cell := cell.replace(mark, ".")):
+        return None
+    return float(cell) if math.isfinite(float(cell)) else None
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that splits the most lines alike. A comma loses ties, as it may be a decimal mark."""
+    sample = [line for line in lines[: 2 * _SAMPLE] if line.strip()]
+
+    def agreement(delimiter: str) -> tuple[int, bool]:
+        try:
+            widths = Counter(len(row) for row in csv.reader(sample, delimiter=delimiter))
+        except csv.Error:
+            return 0, False
+        count = max((n for width, n in widths.items() if width > 1), default=0)
+        return (count, delimiter != ",") if 2 * count > len(sample) else (0, delimiter == ",")
+
+    return max(_DELIMITERS, key=agreement)

@@ -1,0 +1,8 @@
+"""Sizes past which input is refused at once, instead of exhausting the machine."""
+
+MOST_FILE_BYTES = 500_000_000
+MOST_NODES = 2_000_000
+MOST_INVERTERS = 500_000
+MOST_SOLVES = 10**9
+MOST_ACTIONS = 10**12
+MOST_TRACE_BYTES_IN_MEMORY = 8e9

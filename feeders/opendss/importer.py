@@ -1,0 +1,97 @@
+"""Run the worker on a model, and check what it found against our own solver."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from feeders.errors import InputError, PowerFlowError
+from feeders.flow.models import AcModel
+from feeders.flow.network import Circuit
+from feeders.state import initial_state
+
+_PATIENCE = "COSIM_OPENDSS_TIMEOUT"
+_AGREEMENT_PU, _TOLERATED_PU = 1e-5, 5e-4
+_START = "import sys; sys.path[:] = {path!r}; from feeders.opendss.worker import main; main()"
+
+
+def run_engine(path: Path) -> dict[str, Any]:
+    """The feeder's tables (`data`), the engine's `voltages`, `notes`, and the `files` read."""
+    try:
+        patience_s = float(os.environ.get(_PATIENCE, 60))
+    except ValueError:
+        raise InputError(f"{_PATIENCE} must be a number of seconds") from None
+    search = [str(Path(__file__).parents[2]), *(str(Path(entry).resolve()) for entry in sys.path)]
+    command = [sys.executable, "-c", _START.format(path=search), str(path.resolve()), str(path)]
+    with tempfile.TemporaryDirectory(prefix="cosim-") as name:
+        folder = Path(name)
+        progress = folder / "progress"
+        progress.write_bytes(b" " * 1024)
+        with (folder / "log").open("wb") as log:
+            process = subprocess.Popen(command, -1, None, subprocess.DEVNULL, log, log, cwd=folder)
+        try:
+            hung = _hangs(process, progress, patience_s)
+        finally:
+            process.kill()
+            process.wait()
+        if hung or not (folder / "answer.json").exists():
+            place = progress.read_text("utf-8", "replace").strip().partition(" ")[2] or path
+            said = (folder / "log").read_text("utf-8", "replace").strip().rpartition("\n")[2]
+            if hung:
+                raise InputError(
+                    f"{place}: the OpenDSS engine gave no answer for {patience_s:g} s; check this "
+                    f"command, or allow it more seconds in {_PATIENCE}"
+                )
+            raise InputError(
+                f"{place}: the OpenDSS engine stopped ({said or process.returncode}); "
+                "check this command and the element that it defines"
+            )
+        answer = json.loads((folder / "answer.json").read_text(encoding="utf-8"))
+    if "problems" in answer:
+        raise InputError(*answer["problems"])
+    return dict(answer)
+
+
+def _hangs(process: subprocess.Popen[bytes], progress: Path, patience_s: float) -> bool:
+    seen, since = progress.read_bytes(), time.monotonic() + 30  # time for Python to start
+    while True:
+        try:
+            process.wait(0.02)
+        except subprocess.TimeoutExpired:
+            if (now := progress.read_bytes()) != seen:
+                seen, since = now, time.monotonic()
+            elif time.monotonic() - since > patience_s:
+                return True
+        else:
+            return False
+
+
+def check_agreement(circuit: Circuit, volts: dict[str, list[float]], label: str) -> list[str]:
+    """Refuse a model whose voltages we get wrong, whatever the cause; note a small difference."""
+    feeder = circuit.feeder
+    remedy = "it uses something that is not modelled here; simplify the elements near that node"
+    model = AcModel(circuit, initial_state(feeder), tolerance_pu=1e-7)
+    try:
+        model.solve(np.zeros(0), np.zeros(0))
+    except PowerFlowError:
+        raise InputError(f"{label}: OpenDSS solves it and we cannot; {remedy}") from None
+    theirs = np.array([complex(*volts.get(node, (0, 0))) for node in feeder.nodes])
+    theirs /= 1000 * feeder.base_kv
+    live, floating = model.network.live, model.network.ungrounded
+    error = np.where(live, model.phasors() - theirs, np.where(abs(theirs) > 0.7, theirs, 0))
+    # The voltage to ground of a floating bus rests on parts per million in both programs.
+    for bus in {bus for (bus, _), on in zip(feeder.index, floating, strict=True) if on}:
+        nodes = feeder.indices(bus, feeder.buses[bus].phases)
+        if floating[nodes].all():
+            error[nodes] -= error[nodes].mean()
+    worst = int(abs(error).argmax())
+    fact = f"our voltage at {feeder.nodes[worst]} is {abs(error[worst]):.2g} pu from OpenDSS's"
+    if not abs(error[worst]) <= _TOLERATED_PU:
+        raise InputError(f"{label}: {fact}; {remedy}")
+    return [fact] if abs(error[worst]) > _AGREEMENT_PU else []
