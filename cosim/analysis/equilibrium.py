@@ -18,6 +18,8 @@ from cosim.study.study import Study
 from feeders.errors import PowerFlowError
 from feeders.model import Flags, Floats, Integers
 
+QUICK_UP_TO = 300
+"""Inverters, for an equilibrium that takes a second or two at most."""
 _RESIDUAL = 1e-11  # in squared per-unit voltage
 _MOST_PASSES = 40
 

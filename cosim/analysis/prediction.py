@@ -10,7 +10,7 @@ import numpy as np
 from agents.inverter import Hardware
 from agents.ticks import to_seconds, to_ticks
 from cosim.analysis.conditions import Condition, Loop
-from cosim.analysis.equilibrium import find_equilibrium, injected_kw
+from cosim.analysis.equilibrium import QUICK_UP_TO, find_equilibrium, injected_kw
 from cosim.analysis.steps import Steps
 from cosim.study.study import Study
 from feeders.errors import PowerFlowError
@@ -28,7 +28,7 @@ def predict(study: Study, steps: Steps, loop: Loop) -> list[dict[str, Any]]:
     """A row for each group that acts. The grid couples them, so they stand or fall together."""
     mu = np.array(steps.mu(loop.stage.units))
     is_ac = study.scenario.grid.model == "ac"
-    rest = find_equilibrium(study, loop.stage, list(mu))
+    rest = find_equilibrium(study, loop.stage, list(mu)) if len(mu) <= QUICK_UP_TO else None
     gain = _ac_gain(study, loop, mu, rest.q_kvar if rest else np.zeros(len(mu))) if is_ac else 1.0
     guarantee = loop.guarantee(mu, loop.fleet)
     margin = loop.margin(gain * mu, loop.fleet)

@@ -10,10 +10,10 @@ from cosim.report.page import Figure, figure, label, numbers
 from cosim.results.recorder import Snapshot
 from cosim.study.study import Study
 from feeders.layout import bus_positions
-from feeders.model import Branch, Element, Feeder, Floats, Line
+from feeders.model import Branch, Feeder, Floats
 
 _SCALE = [[0, "#053061"], [0.25, "#4393c3"], [0.5, "#ececec"], [0.75, "#e0824b"], [1, "#8c2d04"]]
-_MOST_BUSES = 6000
+_MOST_BUSES = 2500
 _MOST_BRANCHES = 30_000
 _MOST_CAPTIONS = 12
 Positions = dict[str, tuple[float, float]]
@@ -26,6 +26,8 @@ def map_figure(study: Study, snapshots: Sequence[Snapshot]) -> Figure:
     voltages = [_worst_by_bus(feeder, voltage) for _, _, voltage in snapshots]
     states = [stage.feeder.switching.closed for _, stage, _ in snapshots]
     switched = {i for closed in states for i, on in enumerate(closed) if not on}
+    moved = [i for i in sorted(switched) if any(closed[i] for closed in states)]
+    captioned = sorted(switched) if len(switched) <= 3 else moved[:_MOST_CAPTIONS]
     size = 11 if len(feeder.buses) < 400 else 5
     reach = max(0.01, *(float(abs(v[v > 0] - 1).max()) for v in voltages))
 
@@ -57,9 +59,9 @@ def map_figure(study: Study, snapshots: Sequence[Snapshot]) -> Figure:
         data += [
             _segments(on, xy, "closed", color="#000000", width=3),
             _segments(off, xy, "open", color="#D55E00", dash="dot", width=3),
-            _markers(dead, xy, "de-energised", symbol="x", color="#000000", size=size),
+            _markers(dead, xy, "de-energised", symbol="x", color="#777777", size=size),
             _coloured({names[i]: voltage[i] for i in shown if voltage[i]}, xy, size, reach),
-            _captions({"open": off, "closed": on} if len(switched) <= _MOST_CAPTIONS else {}, xy),
+            _captions([(feeder.switchable[i], closed[i]) for i in captioned], xy),
         ]
 
     layers = list(range(base, len(data)))
@@ -115,9 +117,9 @@ def _coloured(voltages: dict[str, float], xy: Positions, size: int, reach: float
     }
 
 
-def _captions(lines: dict[str, list[Line | Element]], xy: Positions) -> dict[str, Any]:
+def _captions(lines: Sequence[tuple[Branch, bool]], xy: Positions) -> dict[str, Any]:
     """A switch is often too short to see, so its state is written beside it."""
-    pairs = [(state, line) for state, some in lines.items() for line in some if line.to_bus in xy]
+    pairs = [("closed" if on else "open", line) for line, on in lines if line.to_bus in xy]
     middles = [np.add(xy[line.from_bus], xy[line.to_bus]) / 2 for _, line in pairs]
     x, y = np.array(middles).reshape(-1, 2).T
     return {

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from cosim.analysis.equilibrium import QUICK_UP_TO
 from cosim.report import series
 from cosim.report.feeder_map import map_figure
 from cosim.report.page import Section, render_page
@@ -14,8 +15,7 @@ from cosim.scenario.files import scenario_text
 from cosim.study.study import Study
 
 _MOST_EVENTS = 200
-_MOST_BENCHMARKED = 2e9
-"""Stages times inverters cubed: about a second or two of dense algebra."""
+_MOST_STAGES = 20
 
 
 def render_report(study: Study, result: Result, snapshots: Sequence[Snapshot]) -> str:
@@ -65,8 +65,8 @@ def _plots(study: Study, result: Result) -> Iterator[Section]:
 def _convergence(study: Study, result: Result, marks: dict[str, Any]) -> Iterator[Section]:
     title = "Distance from the central solution"
     stages = 1 + len({event.at for event in result.scenario.events})
-    if stages * max(len(study.units), 300) ** 3 > _MOST_BENCHMARKED:
-        yield Section(title, "Too costly for a report here; `Result.convergence()` computes it.")
+    if stages > _MOST_STAGES or len(study.units) > QUICK_UP_TO:
+        yield Section(title, "Too costly for a report here; Result.convergence() computes it.")
         return
     if not len(result.actions) or all(unit.rule == "none" for unit in study.units):
         return

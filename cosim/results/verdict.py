@@ -56,9 +56,13 @@ def judge(
     end = since(history.last_tick - max(span / 10, 2 * turn))
     recent = _span(low[end, v], high[end, v]).max()
     whole = _span(low[:, v], high[:, v]).max()
-    if recent <= max(min(STILL_PU, 0.02 * whole), 10 * tolerance_pu):
+
+    def settled(reason: str) -> Judgement:
         settling_s = _settling_s(ticks, low[:, v], high[:, v], history.last[v], SETTLING_BAND_PU)
-        return Judgement("settled", "the voltages have stopped changing", settling_s)
+        return Judgement("settled", reason, settling_s)
+
+    if recent <= max(min(STILL_PU, 0.02 * whole), 10 * tolerance_pu):
+        return settled("the voltages have stopped changing")
 
     half = since(history.last_tick - span / 2)
     swings = _swing(low[half], high[half])
@@ -91,6 +95,9 @@ def judge(
             oscillation_period_s=float(f"{rhythm.period / TICKS_PER_SECOND:.4g}"),
             oscillation_nodes=tuple(nodes[i] for i in ranked if amplitude[i] > 0),
         )
+    # On a large feeder the slowest modes take for ever, and move the voltage by next to nothing.
+    if recent <= min(SETTLING_BAND_PU, 0.01 * whole):
+        return settled(f"the voltages moved by only {recent:.1g} pu near the end of the run")
     return Judgement("moving", f"the voltages moved by {recent:.2g} pu near the end of the run")
 
 

@@ -119,8 +119,13 @@ class Assembler:
             series += self._stamp(a, a, y) + self._stamp(b, b, y)
             series -= self._stamp(a, b, y) + self._stamp(b, a, y)
             for nodes, stub in zip((a, b), lines.stubs.T, strict=True):
-                share = pairs / 2 + _pairs(~on & stub[:, None] & wired[nodes])
-                shunt += self._stamp(nodes, nodes, 1j * lines.charging * share)
+                half = 0.5j * lines.charging * (pairs | _pairs(~on & stub[:, None] & wired[nodes]))
+                # An open line's far half is charged through its impedance.
+                k = np.flatnonzero(~on[:, 0] & stub)
+                half[k] += np.linalg.solve(
+                    np.eye(a.shape[1]) + half[k] @ lines.impedance[k], half[k]
+                )
+                shunt += self._stamp(nodes, nodes, half)
         return series, shunt
 
     def elements(self, switching: Switching, live: Flags) -> sparse.csr_array:

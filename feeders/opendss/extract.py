@@ -179,10 +179,12 @@ class Extractor:
 
         if closed and opened:
             raise InputError(f"{name} is open in some phases only, which is not modelled")
+        if kind == "autotrans":  # the far ends of its series winding are on the second bus
+            ends[:1] = [(ends[0][0], ends[0][1][:count]), (ends[1][0], ends[1][1][:count])]
         ratios = np.ones(len(ends))
         for changer in changers:
             ratios[changer["terminal"] - 1] = 1 + changer["step_pu"] * changer["tap"]
-        scale = np.repeat(ratios, size)
+        scale = np.repeat(ratios, [len(nodes) for _, nodes in ends])
         y = scale[:, None] * y * scale
         row["terminals"] = [{"bus": bus, "phases": nodes} for bus, nodes in ends]
         row |= {"g_siemens": triangle(y.real), "b_siemens": triangle(y.imag)}

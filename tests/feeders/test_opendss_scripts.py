@@ -1,0 +1,147 @@
+"""Scripts as people really have them."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cosim
+from feeders.opendss import importer
+from tests.support.opendss import flow
+
+HEAD = "clear\nnew circuit.c bus1=s basekv=12.47 r1=0.1 x1=0.8 r0=0.1 x0=0.8\n"
+PARTS = (
+    "new line.l bus1=s bus2=a length=3 units=mi\n"
+    "new transformer.t buses=[a b] conns=[delta wye] kvs=[12.47 0.48] kvas=[500 500]\n"
+    "new load.x bus1=b kv=0.48 kw=400 kvar=100\n"
+)
+TAIL = "set voltagebases=[12.47 0.48]\ncalcv\nsolve\n"
+
+
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    return flow(write(tmp_path_factory.mktemp("clean"), {"m.dss": HEAD + PARTS + TAIL}))[0]
+
+
+def write(folder, files, encoding="utf-8"):
+    """Returns the first file."""
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(text.encode(encoding))
+    return folder / next(iter(files))
+
+
+def refusal(path):
+    with pytest.raises(cosim.InputError) as caught:
+        flow(path)
+    return str(caught.value)
+
+
+def test_windows_paths_spaces_and_a_master_called_txt(tmp_path, clean):
+    lines = PARTS.splitlines(keepends=True)
+    files = {
+        "Mön modèle/Master.txt": HEAD + 'Redirect ".\\SUB dir\\parts.DSS"\nred loads\n' + TAIL,
+        "Mön modèle/Sub Dir/Parts.dss": lines[0] + "compile (C:\\Users\\me\\Model\\Deep\\T.dss)\n",
+        "Mön modèle/Sub Dir/deep/t.dss": "/* a block\nnew nonsense\n*/\n" + lines[1],
+        "Mön modèle/Loads.dss": "var @kw=400\n" + lines[2].replace("400", "@kw"),
+    }
+    ours, said = flow(write(tmp_path, files))
+    assert ours.equals(clean)
+    assert "Parts.dss, line 2: C:\\Users\\me\\Model\\Deep\\T.dss is not here; read" in said
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16"])
+def test_encodings_and_accents(tmp_path, clean, encoding):
+    text = (HEAD + PARTS + TAIL).replace("bus2=a", "bus2=ÉCOLE").replace("[a b]", "[école b]")
+    files = {"m.dss": (text + "buscoords xy.csv").replace("\n", "\r\n"), "XY.csv": "École,1,2\r\n"}
+    ours, said = flow(write(tmp_path, files, encoding))
+    np.testing.assert_allclose(ours[["école.1", "b.2"]], clean[["a.1", "b.2"]], atol=1e-12)
+    assert ("read as Windows-1252" in said) == (encoding == "cp1252") == bool(said)
+
+
+def test_missing_bases_are_derived_and_no_solve_is_needed(tmp_path, clean):
+    ours, said = flow(write(tmp_path, {"m.dss": HEAD + PARTS}))
+    np.testing.assert_allclose(ours, clean, atol=1e-9)
+    assert "derived 12.47, 0.48 kV" in said
+
+
+def test_a_model_that_needs_more_iterations_than_the_default(tmp_path):
+    heavy = PARTS.replace("kw=400 kvar=100", "kw=2280 kvar=600 vminpu=0.1 vlowpu=0.05")
+    text = HEAD + heavy + "set maxiterations=3\n" + TAIL
+    assert 0.5 < flow(write(tmp_path, {"m.dss": text}))[0].min() < 0.8
+
+
+def test_nothing_is_written_run_or_loaded(tmp_path, clean):
+    marker, here = tmp_path / "ran", Path.cwd()
+    extras = f"""
+        new loadshape.day npts=3 interval=8 mult=(file=day.csv) action=dblsave
+        new energymeter.m element=line.l action=save
+        new generator.g bus1=b kv=0.48 kw=0 kvar=0 userm="{tmp_path}/evil.so" debugtrace=yes
+        generator.g.shaftmodel=evil.so
+        set datapath="{tmp_path}" editor="touch {marker}" demandinterval=yes casename="{tmp_path}/x"
+        cd "{tmp_path}"
+        sh voltages
+        Export voltages "{tmp_path}/v.csv"
+        plot profile
+        save circuit dir="{tmp_path}/saved"
+        doscmd touch {marker}
+        set mode=yearly number=100000000 stepsize=1s
+        solve
+        solve mode=daily
+    """
+    ours, said = flow(
+        write(tmp_path, {"m.dss": HEAD + PARTS + TAIL + extras, "day.csv": "1\n2\n3\n"})
+    )
+    np.testing.assert_allclose(ours, clean, atol=1e-7)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["day.csv", "m.dss"]
+    assert Path.cwd() == here
+    for expected in (
+        "show, export, plot, save, doscmd",
+        "models not loaded",
+        "one snapshot: yearly",
+    ):
+        assert expected in said
+
+
+def test_one_model_leaves_no_trace_in_the_next_and_edits_are_seen(tmp_path, clean):
+    files = {
+        "m.dss": HEAD + "redirect parts.dss\n" + TAIL,
+        "parts.dss": PARTS + "set loadmult=0.1\n",
+    }
+    assert flow(write(tmp_path, files))[0].min() > clean.min() + 0.01
+    assert flow(write(tmp_path, files | {"parts.dss": PARTS}))[0].equals(clean)
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("redirect D:\\elsewhere\\gone.dss", "m.dss, line 6: cannot find 'D:"),
+        ("new loadshape.s npts=2 csvfile=gone.csv", "m.dss, line 6: cannot find 'gone.csv'"),
+        ("redirect m.dss", "line 6: the files redirect in a circle (m.dss -> m.dss)"),
+        ("new line.k bus1=a bus2=z linecode=nope", "m.dss, line 6: OpenDSS says:"),
+        ("new lode.y bus1=a", "line 6: OpenDSS knows no class 'lode'"),
+        ("new isource.i bus1=a amps=50", "isource.i: not modelled"),
+        (
+            "new growthshape.g npts=2 year=[1 2] mult=[1.4 1.4]\nload.x.growth=g\nset year=3",
+            "pu from OpenDSS's",
+        ),
+    ],
+)
+def test_what_cannot_be_read_is_refused_with_its_place(tmp_path, line, expected):
+    assert expected in refusal(write(tmp_path, {"m.dss": f"{HEAD}{PARTS}{line}\n{TAIL}"}))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize(
+    ("fault", "expected"),
+    [("os.kill(os.getpid(), 9)", "engine stopped"), ("time.sleep(600)", "gave no answer for 2 s")],
+)
+def test_an_engine_that_dies_or_hangs_gives_a_message(tmp_path, monkeypatch, fault, expected):
+    sabotage = f"import os, time, feeders.opendss.worker as w; w.solve = lambda _: {fault}; main()"
+    monkeypatch.setattr(importer, "_START", importer._START.replace("main()", sabotage))
+    monkeypatch.setitem(os.environ, "COSIM_OPENDSS_TIMEOUT", "2")
+    message = refusal(write(tmp_path, {"m.dss": HEAD + PARTS + TAIL}))
+    assert "m.dss, line 8: the OpenDSS engine" in message
+    assert expected in message
