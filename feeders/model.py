@@ -77,7 +77,9 @@ class Bus:
         """The ports of a device on these nodes. A wye returns to the neutral, if there is one."""
         lines = self.without_neutrals(phases)
         if not lines:
-            raise InputError(f"that names no phase of bus {self.name!r}; name one")
+            raise InputError(
+                f"that names no phase of bus {self.name!r}; write {self.name}, or add a phase"
+            )
         if connection == "wye":
             back = next((p for p in (*phases, *self.neutrals) if p not in lines), GROUND)
             return tuple(Port(self.name, phase, back) for phase in lines)

@@ -51,8 +51,6 @@ def expand_inverter_lists(document: Document, folder: Path) -> tuple[list[str], 
 def _expand(document: Document, i: int, group: dict[str, Any], path: Path) -> list[str]:
     table = Columns(path, _COLUMNS, ["bus"])
     rows = table.read()
-    if not rows:
-        raise InputError(f"{path}: lists no inverters; add rows below the header")
     columns: dict[str, list[Any]] = {key: [] for key in table.positions if key != "phase"}
     for k, (place, values) in enumerate(rows):
         document.overridden["inverters", i, "buses", k] = place

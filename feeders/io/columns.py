@@ -82,6 +82,10 @@ class Columns:
 
     def read(self) -> list[tuple[str, dict[str, Any]]]:
         """Each row's place and its values; an empty cell gives none. All faults come together."""
+        if not self.sheet.rows:
+            raise InputError(
+                f"{self.sheet.path}: has no rows below its header; add some, or remove it"
+            )
         rows, problems = [], list[str]()
         for row in self.sheet.rows:
             values: dict[str, Any] = {}

@@ -53,7 +53,8 @@ class Document:
         try:
             data = tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
-            raise InputError(f"{label}: {_syntax_message(text, str(error))}") from None
+            advice = "" if encoding_known else ", and save the file as UTF-8"
+            raise InputError(f"{label}: {_syntax_message(text, str(error))}{advice}") from None
         except (RecursionError, ValueError):
             raise InputError(f"{label}: not valid TOML; a value is far too long") from None
         document = cls(label, data, text)

@@ -3,10 +3,12 @@
 import csv
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +17,10 @@ from feeders.io.text import read_text
 
 _DELIMITERS = ",;\t|"
 _SAMPLE = 200
+_UNITS = {
+    f"{prefix}{unit}" for prefix in ("", "k", "m") for unit in ("v", "w", "va", "var", "m", "s")
+}
+_UNITS |= {"ohm", "ohms", "pu", "ft", "kft", "mi", "min", "h", "percent", "2", "m2"}
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _GROUPED = {m: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{g}\d{{3}})+(\{m}\d*)?") for m, g in (".,", ",.")}
 _SPACED = re.compile(r"(?<=\d)[ '’](?=\d{3}(\D|$))")
@@ -35,6 +41,11 @@ def words(header: str) -> list[str]:
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", header).lower().replace("ω", " ohm ")
     text = text.replace("µ", "u").replace("μ", "u").replace("p.u.", "pu").replace("%", " percent ")
     return [word for word in re.split(r"[\W_]+", text) if word and word not in ("per", "in")]
+
+
+def is_units(cells: list[str]) -> bool:
+    """Whether this is a row of units, such as stands below some headers."""
+    return len(cells) > 1 and all(word in _UNITS for cell in cells for word in words(cell))
 
 
 @dataclass
@@ -59,13 +70,21 @@ class Sheet:
             rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         except csv.Error as error:
             raise InputError(f"{path}, line {reader.line_num}: {error}; check its quotes") from None
-        rows = [row for row in rows if any(row.cells)]
+        rows = [row for row in rows if any(row.cells) and not row.cells[0].startswith("```")]
         if not rows:
             raise InputError(f"{path}: the file is empty; fill it in")
         start = next((i for i, row in enumerate(rows[:_SAMPLE]) if is_header(row.cells)), None)
         header = None if start is None else rows[start]
         body = rows if start is None else rows[start + 1 :]
-        body = [row for row in body if not row.cells[0].startswith("#")]
+        # A spreadsheet's errors, such as #DIV/0!, are no comments.
+        body = [row for row in body if not re.match(r"#(?![A-Z/0?!]+$)", row.cells[0])]
+        if header and body and is_units(body[0].cells):
+            pairs = zip_longest(header.cells, body.pop(0).cells, fillvalue="")
+            cells = [
+                name if words(unit)[-1:] in ([], words(name)[-1:]) else f"{name} {unit}"
+                for name, unit in pairs
+            ]
+            header = Row(header.line, cells)
         for row in body if header else ():
             if header and any(row.cells[len(header.cells) :]):
                 raise InputError(
@@ -118,7 +137,7 @@ class Numbers:
         cell = row.cells[column] if column < len(row.cells) else ""
         if sheet.delimiter == "," and _PLAIN.fullmatch(cell) and math.isfinite(float(cell)):
             return float(cell)
-        cell = _SPACED.sub("", cell)
+        cell = _SPACED.sub("", unicodedata.normalize("NFKC", cell))
         values = {mark: value for mark in ".," if (value := _read(cell, mark)) is not None}
         if not values:
             fault = (

@@ -117,3 +117,10 @@ def test_input_past_the_limits_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(text, "MOST_FILE_BYTES", 10)
     with pytest.raises(cosim.InputError, match="over the limit of"):
         cosim.flow(tmp_path)
+
+
+def test_a_row_of_units_counts_and_an_error_cell_is_no_comment(tmp_path, expected):
+    loads = "bus,P,Q\n-,MW,(kvar)\n# from the 2019 survey\n007,1.2,400.5\n671.10,0.3,100\n"
+    np.testing.assert_allclose(flow(folder(tmp_path, loads=loads))[0], expected)
+    with pytest.raises(cosim.InputError, match="line 6: unknown bus '#ref!'"):
+        cosim.flow(folder(tmp_path, loads=loads + "#REF!,1,1\n"))
