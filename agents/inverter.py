@@ -1,17 +1,31 @@
 """One inverter, as a SimPy process."""
 
-import math
-from collections.abc import Generator
+from collections import deque
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
 import simpy
 
-from agents.actuators import Actuation, Actuator
 from agents.clocks import Clock
-from agents.rules import Memory, Rule, Tuning, none
-from agents.sensors import Sensing, Sensor
-from agents.terminal import Terminal
-from agents.ticks import Order, Wake
+from agents.control import RULES, Control, Rule
+from agents.laws import steps
+from agents.laws.protection import TRIPS, protect
+from agents.laws.proximal import none
+from agents.sensors import Past, Sensing, Sensor
+from agents.state import CAP_KW, LIMIT_KVAR, NEVER, TARGET_KVAR, VOLTAGE, InverterState, Terminal
+from agents.ticks import Alarm, Order
+
+ACTS, CHANGES_OUTPUT = 3, 4
+"""With TRIPS and RETURNS, what an inverter can report."""
+Report = Callable[[int, int], None]
+"""Receives the tick, and what happened."""
+
+
+@dataclass(frozen=True)
+class Actuation:
+    delay: int = 0
+    """In ticks."""
+    kvar_per_tick: float | None = None
 
 
 @dataclass(frozen=True)
@@ -23,57 +37,103 @@ class Hardware:
     actuation: Actuation
 
 
-def reactive_limit_kvar(kva: float, kw: float) -> float:
-    """q̄ = √(s² − p²)."""
-    return math.sqrt(max(kva * kva - kw * kw, 0.0))
-
-
 class Inverter:
-    """Idle until `start` is called."""
+    """Idle until `start` is called. Its random streams are keyed by `seed` and `name`."""
 
-    def __init__(
-        self, env: simpy.Environment, name: str, hardware: Hardware, terminal: Terminal, seed: int
-    ) -> None:
-        self._env = env
-        self._name = name
-        self._seed = seed
-        self._clock = hardware.clock
-        self._terminal = terminal
-        self._sensor = Sensor(hardware.sensing, terminal, seed, name)
-        self._actuator = Actuator(env, hardware.actuation, terminal)
-        self._running = False
-        self._rule: Rule = none
-        self._tuning = Tuning(0.0)
-        self._memory = Memory()
+    def __init__(self, name: str, hardware: Hardware, terminal: Terminal, seed: int) -> None:
+        self.name, self._seed, self._clock, self._terminal = name, seed, hardware.clock, terminal
+        self.state = InverterState(
+            period=hardware.clock.period,
+            exact=hardware.sensing == Sensing(hardware.sensing.delay),
+            actuation_delay=hardware.actuation.delay,
+            kvar_per_tick=hardware.actuation.kvar_per_tick or 0.0,
+            **vars(hardware.sensing),
+        )
+        self.rule: Rule = none
+        self.on_their_way: deque[tuple[int, float, float]] = deque()
+        """Delayed commands: the tick of arrival, kvar and the cap in kW."""
+        self.reports_actions = False
 
-    def process(self, end: int) -> Generator[Wake, None, None]:
+    def process(
+        self, env: simpy.Environment, ticks: range, past: Past, report: Report, block: int
+    ) -> Generator[Alarm, None, None]:
         """Wait, sense, decide, inject."""
-        actuator, act = self._actuator, int(Order.ACT)
-        for turn, tick in self._clock.turns(self._seed, self._name, end):
-            yield Wake(self._env, tick, act)
-            if not self._running:
+        state, terminal, alarm = self.state, self._terminal, Alarm(env, Order.ACT)
+        sensor = (
+            None if state.exact and not state.delay else Sensor(state, past, self._seed, self.name)
+        )
+        is_direct = not (state.actuation_delay or state.kvar_per_tick)
+        for arrival, _, _ in self.on_their_way:
+            self._await(env, arrival, report)
+        for turn, tick in self._clock.turns(self._seed, self.name, ticks, block):
+            yield alarm.at(tick)
+            if not state.running or (state.protected and self._is_tripped(tick, report)):
                 continue
-            voltage_pu = self._sensor.read(tick, turn)
-            if voltage_pu is None:
+            voltage_pu = sensor.read(tick, turn) if sensor else terminal[VOLTAGE]
+            if not voltage_pu:
                 continue
-            q_kvar = self._rule(
-                voltage_pu, actuator.setpoint_kvar, actuator.limit_kvar, self._tuning, self._memory
-            )
-            actuator.command(q_kvar, tick, self._clock.period)
-            self._terminal.note_action(tick)
+            state.limit_kvar = limit = terminal[LIMIT_KVAR]
+            if not -limit <= state.q_kvar <= limit:
+                state.q_kvar = steps.clip(state.q_kvar, limit)
+            if state.timed:
+                steps.take_stock(state, terminal, voltage_pu, tick)
+            q_kvar = self.rule(voltage_pu, state)
+            if is_direct and not state.timed:
+                state.q_kvar = terminal[TARGET_KVAR] = q_kvar
+            else:
+                self._command(env, q_kvar, tick, report)
+            if self.reports_actions:
+                report(tick, ACTS)
 
-    def start(self, kva: float, kw: float, rule: Rule, tuning: Tuning) -> None:
+    def start(self, control: Control, after_outage: bool = False) -> None:
         """Run with these settings, from the present output if already running."""
-        if rule is not self._rule or tuning.reset_every != self._tuning.reset_every:
-            self._memory = Memory()
-        self._running, self._rule, self._tuning = True, rule, tuning
-        self._actuator.limit(reactive_limit_kvar(kva, kw))
-        self._terminal.inject_kw(kw)
+        state, terminal = self.state, self._terminal
+        before = (state.running, state.rule, state.reset_every)
+        control.load(state)
+        self.rule, state.running = RULES[control.rule], True
+        if before != (True, state.rule, state.reset_every):
+            steps.forget(state)
+        if not (before[0] and state.protected):
+            # After an outage, a protected inverter waits as it does after a trip.
+            state.tripped, state.returned = after_outage and state.protected, 1.0
+            state.checked_at, state.normal_s, state.beyond_s = NEVER, 0.0, [0.0] * 4
+        if not state.tripped:
+            held_kw = terminal[CAP_KW] if before[0] and state.p_points else state.rated_kw
+            steps.connect(state, terminal)
+            terminal[CAP_KW] = min(terminal[CAP_KW], held_kw)
 
     def stop(self) -> None:
         """Inject nothing and forget the past. The clock keeps running."""
-        self._running = False
-        self._memory = Memory()
-        self._sensor.reset()
-        self._actuator.stop()
-        self._terminal.inject_kw(0.0)
+        self.state.running = False
+        self._disconnect()
+
+    def _disconnect(self) -> None:
+        steps.disconnect(self.state, self._terminal)
+        self.on_their_way.clear()
+
+    def _is_tripped(self, tick: int, report: Report) -> bool:
+        if change := protect(self.state, self._terminal, tick):
+            if change == TRIPS:
+                self._disconnect()
+            else:
+                steps.connect(self.state, self._terminal)
+            report(tick, change)
+        return self.state.tripped
+
+    def _command(self, env: simpy.Environment, q_kvar: float, tick: int, report: Report) -> None:
+        state = self.state
+        state.q_kvar = steps.within_reach(state, q_kvar, tick) if state.kvar_per_tick else q_kvar
+        if state.actuation_delay:
+            self.on_their_way.append((tick + state.actuation_delay, state.q_kvar, state.cap_kw))
+            self._await(env, tick + state.actuation_delay, report)
+        else:
+            steps.command(state, self._terminal, state.q_kvar, state.cap_kw, tick)
+
+    def _await(self, env: simpy.Environment, tick: int, report: Report) -> None:
+        def arrive(event: simpy.Event) -> None:
+            if self.on_their_way and self.on_their_way[0][0] == tick:
+                _, q_kvar, cap_kw = self.on_their_way.popleft()
+                steps.command(self.state, self._terminal, q_kvar, cap_kw, tick)
+                report(tick, CHANGES_OUTPUT)
+
+        Alarm(env, Order.ARRIVE).at(tick).callbacks.append(arrive)

@@ -1,10 +1,14 @@
 """How a voltage becomes a reading: delay, loss, bias and noise, quantisation, then a filter."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from agents.laws.steps import measure, reading_age
+from agents.state import InverterState
 from agents.streams import Stream, normal
-from agents.terminal import Terminal
+
+Past = Callable[[int], float]
+"""An inverter's own voltage in the newest solution at or before a tick; 0 if there is none."""
 
 
 @dataclass(frozen=True)
@@ -20,50 +24,22 @@ class Sensing:
     filter_time: int = 0
 
 
-def quantise(voltage_pu: float, resolution_pu: float) -> float:
-    return math.floor(voltage_pu / resolution_pu + 0.5) * resolution_pu
-
-
-def low_pass(filtered_pu: float, voltage_pu: float, elapsed: int, filter_time: int) -> float:
-    return voltage_pu + (filtered_pu - voltage_pu) * math.exp(-elapsed / filter_time)
-
-
 class Sensor:
-    def __init__(self, sensing: Sensing, terminal: Terminal, seed: int, name: str) -> None:
-        self._sensing = sensing
-        self._terminal = terminal
-        self._exact = sensing == Sensing(sensing.delay)
-        if sensing.delay_spread:
-            self._spread = Stream(seed, name, "delay_spread")
-        if sensing.loss_probability:
-            self._loss = Stream(seed, name, "loss")
-        if sensing.noise_pu:
-            self._noise = Stream(seed, name, "noise", normal)
-        self.reset()
+    """For a reading that is late or imperfect; a perfect one comes straight from the terminal."""
 
-    def reset(self) -> None:
-        self._filtered: tuple[int, float] | None = None
+    def __init__(self, state: InverterState, past: Past, seed: int, name: str) -> None:
+        self._state, self._past = state, past
+        self._spread = Stream(seed, name, "delay_spread")
+        self._loss = Stream(seed, name, "loss")
+        self._noise = Stream(seed, name, "noise", normal)
 
-    def read(self, tick: int, turn: int) -> float | None:
-        """The reading for this turn of the clock, or None if there is none."""
-        sensing = self._sensing
-        if self._exact:
-            return self._terminal.voltage_pu(tick - sensing.delay) or None
-        age = sensing.delay
-        if sensing.delay_spread:
-            age += round(sensing.delay_spread * self._spread[turn])
-        voltage_pu = self._terminal.voltage_pu(tick - age)
-        if not voltage_pu:
-            return None
-        if sensing.loss_probability and self._loss[turn] < sensing.loss_probability:
-            return None
-        voltage_pu += sensing.bias_pu
-        if sensing.noise_pu:
-            voltage_pu += sensing.noise_pu * self._noise[turn]
-        if sensing.resolution_pu:
-            voltage_pu = quantise(voltage_pu, sensing.resolution_pu)
-        if sensing.filter_time:
-            then, filtered_pu = self._filtered or (tick, voltage_pu)
-            voltage_pu = low_pass(filtered_pu, voltage_pu, tick - then, sensing.filter_time)
-            self._filtered = (tick, voltage_pu)
-        return voltage_pu
+    def read(self, tick: int, turn: int) -> float:
+        """The reading for this turn of the clock, or 0 if there is none."""
+        state = self._state
+        age = reading_age(state, self._spread[turn]) if state.delay_spread else state.delay
+        voltage_pu = self._past(tick - age)
+        if state.exact or not voltage_pu:
+            return voltage_pu
+        if state.loss_probability and self._loss[turn] < state.loss_probability:
+            return 0.0
+        return measure(state, voltage_pu, tick, self._noise[turn] if state.noise_pu else 0.0)

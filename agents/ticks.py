@@ -23,17 +23,22 @@ class Order(IntEnum):
     EVENT = 2
     COMMIT = 3
     SOLVE = 4
-    ACT = 5
-    SOLVE_AGAIN = 6
+    ARRIVE = 5
+    ACT = 6
+    SOLVE_AGAIN = 7
 
 
-class Wake(simpy.Event):
-    """A timeout at a given tick that also has a place within that instant."""
+class Alarm(simpy.Event):
+    """A timeout that has a place within its instant, and can be set again once it has rung."""
 
-    def __init__(self, env: simpy.Environment, tick: int, order: int) -> None:
-        # As in SimPy's own Timeout, the base constructor is inlined for speed.
-        self.env = env
+    def __init__(self, env: simpy.Environment, order: Order) -> None:
+        super().__init__(env)
+        # As SimPy's own Timeout does, it counts as triggered from the start.
+        self._ok, self._value = True, None
+        self._order = EventPriority(int(order))
+
+    def at(self, tick: int) -> "Alarm":
         self.callbacks = []
-        self._ok = True
-        self._value = None
-        env.schedule(self, EventPriority(order), tick - env.now)
+        env = self.env
+        env.schedule(self, self._order, tick - env.now)
+        return self

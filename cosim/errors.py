@@ -19,6 +19,10 @@ class RunError(CosimError):
         self.result = result
 
 
+class RuleError(CosimError):
+    """A user's rule gave no usable value."""
+
+
 class CosimWarning(UserWarning):
     """Something that the user should know, but that does not stop a run."""
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cosim.errors import warn
 from feeders.errors import InputError, unknown
-from feeders.flow.models import MODELS
+from feeders.flow.models import MODELS, GridModel
 from feeders.io.catalog import find_feeder
 from feeders.io.loading import load_feeder
 from feeders.state import initial_state
@@ -22,7 +22,7 @@ def flow(
     loaded = load_feeder(find_feeder(os.fspath(feeder)))
     warn(loaded.notes)
     circuit = loaded.circuit(single_phase)
-    grid = MODELS[model.lower()](circuit, initial_state(circuit.feeder))
+    grid = GridModel(circuit, initial_state(circuit.feeder), model.lower())
     solution = grid.solve(np.zeros(0), np.zeros(0))
     return pd.DataFrame(
         {"voltage_pu": solution.voltage_pu, "angle_deg": grid.angles_deg()},

@@ -1,101 +1,110 @@
-"""Run a scenario, with hooks of one's own if wanted."""
+"""Run a scenario: to the end or step by step, with hooks and processes of one's own."""
 
 import os
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import simpy
 
-from agents.ticks import Order, to_seconds, to_ticks
+from agents.ticks import Alarm, Order, to_seconds, to_ticks
 from cosim.analysis.defaults import choose_steps, step_warnings
-from cosim.engine.director import Director
+from cosim.engine.base import Engine
+from cosim.engine.director import Agenda, Director, first_agenda
 from cosim.engine.simpy_engine import SimpyEngine
-from cosim.engine.supervision import Interruption, progress_bar
-from cosim.errors import RunError, warn
+from cosim.engine.supervision import Supervisor
+from cosim.errors import RuleError, RunError, warn
 from cosim.results.folder import RunFolder
 from cosim.results.recorder import Recorder
 from cosim.results.result import Result
 from cosim.scenario.files import ScenarioLike
-from cosim.scenario.schema import Event
-from cosim.study.checks import event_faults
+from cosim.study.checks import checked_event
+from cosim.study.events import Happening
 from cosim.study.filled import with_defaults
 from cosim.study.study import Study, prepare
 from feeders.errors import CosimError, InputError, PowerFlowError
-from feeders.flow.models import Solution
-from feeders.io.document import Document
-from feeders.model import locate
+from feeders.model import Floats, locate
 
 Hook = Callable[["Simulation"], object]
-
-_PROGRESS_EVERY_S = 0.1
+Process = Callable[["Simulation"], Generator[simpy.Event, Any, Any]]
 
 
 class Simulation:
-    """One run of a scenario. Attach hooks, then call `run`; each hook receives this object."""
+    """One run of a scenario. Each hook and process receives this object."""
 
     def __init__(self, scenario: ScenarioLike | Study) -> None:
-        self._study = study = scenario if isinstance(scenario, Study) else prepare(scenario)
-        self._steps = choose_steps(study)
-        self._engine = SimpyEngine(study, self._on_solve)
+        study = scenario if isinstance(scenario, Study) else prepare(scenario)
+        self._set_up(study, 0)
+        self._director = Director(self._engine, first_agenda(choose_steps(study), self._engine))
+
+    def _set_up(self, study: Study, start: int) -> None:
+        self._study = study
         self._recorder = Recorder(study)
-        self._director = Director(study, self._steps, self._engine, self._recorder)
-        self._after_solve: list[Hook] = []
-        self._hook_events: list[Event] = []
-        self._solution: Solution | None = None
-        self._in_timed_hook = False
-        self._started = False
-        self._supervise: Callable[[int], None] = lambda tick: None
+        self._listener = _Listener(self)
+        self._engine = _engine_class(study)(study, self._recorder, self._listener, start)
+        self._timed: list[tuple[int, Hook]] = []
+        self._processes: list[simpy.Process] = []
+        self._reached = start - 1
+        """Everything up to this tick has happened."""
+        self._state = "new"
 
     def at(self, time_s: float, hook: Hook) -> None:
         """Call `hook` at this time, after the scenario's events there and before the solve."""
-        tick = to_ticks(self._event({"at": time_s}, "the hook's time", partial_ok=True).at)
-        passed = self._started and not self._in_timed_hook
-        if tick < self._engine.now + passed:
+        event = checked_event(self._study, {"at": time_s}, "the hook's time", is_whole=False)
+        if to_ticks(event.at) < self._engine.now + (
+            self._is_after_solve and self._state == "running"
+        ):
             raise InputError(f"the hook's time, {time_s:g} s, has passed; choose a later one")
-        self._engine.call_at(tick, Order.EVENT, partial(self._call_timed, hook))
+        self._call_at(to_ticks(event.at), hook)
 
     def after_solve(self, hook: Hook) -> None:
         """Call `hook` after every solve."""
-        self._after_solve.append(hook)
+        self._listener.watch(None, hook)
 
     def when(self, condition: Hook, hook: Hook) -> None:
         """Call `hook` once, after the first solve for which `condition` is true."""
+        self._listener.watch(condition, hook)
 
-        def watch(simulation: Simulation) -> None:
-            if condition(simulation):
-                self._after_solve.remove(watch)
-                hook(simulation)
+    def process(self, generator: Process) -> simpy.Process:
+        """Start a SimPy process, which may yield `wait(seconds)` or any other SimPy event."""
+        self._processes.append(self._engine.env.process(generator(self)))
+        return self._processes[-1]
 
-        self.after_solve(watch)
+    def wait(self, seconds: float) -> simpy.Event:
+        """For a process to yield. It resumes before that instant's solve, like an `at` hook."""
+        if not 0 <= seconds < 1e10:
+            raise InputError(f"wait() needs a finite number of seconds, at least 0, not {seconds}")
+        return Alarm(self._engine.env, Order.EVENT).at(self._engine.now + to_ticks(seconds))
 
     def apply(self, **event: Any) -> None:
         """Do what an event with these keys does, such as `apply(open="97-197")`.
 
-        From an `at` hook it happens at once. After a solve it happens at the next periodic
-        solve, and before `run` at time 0. The saved scenario lists it among its events.
+        From an `at` hook or a process it happens at once. Otherwise it happens at the next
+        periodic solve. The saved scenario lists it among its events.
         """
-        engine = self._engine
-        tick = engine.now
-        if self._started and not self._in_timed_hook:
-            tick += engine.period - tick % engine.period
         if "at" in event:
             raise InputError("apply() takes no `at`; call it from a hook attached with at()")
-        checked = self._event({**event, "at": to_seconds(min(tick, engine.end))}, "apply()")
+        engine = self._engine
+        at_once = self._state == "running" and not self._is_after_solve
+        tick = engine.now if at_once else self._next_solve()
+        checked = checked_event(
+            self._study, event | {"at": to_seconds(min(tick, engine.end))}, "apply()"
+        )
         if tick > engine.end:
-            detail = ", ".join(event)
-            self._recorder.note(engine.now, "not applied", f"{detail}: the run ends first")
-        elif self._in_timed_hook:
-            self._apply_now(checked)
+            detail = f"{', '.join(event)}: the run ends first"
+            self._recorder.log(engine.end, [Happening("not applied", "", detail)])
+        elif at_once:
+            self._director.apply(checked)
         else:
-            engine.call_at(tick, Order.EVENT, partial(self._apply_now, checked))
+            self._director.schedule(tick, checked)
 
     @property
     def time(self) -> float:
         """In seconds."""
-        return to_seconds(self._engine.now)
+        return to_seconds(self._engine.now if self._state == "running" else max(self._reached, 0))
 
     def voltage(self, node: str) -> float:
         """One node's magnitude in the last solution, in pu."""
@@ -105,17 +114,57 @@ class Simulation:
             raise InputError(
                 f"{node!r} has several phases; name one, such as '{bus.name}.{phases[0]}'"
             )
-        return float(self._last_solution().voltage_pu[feeder.index[bus.name, phases[0]]])
+        return float(self._last_voltages()[feeder.index[bus.name, phases[0]]])
 
     @property
     def voltages(self) -> pd.Series:
-        """Every node's magnitude in the last solution, in pu; 0 where de-energised."""
-        return pd.Series(self._last_solution().voltage_pu, self._recorder.node_index, copy=True)
+        """Every phase's magnitude in the last solution, in pu; 0 where de-energised."""
+        voltages = pd.Series(self._last_voltages(), self._recorder.node_index, copy=True)
+        return voltages[~self._study.feeder.neutral]
 
     @property
     def q_kvar(self) -> pd.Series:
-        """Every inverter's reactive output."""
-        return pd.Series(self._engine.exchange.q_kvar, self._recorder.inverter_index, copy=True)
+        """Every inverter's reactive power in the last solution."""
+        return pd.Series(self._engine.core.q_kvar, self._recorder.inverter_index, copy=True)
+
+    @property
+    def p_kw(self) -> pd.Series:
+        """Every inverter's active power in the last solution."""
+        return pd.Series(self._engine.core.p_kw, self._recorder.inverter_index, copy=True)
+
+    def step(self, seconds: float | None = None) -> None:
+        """Go on by this long, or through the next periodic solve, and pause."""
+        if seconds is not None and not 0 <= seconds < 1e10:
+            raise InputError(f"step() needs a finite number of seconds, at least 0, not {seconds}")
+        until = self._next_solve() if seconds is None else max(self._reached, 0) + to_ticks(seconds)
+        until = min(until, self._engine.end)
+        self._check_paused()
+        self._recorder.check_fits_in_memory(until)
+        if error := self._advance(until, progress=False):
+            self._finish(error)
+            raise self._raised(error, self._result)
+
+    def fork(self) -> "Simulation":
+        """An independent copy that goes on from the same state, with the same hooks."""
+        from cosim.engine.forking import copy_state
+
+        self._check_paused()
+        if any(process.is_alive for process in self._processes):
+            raise CosimError(
+                "a running process cannot be copied; use hooks, or start it after the fork"
+            )
+        twin, agenda = Simulation.__new__(Simulation), self._director.agenda
+        twin._set_up(self._study, self._reached + 1)
+        if self._reached >= 0:
+            copy_state(self._engine, twin._engine, agenda.stage)
+        own: Agenda = replace(agenda, waiting=list(agenda.waiting), applied=list(agenda.applied))
+        twin._director = Director(twin._engine, own)
+        twin._state, twin._recorder.warnings = self._state, self._recorder.warnings
+        for tick, hook in self._timed:
+            twin._call_at(tick, hook)
+        for condition, hook in self._listener.watches:
+            twin._listener.watch(condition, hook)
+        return twin
 
     def run(
         self,
@@ -130,103 +179,146 @@ class Simulation:
         If the run stops early, what it has so far is saved first. A power flow with no solution
         raises `RunError`, whose `result` is that part; a hook's exception and Ctrl-C pass on.
         """
-        if self._started:
-            raise CosimError("this simulation has already run; make a new one")
+        self._check_paused()
         study = self._study
         if out is None:
-            self._recorder.check_fits_in_memory()
+            self._recorder.check_fits_in_memory(self._engine.end)
         folder = None if out is None else RunFolder(Path(out), study, force)
-        cautions = [*study.notes, *step_warnings(study, self._steps)]
-        warn(cautions)
-        self._started = True
-        scenario = with_defaults(study, self._steps.default)
         try:
-            self._recorder.open(folder, scenario, cautions)
-            error = self._run_engine(progress)
-            events = (*scenario.events, *self._hook_events)
-            result = self._recorder.close(
-                self._engine.now,
-                scenario.model_copy(update={"events": events}),
-                self._engine.exchange.actions,
-                None if error is None else self._reason(error),
-            )
+            self._begin()
+            if folder:
+                self._recorder.stream_to(
+                    folder, with_defaults(study, self._director.agenda.steps.default)
+                )
+            error = self._advance(self._engine.end, progress)
+            self._finish(error)
             if folder and report:
                 from cosim.report.run import render_report
 
-                page = render_report(study, result, self._recorder.snapshots)
+                page = render_report(study, self._result, self._recorder.journal.snapshots)
                 folder.write("report.html", page)
         except OSError as failure:
-            reason = failure.strerror or failure
+            self._state = "finished"
+            reason = os.strerror(failure.errno) if failure.errno else failure
             raise RunError(f"{out}: cannot write ({reason}); free some space there") from None
-        if isinstance(error, PowerFlowError):
-            raise RunError(result.summary["reason"], result)
         if error is not None:
-            raise error
-        return result
+            raise self._raised(error, self._result)
+        return self._result
 
-    def _run_engine(self, progress: bool) -> BaseException | None:
-        with (
-            progress_bar("Simulating", self._engine.end, progress) as show,
-            Interruption() as interruption,
-        ):
-            next_show = 0.0
+    def _begin(self) -> None:
+        if self._state == "new":
+            self._state = "paused"
+            steps = self._director.agenda.steps
+            self._recorder.warnings = [*self._study.notes, *step_warnings(self._study, steps)]
+            warn(self._recorder.warnings)
 
-            def supervise(tick: int) -> None:
-                nonlocal next_show
-                interruption.check()
-                if time.monotonic() > next_show:
-                    next_show = time.monotonic() + _PROGRESS_EVERY_S
-                    show(tick)
-                    self._recorder.keep_fresh()
-
-            self._supervise = supervise
+    def _advance(self, until: int, progress: bool) -> BaseException | None:
+        self._begin()
+        if until <= self._reached:
+            return None
+        self._state = "running"
+        with Supervisor(until, progress, self._tend) as self._listener.supervisor:
             try:
-                self._engine.run()
+                self._engine.run(until)
             except BaseException as error:
+                until = min(self._engine.now, until)
                 return error
+            finally:
+                self._state, self._reached = "paused", until
         return None
 
-    def _reason(self, error: BaseException) -> str:
+    def _tend(self) -> int:
+        self._recorder.keep_fresh()
+        return self._engine.now
+
+    def _finish(self, error: BaseException | None) -> None:
+        self._state, agenda, engine = "finished", self._director.agenda, self._engine
+        reason = None
         if isinstance(error, KeyboardInterrupt):
-            return f"interrupted at {self.time:g} s"
-        cause = str(error) if isinstance(error, CosimError) else repr(error)
-        return f"at {self.time:g} s, {cause}"
+            reason = f"interrupted at {self.time:g} s"
+        elif error is not None:
+            reason = (
+                f"at {self.time:g} s, {error if isinstance(error, CosimError) else repr(error)}"
+            )
+        scenario = with_defaults(self._study, agenda.steps.default, agenda.applied)
+        voltage_pu = engine.core.solver.voltage_pu
+        self._result = self._recorder.close(
+            self._reached, scenario, voltage_pu, reason, engine.is_pending
+        )
 
-    def _on_solve(self, tick: int, solution: Solution, periodic: bool) -> None:
-        exchange = self._engine.exchange
-        self._solution = solution
-        self._recorder.record(tick, solution, exchange.p_kw, exchange.q_kvar, periodic)
-        for hook in tuple(self._after_solve):
+    @staticmethod
+    def _raised(error: BaseException, result: Result) -> BaseException:
+        failed = isinstance(error, PowerFlowError | RuleError)
+        return RunError(result.summary["reason"], result) if failed else error
+
+    def _check_paused(self) -> None:
+        if self._state == "finished":
+            raise CosimError("this simulation has already run; make a new one, or fork it earlier")
+        if self._state == "running":
+            raise CosimError(
+                "a hook cannot step, fork or run its own simulation; do that outside it"
+            )
+
+    @property
+    def _is_after_solve(self) -> bool:
+        return self._engine.has_solved_now
+
+    def _next_solve(self) -> int:
+        last = self._engine.now if self._state == "running" else self._reached
+        return (last // self._engine.period + 1) * self._engine.period
+
+    def _call_at(self, tick: int, hook: Hook) -> None:
+        def call(entry: tuple[int, Hook]) -> None:
+            self._timed.remove(entry)
             hook(self)
-        self._supervise(tick)
 
-    def _call_timed(self, hook: Hook) -> None:
-        self._in_timed_hook = True
-        try:
-            hook(self)
-        finally:
-            self._in_timed_hook = False
+        self._timed.append((tick, hook))
+        self._engine.call_at(tick, Order.EVENT, partial(call, self._timed[-1]))
 
-    def _apply_now(self, event: Event) -> None:
-        self._hook_events.append(event)
-        self._director.apply(event)
-
-    def _event(self, keys: dict[str, Any], label: str, partial_ok: bool = False) -> Event:
-        document = Document(label, keys)
-        event = document.validate(Event)
-        if event is not None:
-            faults = [*event_faults(event, self._study.scenario.run.duration, not partial_ok)]
-            faults += self._study.edit(self._study.initial).add(event)
-            for key, message in faults:
-                document.fault((key,) if key else (), message)
-        document.raise_faults()
-        assert event is not None
-        return event
-
-    def _last_solution(self) -> Solution:
-        if self._solution is None:
+    def _last_voltages(self) -> Floats:
+        if not self._recorder.tally.totals["solves"][0]:
             raise CosimError("there is no solution yet; read voltages after the first solve")
-        return self._solution
+        return self._engine.core.solver.voltage_pu
+
+
+class _Listener:
+    """Answers the engine's calls."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self._simulation = simulation
+        self.watches: list[tuple[Hook | None, Hook]] = []
+        self.wants_every_solve = False
+        self.supervisor: Supervisor
+
+    def watch(self, condition: Hook | None, hook: Hook) -> None:
+        self.watches.append((condition, hook))
+        self.wants_every_solve = True
+
+    def solved(self) -> None:
+        simulation = self._simulation
+        for watch in tuple(self.watches):
+            condition, hook = watch
+            if condition is None:
+                hook(simulation)
+            elif condition(simulation):
+                self.watches.remove(watch)
+                self.wants_every_solve = bool(self.watches)
+                hook(simulation)
+        self.supervisor.check()
+
+    def move(self, device: int, step: int) -> None:
+        simulation = self._simulation
+        simulation._recorder.journal.judge.note_move(device, step)
+        if (tick := simulation._next_solve()) <= simulation._engine.end:
+            simulation._director.schedule(tick, (device, step))
+
+
+def _engine_class(study: Study) -> type[Engine]:
+    if study.scenario.run.engine == "simpy":
+        return SimpyEngine
+    from cosim.engine.compiled_engine import CompiledEngine
+
+    return CompiledEngine
 
 
 def run(

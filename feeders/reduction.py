@@ -2,14 +2,16 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from feeders.flow.network import Circuit
 from feeders.model import (
     Bus,
+    Capacitor,
     Complexes,
     Element,
     Feeder,
@@ -20,6 +22,7 @@ from feeders.model import (
     Terminal,
     Transformer,
 )
+from feeders.settings import RegulatorControl
 from feeders.state import initial_state
 
 _ROOT_3 = math.sqrt(3)
@@ -46,7 +49,12 @@ def single_phase_equivalent(circuit: Circuit) -> Feeder:
     jumpers = {frozenset(ends) for ends, bank in banks.items() if bank[0].winding}
     kept = [i for i, e in enumerate(feeder.elements) if i not in merged and reducer.carries(e)]
     changers = [
-        replace(r, phases=(1,), winding=(kept.index(r.winding[0]), r.winding[1]))
+        replace(
+            r,
+            phases=(1,),
+            control=_control(feeder, [r]),
+            winding=(kept.index(r.winding[0]), r.winding[1]),
+        )
         for r in feeder.regulators
         if r.winding and r.winding[0] in kept
     ]
@@ -65,10 +73,10 @@ def single_phase_equivalent(circuit: Circuit) -> Feeder:
             if bus.without_neutrals()
         },
         lines=tuple(map(reducer.line, lines)),
-        regulators=(*map(_regulator, banks.values()), *changers),
+        regulators=(*(_regulator(feeder, bank) for bank in banks.values()), *changers),
         transformers=tuple(map(_transformer, feeder.transformers)),
         elements=tuple(reducer.element(feeder.elements[i]) for i in kept),
-        capacitors=tuple(replace(c, ports=(Port(c.bus, 1),)) for c in feeder.capacitors),
+        capacitors=tuple(map(_capacitor, feeder.capacitors)),
         loads=tuple(replace(load, ports=(Port(load.bus, 1),)) for load in feeder.loads),
     )
 
@@ -155,11 +163,45 @@ class _Reducer:
         )
 
 
-def _regulator(bank: Iterable[Regulator]) -> Regulator:
-    first, *_ = bank = list(bank)
+def _regulator(feeder: Feeder, bank: list[Regulator]) -> Regulator:
     taps = [tap for regulator in bank for tap in regulator.taps]
-    aliases = tuple(dict.fromkeys(name for r in bank for name in (r.name, *r.aliases)))
-    return replace(first, phases=(1,), taps=(sum(taps) / len(taps),), winding=None, aliases=aliases)
+    return replace(
+        bank[0],
+        phases=(1,),
+        taps=(sum(taps) / len(taps),),
+        winding=None,
+        aliases=tuple(dict.fromkeys(name for r in bank for name in (r.name, *r.aliases))),
+        control=_control(feeder, bank),
+    )
+
+
+def _control(feeder: Feeder, bank: list[Regulator]) -> RegulatorControl | None:
+    """The mean of the units' settings, with ratios that suit line-to-line volts and total power."""
+    controls = [regulator.control for regulator in bank if regulator.control]
+    if not controls:
+        return None
+    first, phases, between_phases = controls[0], sum(len(r.phases) for r in bank), False
+    if bank[0].winding:
+        bus, nodes = feeder.elements[bank[0].winding[0]].terminals[bank[0].winding[1]]
+        lines = len(feeder.buses[bus].without_neutrals(nodes))
+        between_phases = first.delta or len(nodes) == lines == 2
+        phases = 3 if between_phases or lines == 3 else phases
+    update: dict[str, Any] = {
+        key: (float(np.mean([value for c in controls for value in getattr(c, key)])),)
+        for key in ("set_volts", "band_volts", "r_volts", "x_volts")
+    }
+    update["pt_ratio"] = first.pt_ratio * (1 if between_phases else _ROOT_3)
+    update |= {"ct_amps": first.ct_amps * phases / _ROOT_3, "phase": "1", "delta": False}
+    update |= {"bus": first.bus and first.bus.partition(".")[0]}
+    return first.model_copy(update=update)
+
+
+def _capacitor(capacitor: Capacitor) -> Capacitor:
+    control = capacitor.control
+    if control:
+        ratios = {"pt_ratio": control.pt_ratio * _ROOT_3, "ct_ratio": control.ct_ratio * _ROOT_3}
+        control = control.model_copy(update=ratios | {"pt_phase": "1", "ct_phase": "1"})
+    return replace(capacitor, ports=(Port(capacitor.bus, 1),), control=control)
 
 
 def _transformer(transformer: Transformer) -> Transformer:

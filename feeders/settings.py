@@ -65,6 +65,7 @@ class RegulatorControl(Table):
     ganged: bool = False
     phase: SensedPhase = "1"
     terminal: Count | None = None
+    delta: bool = False
     bus: Name | None = None
     limit_volts: Positive | None = None
     unmodelled: Many[str] = ()

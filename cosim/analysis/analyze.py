@@ -113,7 +113,13 @@ def _worst_of(stages: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Each group in its least favourable stage."""
 
     def badness(row: dict[str, Any]) -> tuple[int, float]:
-        load = row["step"] / row["margin_step"] if row["margin_step"] else np.inf
+        load = (
+            row["step"] / row["margin_step"]
+            if row["margin_step"]
+            else np.inf
+            if row["margin_step"] == 0
+            else 0.0
+        )
         return STANDINGS.index(row["standing"]), round(load, 9)
 
     rows = [row | {"time_s": stage["time_s"]} for stage in stages for row in stage["groups"]]

@@ -9,8 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.control import BUILT_IN, PROXIMAL, STANDARD
 from agents.inverter import Hardware
-from agents.ticks import to_ticks
+from agents.laws.ieee1547 import approach
+from agents.ticks import to_seconds, to_ticks
+from cosim.analysis.curves import steepest_slopes
 from cosim.analysis.margins import first_order_load, momentum_load, restart_penalty
 from cosim.analysis.matrix import Matrix
 from cosim.analysis.timing import Timing, bunches, chances, describe_timing
@@ -49,7 +52,14 @@ class Loop:
         self._in_step = in_step
         self._period = to_ticks(study.scenario.grid.period)
         self._on_change = study.scenario.grid.update == "on_change"
-        self._is_droop = self._uses({"droop"})
+        self._study = study
+        self._is_droop = self._uses({"droop", "none", *STANDARD})
+        seconds = [
+            (to_seconds(u.hardware.clock.period), u.settings.response_time) for u in self.units
+        ]
+        # A lagging curve can be steeper than a prompt one before it overshoots by itself.
+        closed = np.array([1 - approach(1.0, 0.0, step, time or 0) for step, time in seconds])
+        self._own_shares = np.where(self._is_droop, closed / (2 - closed), 1.0)
         self._matrices: dict[bytes, Matrix] = {}
 
     def timing(self, fleet: Sequence[Hardware]) -> Timing:
@@ -67,8 +77,14 @@ class Loop:
 
     def guarantee(self, mu: Floats, fleet: Sequence[Hardware]) -> Condition:
         """The sufficient condition, proved with limits and costs, on the linear model."""
-        if flaw := next(_flaws(fleet), None):
+        if flaw := next(self._flaws(fleet), None):
             return Condition(None, f"no proof covers {flaw}")
+        return self.proof(mu, fleet)
+
+    def proof(self, mu: Floats, fleet: Sequence[Hardware]) -> Condition:
+        """The guarantee that would hold if the inverters and their readings were the paper's."""
+        if not self.rules <= PROXIMAL.keys():
+            return Condition(None, "no proof covers these rules")
         timing, mu = self.timing(fleet), mu[self.acting]
         matrix, size = self.matrix(mu)
         fresh = timing.together and timing.overlaps.max() == 1
@@ -123,30 +139,43 @@ class Loop:
         return size / 2 * max(matrix.norm, (abs(values) / cosines).max(initial=0))
 
     def margin(
-        self, mu: Floats, fleet: Sequence[Hardware], free: Flags | None = None, refine: bool = True
+        self, mu: Floats, fleet: Sequence[Hardware], free: Floats | None = None, refine: bool = True
     ) -> Condition:
-        """Where small disturbances stop dying away, with only the `free` inverters off limits.
+        """Where small disturbances stop dying away.
 
+        `free` gives, for Q and for P, the share of each inverter's slope that is at work.
         Without `refine`, the load may only be on the right side of 1.
         """
         timing = self.timing(fleet)
-        mu = mu[self.acting] * (1 if free is None else free[self.acting])
+        gains = np.ones((2, len(mu))) if free is None else free
+        watt_slopes = np.array([steepest_slopes(unit)[1] for unit in self.stage.units]) * gains[1]
+        mu = (mu * gains[0])[self.acting]
         poles = [_filter_pole(hardware, timing) for hardware in fleet]
         filter_pole = float(np.mean(poles))
         exact = timing.together and self._is_one_recursion(fleet, timing, poles)
         how = f"a lag of {timing.lag:.3g} rounds" if timing.lag else "no lag"
 
-        if self.rules == {"droop"}:
-            share = np.minimum(timing.rates, 1)
-            weights, pole = mu * share, 1 - float(share.mean())
+        shares = _shares([unit.settings.response_time for unit in self.units], timing)
+        if self._is_droop.all():
+            matrix, size = self.matrix(mu * shares)
+            moving = shares[mu > 0] if mu.any() else shares
+            load = self._droop_load(matrix, size, moving, timing, filter_pole)
+            exact = exact and len(set(moving)) == 1 and not watt_slopes.any()
         else:
             # Each other rule is weighted as the pgd that would reach the margin along with it.
-            weights, pole = mu * timing.rates, 1.0
-            droop_scale = 1 / first_order_load(np.ones(1, dtype=complex), timing.lag, 1.0, 0.0)
-            weights[self._is_droop] = (mu * droop_scale)[self._is_droop]
+            weights, one = mu * timing.rates, np.ones(1, dtype=complex)
+            if self._is_droop.any():
+                share = float(shares[self._is_droop].mean()) / min(float(timing.rates.mean()), 1)
+                own, pgd = (
+                    first_order_load(one, timing.lag, pole, 0.0)
+                    for pole in (1 - min(share, 1), 1.0)
+                )
+                weights[self._is_droop] = (mu * share * own / pgd)[self._is_droop]
             weights[self._uses(_RESTARTING)] *= restart_penalty(timing.lag * timing.rates.mean())
-        matrix, size = self.matrix(weights)
-        load = first_order_load(size * matrix.eigenvalues, timing.lag, pole, filter_pole)
+            matrix, size = self.matrix(weights)
+            load = first_order_load(size * matrix.eigenvalues, timing.lag, 1.0, filter_pole)
+        load += self._watt_load(watt_slopes, timing, filter_pole)
+        mu = mu * self._own_shares
         if not timing.together:
             load = max(load, self._bunch_load(mu, fleet))
         if not timing.together and matrix.can_be_dense:
@@ -172,6 +201,43 @@ class Loop:
             loads.append(first_order_load(size * matrix.eigenvalues, lag, 1.0, 0.0))
         return max(loads)
 
+    def _flaws(self, fleet: Sequence[Hardware]) -> Iterator[str]:
+        if self._study.devices:
+            yield "regulators and capacitors that operate"
+        for unit, hardware in zip(self.units, fleet, strict=True):
+            sensing = hardware.sensing
+            if not unit.is_plain:
+                yield (
+                    "IEEE 1547's modes, limits and trips"
+                    if unit.rule in BUILT_IN
+                    else "a rule of your own"
+                )
+            if sensing.noise_pu or sensing.bias_pu or sensing.resolution_pu or sensing.filter_time:
+                yield "noisy, biased, quantised or filtered readings"
+            if hardware.actuation.kvar_per_tick:
+                yield "a ramp limit"
+
+    def _droop_load(
+        self, matrix: Matrix, size: float, shares: Floats, timing: Timing, filter_pole: float
+    ) -> float:
+        """Each round closes these shares of the gap between the output and the curve."""
+        return first_order_load(
+            size * matrix.eigenvalues, timing.lag, 1 - float(shares.mean()), filter_pole
+        )
+
+    def _watt_load(self, slopes: Floats, timing: Timing, filter_pole: float) -> float:
+        """Volt-watt curves close a second loop, through R."""
+        used = slopes[self.acting] > 0
+        if not used.any():
+            return 0.0
+        shares = _shares([unit.settings.watt_response_time for unit in self.units], timing)
+        weights = np.zeros(len(slopes))
+        weights[self.acting] = slopes[self.acting] * shares
+        matrix = Matrix(
+            self._study.sensitivity(self.stage.feeder.switching, active=True), weights, loop=True
+        )
+        return self._droop_load(matrix, 1.0, shares[used], timing, filter_pole)
+
     def _uses(self, rules: set[str]) -> Flags:
         return np.array([unit.rule in rules for unit in self.units], dtype=bool)
 
@@ -186,7 +252,9 @@ class Loop:
             return False
         if self.rules == {"apgd"}:
             return once and self._in_step and len({u.reset_every for u in self.units}) == 1
-        return self.rules <= _INTEGRATING or self.rules == {"droop"}
+        if any(unit.settings.v_ref_time for unit in self.units):
+            return False
+        return self.rules <= _INTEGRATING or bool(self._is_droop.all())
 
     def _apgd_load(self, mu: Floats, fleet: Sequence[Hardware], refine: bool) -> float:
         """Of the apgd inverters taken alone."""
@@ -209,6 +277,13 @@ class Loop:
         )
 
 
+def _shares(response_times: Sequence[float | None], timing: Timing) -> Floats:
+    """Of the way to a curve's value that each inverter goes in one round."""
+    round_s = to_seconds(round(timing.round_ticks))
+    closed = np.array([1 - approach(1.0, 0.0, round_s, time or 0) for time in response_times])
+    return np.minimum(closed, timing.rates)
+
+
 def _scaled(value: float | None, size: float, text: str) -> Condition:
     if value is None:
         return Condition(None, "there are too many inverters to check the guarantee")
@@ -218,15 +293,6 @@ def _scaled(value: float | None, size: float, text: str) -> Condition:
 def _filter_pole(hardware: Hardware, timing: Timing) -> float:
     time = hardware.sensing.filter_time
     return math.exp(-timing.round_ticks / time) if time else 0.0
-
-
-def _flaws(fleet: Sequence[Hardware]) -> Iterator[str]:
-    for hardware in fleet:
-        sensing = hardware.sensing
-        if sensing.noise_pu or sensing.bias_pu or sensing.resolution_pu or sensing.filter_time:
-            yield "noisy, biased, quantised or filtered readings"
-        if hardware.actuation.kvar_per_tick:
-            yield "a ramp limit"
 
 
 def loops(study: Study) -> Iterator[Loop]:

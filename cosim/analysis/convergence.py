@@ -7,7 +7,7 @@ from scipy import sparse
 
 from agents.ticks import to_seconds
 from cosim.analysis.defaults import choose_steps
-from cosim.analysis.equilibrium import Equilibrium, find_equilibrium, injected_kw
+from cosim.analysis.equilibrium import Equilibrium, Problem, find_equilibrium, injected_kw
 from cosim.analysis.steps import over_all_nodes
 from cosim.scenario.files import ScenarioLike
 from cosim.study.events import Stage
@@ -49,24 +49,24 @@ def convergence(study: Study, trace: xr.Dataset) -> pd.DataFrame:
             (np.ones(count), (np.arange(count), classes)), (count, len(stage.units))
         )
         best = rest.q_kvar[rest.acting]
-        reference = _reference_cost(study, stage, rest) if rest.is_minimiser else None
+        reference = rest.problem and _reference_cost(study, stage, rest, rest.problem)
         for first in range(start, end, _ROWS_AT_ONCE):
             rows = slice(first, min(first + _ROWS_AT_ONCE, end))
             q = trace["q_kvar"][rows].to_numpy()[:, rest.acting]
             table[rows, 0] = np.linalg.norm((q - best) @ summing, axis=1)
-            if reference is not None:
+            if rest.problem:
                 table[rows, 1] = rest.problem.objective(q) - rest.problem.objective(best)
                 table[rows, 2] = table[rows, 1] / (reference or 1.0)
     columns = ["distance_kvar", "cost_error", "relative_cost_error"]
     return pd.DataFrame(table, pd.Index(time, name="time"), columns)
 
 
-def _reference_cost(study: Study, stage: Stage, rest: Equilibrium) -> float:
+def _reference_cost(study: Study, stage: Stage, rest: Equilibrium, problem: Problem) -> float:
     """The paper's optimal cost h*, whose constant term involves every bus of the feeder.
 
     Where h* is zero, because regulation is perfect and free, the cost at q = 0 stands in for it.
     """
-    gain = -float(rest.problem.objective(rest.q_kvar[rest.acting]))
+    gain = -float(problem.objective(rest.q_kvar[rest.acting]))
     if not len(rest.acting):
         return gain
     model = study.grid_model(stage.feeder)

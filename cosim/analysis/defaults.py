@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.control import STANDARD
 from agents.inverter import Hardware
 from agents.sensors import Sensing
 from agents.ticks import to_seconds
@@ -23,10 +24,14 @@ def choose_steps(study: Study) -> Steps:
     """The study's steps, with a default that suits its clocks, its delays and every stage."""
     steps = Steps(study, study.stages[0].feeder.switching)
     largest = math.inf
-    for loop in loops(study) if any(u.step is u.mu is None for u in study.units) else ():
+    for loop in (
+        loops(study)
+        if any(u.takes_default_step for s in study.stages.values() for u in s.units)
+        else ()
+    ):
         units = loop.stage.units
         mu = np.array(steps.mu(units))
-        chosen = np.array([unit.step is unit.mu is None for unit in units])
+        chosen = np.array([unit.takes_default_step for unit in units])
         if (mu * chosen)[loop.acting].any():
             # Loads add at worst, so groups with a step of their own use up part of the range.
             taken = _strict_load(loop, mu * ~chosen) if (mu * ~chosen)[loop.acting].any() else 0.0
@@ -38,7 +43,7 @@ def choose_steps(study: Study) -> Steps:
 
 def _strict_load(loop: Loop, mu: Floats) -> float:
     fleet = [_as_pure_delay(hardware) for hardware in loop.fleet]
-    load = loop.guarantee(mu, fleet).load or loop.caution(mu, fleet)
+    load = loop.proof(mu, fleet).load or loop.caution(mu, fleet)
     if any(unit.rule == "apgd" and unit.reset_every for unit in loop.units):
         margin = loop.margin(mu, fleet).load or 0.0
         return max(load, margin) if math.isfinite(margin) else load
@@ -63,11 +68,16 @@ def step_warnings(study: Study, steps: Steps) -> list[str]:
     if names := [unit.name for unit, on in zip(study.units, held, strict=True) if on and unit.acts]:
         found.append(f"the source fixes the voltage at {some(names)}; inverters cannot move it")
     for loop in loops(study):
-        guarantee = loop.guarantee(np.array(steps.mu(loop.stage.units)), loop.fleet)
+        mu = np.array(steps.mu(loop.stage.units))
+        # The standard's rules have no step to guarantee; only a risk of oscillation is news.
+        is_standard = loop.rules <= {"none", *STANDARD}
+        guarantee = (loop.margin if is_standard else loop.guarantee)(mu, loop.fleet)
         if guarantee.holds:
             continue
         since = f"from {to_seconds(loop.tick):g} s, " if loop.tick else ""
-        if guarantee.load is None:
+        if is_standard:
+            fact = "the curves are steep and fast enough to oscillate on their slopes"
+        elif guarantee.load is None:
             fact = f"the step is outside any guarantee of convergence: {guarantee.text}"
         else:
             fact = f"the step is {guarantee.load:.3g} times the guarantee, {guarantee.text}"

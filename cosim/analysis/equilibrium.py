@@ -11,6 +11,7 @@ import clarabel
 import numpy as np
 from scipy import linalg, sparse
 
+from cosim.analysis.curves import rest_on_curves
 from cosim.analysis.matrix import DENSE_UP_TO
 from cosim.study.events import Stage
 from cosim.study.fleet import Unit
@@ -22,6 +23,7 @@ QUICK_UP_TO = 300
 """Inverters, for an equilibrium that takes a second or two at most."""
 _RESIDUAL = 1e-11  # in squared per-unit voltage
 _MOST_PASSES = 40
+_OVERSHOOT = 0.2
 
 
 class Problem(NamedTuple):
@@ -52,26 +54,27 @@ class Equilibrium(NamedTuple):
     q_kvar: Floats
     """For every inverter of the study."""
     acting: Integers
-    problem: Problem
-    """Among the `acting` inverters."""
-    is_minimiser: bool
+    free: Floats
+    """For Q and for P: the share of each inverter's slope that is at work near there."""
+    problem: Problem | None = None
+    """Among the `acting` inverters, if the rules minimise its objective."""
 
-    def loose(self, share: float) -> Flags:
-        """The inverters that are off their limits and dead bands, or would be if the voltages
-        moved by this share of what it took to get here from q = 0."""
-        problem, q = self.problem, self.q_kvar[self.acting]
-        moved = problem.matrix @ q
-        grip = abs(abs(moved + problem.offset) - problem.cost)
-        loose = np.zeros(len(self.q_kvar), dtype=bool)
-        loose[self.acting] = problem.pull(q)[1] | (grip < share * abs(moved))
-        return loose
+
+def _loose(problem: Problem, q: Floats) -> Flags:
+    """Off its limit and dead band, or so lightly held that part of the first transient frees it."""
+    moved = problem.matrix @ q
+    grip = abs(abs(moved + problem.offset) - problem.cost)
+    return problem.pull(q)[1] | (grip < _OVERSHOOT * abs(moved))
 
 
 def find_equilibrium(study: Study, stage: Stage, mu: Sequence[float]) -> Equilibrium | None:
-    """On the study's own grid model. None if the fleet is too large, or none was found."""
+    """On the study's own grid model. None if the fleet is too large, or there is no fixed one."""
     units = stage.units
-    if len(units) > DENSE_UP_TO:
+    if len(units) > DENSE_UP_TO or not study.is_steady:
         return None
+    if not all(unit.is_plain for unit in units if not unit.tripped):
+        rest = rest_on_curves(study, stage)
+        return rest and Equilibrium(rest[0], np.flatnonzero(stage.acts), rest[1])
     sensitivity = study.sensitivity(stage.feeder.switching)
     own = sensitivity.self_sensitivity
     acting = np.flatnonzero(stage.acts & (own > 0))
@@ -94,7 +97,7 @@ def find_equilibrium(study: Study, stage: Stage, mu: Sequence[float]) -> Equilib
     # What the linear model misses (AC, or a biased sensor) is folded into the offset, repeatedly.
     for passes in range(_MOST_PASSES):
         try:
-            port_pu = model.solve(p_kw, q_kvar).port_pu
+            port_pu = study.sensed(model.solve(p_kw, q_kvar).port_pu)
         except PowerFlowError:
             return None
         for i in np.flatnonzero(stage.acts & (own == 0) & model.live_ports).tolist():
@@ -104,7 +107,11 @@ def find_equilibrium(study: Study, stage: Stage, mu: Sequence[float]) -> Equilib
         problem = Problem(matrix, (measured**2 - v_ref**2 - x @ q) / scale, cost, limit)
         if problem.residual(q) < _RESIDUAL:
             minimises = sensitivity.symmetric and study.scenario.grid.model == "linear"
-            return Equilibrium(q_kvar, acting, problem, minimises and not bias.any())
+            free = np.zeros((2, len(units)))
+            free[0, acting] = _loose(problem, q)
+            return Equilibrium(
+                q_kvar, acting, free, problem if minimises and not bias.any() else None
+            )
         found = _polish(problem, q) if passes else None
         if found is None:
             found = solve_problem(problem, sensitivity.symmetric)
@@ -124,7 +131,15 @@ def _powerless(unit: Unit, mu: float, voltage_pu: float) -> float:
 
 
 def injected_kw(stage: Stage, live_ports: Flags) -> Floats:
-    return np.array([0.0 if unit.tripped else unit.kw for unit in stage.units]) * live_ports
+    return (
+        np.array(
+            [
+                0.0 if unit.tripped else min(unit.kw, unit.rated_power * unit.kva)
+                for unit in stage.units
+            ]
+        )
+        * live_ports
+    )
 
 
 def solve_problem(problem: Problem, symmetric: bool) -> Floats | None:

@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from agents.control import BUILT_IN, STANDARD
 from agents.inverter import Hardware
 from agents.ticks import to_seconds, to_ticks
 from cosim.analysis.conditions import Condition, Loop
+from cosim.analysis.curves import steepest_slopes
 from cosim.analysis.equilibrium import QUICK_UP_TO, find_equilibrium, injected_kw
 from cosim.analysis.steps import Steps
+from cosim.study.fleet import Unit
 from cosim.study.study import Study
 from feeders.errors import PowerFlowError
 from feeders.model import Floats
 
 GUARANTEED, STABLE, OSCILLATES = "guaranteed", "expected stable", "expected to oscillate"
-STANDINGS = (GUARANTEED, STABLE, OSCILLATES)
-_OVERSHOOT = 0.2
-"""A limit that this share of the first transient would undo is not counted on to hold."""
+UNKNOWN = "not predicted"
+STANDINGS = (GUARANTEED, STABLE, UNKNOWN, OSCILLATES)
 _LONGEST_SEARCHED = 2**24  # grid periods
 _LONGEST_WITH_MOMENTUM = 128
 
@@ -45,14 +47,22 @@ def predict(study: Study, steps: Steps, loop: Loop) -> list[dict[str, Any]]:
     else:
         standing = OSCILLATES
         condition = margin.text if margin.load == math.inf else f"beyond {margin.text}"
-        loose = rest.loose(_OVERSHOOT) if rest else None
-        if loose is not None and loop.margin(gain * mu, loop.fleet, loose).holds:
-            pinned = len(loop.acting) - int(loose.sum())
+        if rest and loop.margin(gain * mu, loop.fleet, rest.free).holds:
+            pinned = len(loop.acting) - np.count_nonzero(
+                rest.free[:, loop.acting].max(axis=0) > 0.5
+            )
             standing = STABLE
             condition += (
                 f", but {pinned} of {len(loop.acting)} inverters rest at a limit or in their dead "
                 "band, and the rest are within it; a large disturbance may still start a cycle"
             )
+
+    if own := loop.rules - BUILT_IN.keys():
+        standing, condition = (
+            UNKNOWN,
+            f"nothing is known of the rule {min(own)}; only a run can tell",
+        )
+        margin = Condition(None, "")
 
     period = to_ticks(study.scenario.grid.period)
     longest = _LONGEST_WITH_MOMENTUM if "apgd" in loop.rules else _LONGEST_SEARCHED
@@ -64,14 +74,16 @@ def predict(study: Study, steps: Steps, loop: Loop) -> list[dict[str, Any]]:
         "guaranteed_delay_s": _longest_delay(
             loop, period, longest, lambda f: loop.guarantee(mu, f)
         ),
-        "max_delay_s": _longest_delay(
+        "max_delay_s": None
+        if own
+        else _longest_delay(
             loop, period, longest, lambda fleet: loop.margin(gain * mu, fleet, refine=False)
         ),
     }
     rows = []
     for number in sorted({unit.group for unit in loop.units}):
         members = [unit for unit in loop.units if unit.group == number]
-        step = max(u.mu * steps.norm(u) if u.mu else u.step or steps.default for u in members)
+        step = max(_step(unit, steps) for unit in members)
         rows.append(
             {
                 "name": study.group_label(number),
@@ -83,6 +95,13 @@ def predict(study: Study, steps: Steps, loop: Loop) -> list[dict[str, Any]]:
             }
         )
     return rows
+
+
+def _step(unit: Unit, steps: Steps) -> float:
+    """For a curve, its steepest slope stands for μ."""
+    if unit.rule in STANDARD or unit.rule == "none":
+        return max(steepest_slopes(unit)) * steps.norm(unit)
+    return unit.mu * steps.norm(unit) if unit.mu else unit.step or steps.default
 
 
 def _ac_gain(study: Study, loop: Loop, mu: Floats, q_kvar: Floats) -> float:
@@ -120,7 +139,9 @@ def _longest_delay(
     low, high = 0, 1
     while passes(high):
         if high == longest:
-            return "any" if loop.rules == {"droop"} else to_seconds(high * period)
+            return (
+                "any" if loop.rules <= {"droop", "none", *STANDARD} else to_seconds(high * period)
+            )
         low, high = high, 2 * high
     while high - low > 1:
         middle = (low + high) // 2

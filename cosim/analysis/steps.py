@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.control import STANDARD
+from cosim.analysis.curves import steepest_slopes
 from cosim.analysis.matrix import Matrix
 from cosim.study.fleet import Unit
 from cosim.study.study import Study
@@ -57,10 +59,15 @@ class Steps:
         return Steps(self._study, switching, self.default)
 
     def mu(self, units: Sequence[Unit]) -> list[float]:
-        """In kvar per unit of squared voltage; 0 for an inverter that can move no voltage."""
+        """In kvar per unit of squared voltage; 0 for an inverter that can move no voltage.
+
+        For a volt-var curve it is the steepest slope, which only the analysis uses.
+        """
         values = []
         for i, unit in enumerate(units):
             mu = unit.mu if unit.rule != "none" else 0.0
+            if unit.rule in STANDARD:
+                mu = steepest_slopes(unit)[0]
             if mu is None:
                 norm = self.norm(unit)
                 mu = (unit.step or self.default) / norm if norm else 0.0

@@ -1,61 +1,99 @@
-"""Applies events to a running engine, and keeps their log."""
+"""Applies events and devices' moves to a running engine, and keeps their log."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from agents.ticks import Order, to_ticks
 from cosim.analysis.steps import Steps
-from cosim.engine.simpy_engine import SimpyEngine
-from cosim.results.recorder import Recorder
+from cosim.engine.base import Engine
 from cosim.scenario.schema import Event
-from cosim.study.events import Edit, Happening
-from cosim.study.study import Study
+from cosim.study.events import Edit, Happening, Stage
 from feeders.model import Flags
+
+Change = Event | tuple[int, int]
+"""An event, or a device's position and its step."""
+
+
+@dataclass
+class Agenda:
+    """All that the director remembers."""
+
+    steps: Steps
+    stage: Stage
+    live: Flags
+    waiting: list[tuple[int, Change]] = field(default_factory=list)
+    """By tick, in the order in which they were asked for."""
+    applied: list[Event] = field(default_factory=list)
+    """The events that were not in the scenario."""
 
 
 class Director:
-    def __init__(self, study: Study, steps: Steps, engine: SimpyEngine, recorder: Recorder) -> None:
-        self._study, self._steps, self._engine, self._recorder = study, steps, engine, recorder
-        self._stage = study.initial
-        self._live = np.ones(len(study.feeder.nodes), dtype=bool)
+    def __init__(self, engine: Engine, agenda: Agenda) -> None:
+        self._engine, self.agenda = engine, agenda
         self._edit: Edit | None = None
-        self._open_edit()
-        for event in study.scenario.events:
-            self.schedule(event)
+        self._has_events = False
+        self._own = {id(event) for event in engine.study.scenario.events}
+        for entry in agenda.waiting:
+            self._engine.call_at(entry[0], Order.EVENT, partial(self._apply_waiting, entry))
+        if not engine.now:
+            self._open_edit()
 
-    def schedule(self, event: Event) -> None:
-        self._engine.call_at(to_ticks(event.at), Order.EVENT, partial(self.apply, event))
+    def schedule(self, tick: int, change: Change) -> None:
+        self.agenda.waiting.append(entry := (tick, change))
+        self._engine.call_at(tick, Order.EVENT, partial(self._apply_waiting, entry))
 
-    def apply(self, event: Event) -> None:
-        """Make an event one of the changes of this instant."""
-        self._open_edit().add(event)
+    def apply(self, change: Change) -> None:
+        """Make it one of the changes of this instant."""
+        if isinstance(change, Event):
+            self._open_edit().add(change)
+            self._has_events = True
+            if id(change) not in self._own:
+                self.agenda.applied.append(change)
+        else:
+            self._open_edit().move(self._engine.study.devices[change[0]], change[1])
+
+    def _apply_waiting(self, entry: tuple[int, Change]) -> None:
+        waiting = self.agenda.waiting
+        del waiting[next(i for i, other in enumerate(waiting) if other is entry)]
+        self.apply(entry[1])
 
     def _open_edit(self) -> Edit:
         if self._edit is None:
-            self._edit = self._study.edit(self._stage)
+            self._edit = self._engine.study.edit(self.agenda.stage)
             self._engine.call_at(self._engine.now, Order.COMMIT, self._commit)
         return self._edit
 
     def _commit(self) -> None:
-        edit, self._edit = self._open_edit(), None
-        tick = self._engine.now
-        stage = edit.finish()
+        engine, agenda, edit = self._engine, self.agenda, self._open_edit()
+        tick, stage = engine.now, edit.finish()
+        is_event, self._edit, self._has_events = self._has_events or not tick, None, False
         switching = stage.feeder.switching
-        if tick == 0 and switching != self._study.stages[0].feeder.switching:
-            self._steps = self._steps.measured_on(switching)  # a hook has changed time 0
-        changed = tick == 0 or stage != self._stage
+        if not tick and switching != engine.study.stages[0].feeder.switching:
+            agenda.steps = agenda.steps.measured_on(switching)  # a hook has changed time 0
+        changed = not tick or stage != agenda.stage
         if changed:
-            self._engine.configure(stage, self._steps.mu(stage.units))
-        live = self._engine.model.network.live
-        self._recorder.log(tick, [*edit.log, *self._energisation(live)])
+            engine.configure(stage, agenda.steps.mu(stage.units) if is_event else None)
+        live = engine.model.network.live
+        engine.recorder.log(tick, [*edit.log, *self._energisation(live)])
         if changed:
-            self._recorder.begin_stage(tick, stage, live)
-        self._stage, self._live = stage, live
+            voltage_pu = engine.core.solver.voltage_pu
+            engine.recorder.change_stage(tick, stage, live, voltage_pu, is_event)
+            if is_event:
+                engine.core.pace["review_at"] = 1
+        agenda.stage, agenda.live = stage, live
 
     def _energisation(self, live: Flags) -> Iterable[Happening]:
-        nodes = self._study.feeder.nodes
-        for word, mask in (("de-energised", self._live & ~live), ("energised", live & ~self._live)):
+        nodes, before = self._engine.study.feeder.nodes, self.agenda.live
+        for word, mask in (("de-energised", before & ~live), ("energised", live & ~before)):
             if names := [nodes[i] for i in np.flatnonzero(mask)]:
                 yield Happening(word, " ".join(names), f"{len(names)} of {len(nodes)} nodes")
+
+
+def first_agenda(steps: Steps, engine: Engine) -> Agenda:
+    study = engine.study
+    waiting: list[tuple[int, Change]] = [(to_ticks(e.at), e) for e in study.scenario.events]
+    waiting.sort(key=lambda entry: entry[0])
+    return Agenda(steps, study.initial, np.ones(len(study.feeder.nodes), dtype=bool), waiting)

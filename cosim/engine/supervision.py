@@ -2,39 +2,49 @@
 
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from types import FrameType
+from typing import Self
+
+_TEND_EVERY_S = 0.1
 
 
-class Interruption:
-    """Holds Ctrl-C back until the run is between solves, so that no file is left half written.
+class Supervisor:
+    """Calls `tend` from time to time, and shows the progress that it returns.
 
+    It also holds Ctrl-C back until `check` is called, so that no file is left half written.
     A second Ctrl-C acts at once.
     """
 
-    def __init__(self) -> None:
-        self._requested = False
-        self._restore = ExitStack()
+    def __init__(self, total: int, progress: bool, tend: Callable[[], int]) -> None:
+        self._exits = ExitStack()
+        self._show = self._exits.enter_context(progress_bar("Simulating", total, progress))
+        self._tend, self._next_time, self._requested = tend, 0.0, False
 
-    def __enter__(self) -> "Interruption":
+    def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 previous = signal.getsignal(number)
                 if previous in (signal.default_int_handler, signal.SIG_DFL):
                     signal.signal(number, self._request)
-                    self._restore.callback(signal.signal, number, previous)
+                    self._exits.callback(signal.signal, number, previous)
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._restore.close()
+        self._exits.close()
 
     def check(self) -> None:
         if self._requested:
             raise KeyboardInterrupt
+        if time.monotonic() > self._next_time:
+            self._show(self._tend())
+            self._next_time = time.monotonic() + _TEND_EVERY_S
 
     def _request(self, number: int, frame: FrameType | None) -> None:
-        self.check()
+        if self._requested:
+            raise KeyboardInterrupt
         self._requested = True
 
 

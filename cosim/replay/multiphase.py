@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from agents.rules import Tuning, shrink
+from agents.laws.proximal import shrink
+from agents.state import InverterState
 from cosim.analysis.steps import over_all_nodes
 from cosim.replay.parts import (
     Claim,
@@ -142,9 +143,9 @@ def _matrix_plot(x: np.ndarray, names: list[str], phases: np.ndarray) -> Plot:
 
 
 def _rule_plot() -> Plot:
-    limit_kvar, tuning = 40.0, Tuning(mu=1200.0, cost=0.0125)
+    inverter = InverterState(mu=1200.0, cost=0.0125, limit_kvar=40.0)
     y = np.arange(-80.0, 81.0)
-    q = [shrink(value, limit_kvar, tuning) for value in y]
+    q = [shrink(value, inverter) for value in y]
     figure, (ax,) = canvas("y = q − μ(v − v₀) (kvar)", "Next reactive power (kvar)")
     ax.plot(y, q, color=COLOURS[0], label="μc = 15 kvar, limit 40 kvar")
     ax.legend(frameon=False)

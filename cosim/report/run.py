@@ -10,7 +10,7 @@ from cosim.report.feeder_map import map_figure
 from cosim.report.page import Section, render_page
 from cosim.results.recorder import Snapshot
 from cosim.results.result import Result
-from cosim.results.wording import details, headline
+from cosim.results.wording import details, engineering_figures, headline
 from cosim.scenario.files import scenario_text
 from cosim.study.study import Study
 
@@ -43,6 +43,8 @@ def _plots(study: Study, result: Result) -> Iterator[Section]:
         "and those that moved most; a gap means de-energised.",
         series.voltage_figure(trace, preferred, marks),
     )
+    if taps := series.taps_figure(result.events, _first_taps(study), result.summary["end_s"]):
+        yield Section("Regulator taps", figure=taps)
     if not study.units:
         return
     many = len(study.units) > series.MOST_LINES
@@ -51,6 +53,12 @@ def _plots(study: Study, result: Result) -> Iterator[Section]:
         "Positive is injected." + (" The lines are the largest outputs." if many else ""),
         series.power_figure(trace["q_kvar"], "Reactive power (kvar)", marks),
     )
+    summary = result.summary
+    if not study.driving.is_constant or summary["curtailed_kwh"] > 1e-9:
+        note = "The sunshine is synthetic, not measured." if summary["synthetic_sun"] else ""
+        yield Section(
+            "Active power", note, series.power_figure(trace["p_kw"], "Active power (kW)", marks)
+        )
     yield from _convergence(study, result, marks)
     if len(result.actions):
         note = "One mark for each action. Double-click to see all that were logged"
@@ -62,8 +70,15 @@ def _plots(study: Study, result: Result) -> Iterator[Section]:
         yield Section("When each inverter acted", f"{note}.", figure)
 
 
+def _first_taps(study: Study) -> dict[str, float]:
+    taps = study.stages[0].feeder.switching.taps
+    return {d.name: taps[d.regulator][0] for d in study.devices if d.regulator is not None}
+
+
 def _convergence(study: Study, result: Result, marks: dict[str, Any]) -> Iterator[Section]:
     title = "Distance from the central solution"
+    if not study.is_steady:
+        return
     stages = 1 + len({event.at for event in result.scenario.events})
     if stages > _MOST_STAGES or len(study.units) > QUICK_UP_TO:
         yield Section(title, "Too costly for a report here; Result.convergence() computes it.")
@@ -88,14 +103,12 @@ def _figures(study: Study, summary: dict[str, Any]) -> list[tuple[str, str]]:
     scenario, feeder = study.scenario, study.feeder
     rules = Counter(unit.rule for unit in study.units)
     phases = "single-phase equivalent" if feeder.single_phase else "multiphase"
-    model = "AC" if scenario.grid.model == "ac" else "linear"
+    model = "AC" if scenario.grid.model == "ac" else "linear (losses estimated)"
     return [
         ("Feeder", f"{feeder.name}, {phases}, {summary['nodes']:,} nodes"),
         ("Grid model", f"{model}, {summary['solves']:,} solves in {summary['end_s']:g} s"),
         ("Inverters", ", ".join(f"{n:,} with {rule}" for rule, n in rules.items()) or "none"),
-        ("Time outside 0.95-1.05 pu", f"{summary['time_outside_range_s']:g} s"),
-        ("Reactive energy", f"{summary['reactive_kvarh']:.4g} kvarh"),
-        ("Losses", f"{summary['losses_kwh']:.4g} kWh" + (", estimated" if model != "AC" else "")),
+        *engineering_figures(summary),
     ]
 
 

@@ -9,15 +9,16 @@ import xarray as xr
 
 from cosim.report.page import COLOURS, Figure, figure, label, numbers
 from cosim.results.statistics import RANGE_PU
+from cosim.study.events import BY_ITSELF
 from feeders.model import Floats
 
 MOST_LINES = 8
 MOST_ROWS_OF_ACTIONS = 40
-_MOST_BINS = 2000
+_MOST_BINS = 1000
 _VALUES_AT_ONCE = 2_000_000
 _MOST_MARKS = 60
 _MOST_ACTIONS = 30_000
-_SILENT = ("energised", "de-energised", "not applied")
+_SILENT = ("energised", "de-energised", "not applied", "voltage_trip", "return_to_service")
 
 
 class Survey(NamedTuple):
@@ -131,6 +132,17 @@ def error_figure(error: pd.Series, title: str, floor: float, marks: dict[str, An
     return figure(data, "Time (s)", title, yaxis=axis, height=320, **marks)
 
 
+def taps_figure(events: pd.DataFrame, first: dict[str, float], end_s: float) -> Figure | None:
+    moves = events[events["event"] == "tap"]
+    data = []
+    for name, tap in list(first.items())[: 2 * MOST_LINES]:
+        own = moves[moves["target"].isin([name, name.rpartition(".")[0]])]
+        taps = [tap, *(float(detail.split()[1].rstrip(",")) for detail in own["detail"])]
+        times = np.array([0, *own["time_s"], end_s])
+        data.append(line(times, np.array([*taps, taps[-1]]), name, line={"shape": "hv"}))
+    return figure(data, "Time (s)", "Tap", height=320, showlegend=True) if data else None
+
+
 def actions_figure(actions: pd.DataFrame, inverters: Sequence[str]) -> Figure:
     """A row for each inverter and a tick for each action, opening on the first thirty or so."""
     picked = np.unique(np.linspace(0, len(inverters) - 1, MOST_ROWS_OF_ACTIONS).round()).astype(int)
@@ -162,7 +174,7 @@ def actions_figure(actions: pd.DataFrame, inverters: Sequence[str]) -> Figure:
 def event_marks(events: pd.DataFrame, end_s: float) -> dict[str, Any]:
     """Layout keys that draw a line at each event, with a caption where there is room."""
     shapes, notes, last_caption = [], [], -np.inf
-    told = events[~events["event"].isin(_SILENT)]
+    told = events[~events["event"].isin(_SILENT) & ~events["detail"].str.endswith(BY_ITSELF)]
     for time, rows in list(told.groupby("time_s"))[:_MOST_MARKS]:
         style = {"dash": "dot", "width": 1.5, "color": "#555555"}
         shapes.append(

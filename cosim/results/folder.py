@@ -54,7 +54,8 @@ def write_whole(path: Path, text: str) -> None:
 
 class RunFolder:
     def __init__(self, path: Path, study: Study, force: bool) -> None:
-        claim(path, RUN_FILES, force, study.inputs)
+        copies = [file.name for file in path.glob("profile-*.csv") if file.stem[8:].isdigit()]
+        claim(path, [*RUN_FILES, *copies], force, study.inputs)
         self.path = path
 
     def write(self, name: str, text: str) -> None:

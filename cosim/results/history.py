@@ -1,72 +1,126 @@
 """The course of a run since its last change, in memory that does not grow with its length."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from feeders.model import Floats
+from feeders.flow.compiling import compiler
+from feeders.model import Floats, Integers
+
+compiled = compiler(fast=True)
 
 _VALUES = 1_500_000
 _FEWEST_BLOCKS, _MOST_BLOCKS = 64, 16_384
 _PROBE_LENGTH = 2**17
+_COUNTS = np.dtype([(name, np.int64) for name in ("solves", "block_size", "last_tick")])
 
 
-class History:
-    """Every node's voltage and every inverter's q, as the low, high and sum of blocks of solves.
+class History(NamedTuple):
+    """Every node's voltage and every inverter's q, as the low and high of blocks of solves.
 
     Blocks start one solve long, and merge in pairs whenever there is no room for another. What
     happens within them survives in the probe: one fixed mix of the voltages, solve by solve.
     """
 
-    def __init__(self, nodes: int, inverters: int) -> None:
-        self.nodes = nodes
-        width = nodes + inverters
-        capacity = min(max(_VALUES // width, _FEWEST_BLOCKS), _MOST_BLOCKS) // 2 * 2
-        self._low, self._high, self._sum = (np.empty((capacity, width)) for _ in range(3))
-        self._ticks = np.empty(capacity, dtype=np.int64)
-        self._probe = np.empty(_PROBE_LENGTH)
-        self._probe_ticks = np.empty(_PROBE_LENGTH, dtype=np.int64)
-        # Unequal weights, so that three phases swinging against each other do not cancel.
-        self._mix = np.random.default_rng(0).exponential(size=nodes) / nodes
-        self.last = np.zeros(width)
-        self.restart()
+    counts: np.ndarray
+    low: Floats
+    high: Floats
+    ticks: Integers
+    mix: Floats
+    probe: Floats
+    drive: Floats
+    """Like the probe, but of the profiles."""
+    probe_ticks: Integers
+
+    @property
+    def nodes(self) -> int:
+        return len(self.mix)
+
+    @property
+    def solves(self) -> int:
+        return int(self.counts["solves"][0])
+
+    @property
+    def block_size(self) -> int:
+        return int(self.counts["block_size"][0])
+
+    @property
+    def last_tick(self) -> int:
+        return int(self.counts["last_tick"][0])
 
     def restart(self) -> None:
-        self.solves = 0
-        self.block_size = 1
-        self.last_tick = 0
+        self.counts[0] = (0, 1, 0)
 
-    def add(self, tick: int, voltage_pu: Floats, q_kvar: Floats) -> None:
-        if self.solves == self.block_size * len(self._ticks):
-            self._merge()
-        row = self.last
-        row[: self.nodes], row[self.nodes :] = voltage_pu, q_kvar
-        block, within = divmod(self.solves, self.block_size)
-        if within:
-            np.minimum(self._low[block], row, out=self._low[block])
-            np.maximum(self._high[block], row, out=self._high[block])
-            self._sum[block] += row
-        else:
-            self._low[block] = self._high[block] = self._sum[block] = row
-            self._ticks[block] = tick
-        place = self.solves % _PROBE_LENGTH
-        self._probe[place], self._probe_ticks[place] = self._mix.dot(voltage_pu), tick
-        self.solves += 1
-        self.last_tick = tick
-
-    def blocks(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """The first tick of each block, and its low, high and mean."""
+    def blocks(self) -> tuple[Floats, Floats, Floats]:
+        """The first tick of each block, and its lows and highs."""
         count = -(-self.solves // self.block_size)
-        sizes = np.minimum(self.solves - self.block_size * np.arange(count), self.block_size)
-        mean = self._sum[:count] if self.block_size == 1 else self._sum[:count] / sizes[:, None]
-        return self._ticks[:count].astype(float), self._low[:count], self._high[:count], mean
+        high = self.low if self.block_size == 1 else self.high
+        return self.ticks[:count].astype(float), self.low[:count], high[:count]
 
-    def probe(self) -> tuple[Floats, Floats]:
-        """Ticks and values of the most recent solves."""
-        order = np.arange(max(self.solves - _PROBE_LENGTH, 0), self.solves) % _PROBE_LENGTH
-        return self._probe_ticks[order].astype(float), self._probe[order]
+    def recent(self, most: int = _PROBE_LENGTH) -> tuple[Floats, Floats, Floats]:
+        """Ticks, probe and drive of the most recent solves."""
+        order = (
+            np.arange(max(self.solves - min(most, _PROBE_LENGTH), 0), self.solves) % _PROBE_LENGTH
+        )
+        return self.probe_ticks[order].astype(float), self.probe[order], self.drive[order]
 
-    def _merge(self) -> None:
-        half = len(self._ticks) // 2
-        for table, join in ((self._low, np.minimum), (self._high, np.maximum), (self._sum, np.add)):
-            table[:half] = join(table[::2], table[1::2])
-        self._ticks[:half] = self._ticks[::2].copy()
-        self.block_size *= 2
+
+def new_history(nodes: int, inverters: int) -> History:
+    width = nodes + inverters
+    capacity = min(max(_VALUES // width, _FEWEST_BLOCKS), _MOST_BLOCKS) // 2 * 2
+    return History(
+        np.array([(0, 1, 0)], _COUNTS),
+        np.zeros((capacity, width)),
+        np.zeros((capacity, width)),
+        np.zeros(capacity, dtype=np.int64),
+        # Unequal weights, so that three phases swinging against each other do not cancel.
+        np.random.default_rng(0).exponential(size=nodes) / nodes,
+        np.zeros(_PROBE_LENGTH),
+        np.zeros(_PROBE_LENGTH),
+        np.zeros(_PROBE_LENGTH, dtype=np.int64),
+    )
+
+
+@compiled
+def _merge(history: History) -> None:
+    """While blocks are one solve long, only `low` is written."""
+    low, high, counts = history.low, history.high, history.counts[0]
+    old_high = low if counts.block_size == 1 else high
+    for block in range(len(history.ticks) // 2):
+        history.ticks[block] = history.ticks[2 * block]
+        for i in range(low.shape[1]):
+            high[block, i] = max(old_high[2 * block, i], old_high[2 * block + 1, i])
+            low[block, i] = min(low[2 * block, i], low[2 * block + 1, i])
+    counts.block_size *= 2
+
+
+@compiled
+def _widen(low: Floats, high: Floats, values: Floats, size: int, within: int) -> None:
+    if within:
+        for i in range(len(values)):
+            low[i] = values[i] if values[i] < low[i] else low[i]
+            high[i] = values[i] if values[i] > high[i] else high[i]
+        return
+    for i in range(len(values)):
+        low[i] = values[i]
+    for i in range(len(values) if size > 1 else 0):
+        high[i] = values[i]
+
+
+@compiler(entry=True, fast=True)
+def remember(history: History, tick: int, voltage_pu: Floats, q_kvar: Floats, drive: float) -> None:
+    counts, nodes = history.counts[0], len(voltage_pu)
+    if counts.solves == counts.block_size * len(history.ticks):
+        _merge(history)
+    size = counts.block_size
+    block, within = divmod(counts.solves, size)
+    if not within:
+        history.ticks[block] = tick
+    _widen(history.low[block], history.high[block], voltage_pu, size, within)
+    _widen(history.low[block, nodes:], history.high[block, nodes:], q_kvar, size, within)
+    probe, place = 0.0, counts.solves % _PROBE_LENGTH
+    for i in range(nodes):
+        probe += history.mix[i] * voltage_pu[i]
+    history.probe[place], history.drive[place], history.probe_ticks[place] = probe, drive, tick
+    counts.solves += 1
+    counts.last_tick = tick

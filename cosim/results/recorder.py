@@ -1,41 +1,41 @@
 """Receives what happens in a run, and turns it into a `Result`."""
 
+import hashlib
 import json
-import math
 import platform
 import time
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
 from functools import cache, cached_property
 from importlib import metadata
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from agents.ticks import to_seconds, to_ticks
+from agents.laws.protection import TRIPS
+from agents.ticks import TICKS_PER_SECOND, to_seconds, to_ticks
 from cosim import __version__
+from cosim.results import statistics
 from cosim.results.folder import RunFolder
-from cosim.results.history import History
+from cosim.results.history import new_history
+from cosim.results.judging import Judge
 from cosim.results.result import FORMAT, Result
-from cosim.results.statistics import Statistics
+from cosim.results.stored import FEEDER_COPY, profile_bytes, stored_form
 from cosim.results.tables import csv_text
 from cosim.results.trace import Trace
-from cosim.results.verdict import Judgement, judge
-from cosim.scenario.files import scenario_text
+from cosim.results.verdict import Judgement
 from cosim.scenario.schema import Scenario
 from cosim.study.events import Happening, Stage
-from cosim.study.fleet import Unit
 from cosim.study.study import Study
 from feeders.errors import InputError
-from feeders.flow.admittance import energised_ports
-from feeders.flow.models import Solution
 from feeders.io.loading import digest
 from feeders.limits import MOST_TRACE_BYTES_IN_MEMORY
-from feeders.model import Flags, Floats
+from feeders.model import Flags, Floats, Integers
 
 _FLUSH_EVERY_S = 2.0
-_SHORTEST_JUDGED = 20  # solves, for a stretch before the last
 _MOST_SNAPSHOTS = 6
 _UNFINISHED = Judgement("failed", "the run has not finished: it is still going, or was killed")
 
@@ -43,19 +43,32 @@ Snapshot = tuple[int, Stage, Floats]
 """A tick, the stage then, and every node's voltage."""
 
 
+@dataclass
+class Journal:
+    """What the recorder has gathered in Python."""
+
+    stage: Stage
+    log: list[tuple[int, int, Happening]] = field(default_factory=list)
+    """Each with its tick, and its place within that instant."""
+    actions: list[tuple[int, int]] = field(default_factory=list)
+    actions_end: float = float("inf")
+    """The tick after which no action can be among the first `record.actions`."""
+    counts: Counter[str] = field(default_factory=Counter)
+    snapshots: list[Snapshot] = field(default_factory=list)
+    judge: Judge = field(default_factory=Judge)
+
+
 class Recorder:
     def __init__(self, study: Study) -> None:
         self._study = study
-        self._statistics = Statistics(study.feeder.nodes)
-        self._history = History(len(study.feeder.nodes), len(study.units))
-        self._log: list[tuple[float, str, str, str]] = []
-        self._stage, self._stage_tick = study.initial, 0
-        self._acting: Sequence[Unit] = ()
-        self._oscillations: list[dict[str, float | None]] = []
-        self._row_ticks = to_ticks(study.scenario.grid.period) * study.scenario.record.every
-        self._low, self._high = math.inf, -math.inf
-        self._flushed = time.monotonic()
-        self.snapshots: list[Snapshot] = []
+        self.tally = statistics.new_tally(study.feeder)
+        self.history = new_history(len(study.feeder.nodes), len(study.units))
+        self.trace = Trace(study.feeder.nodes, study.recorded_nodes, [u.name for u in study.units])
+        self.journal = Journal(study.initial)
+        self.logs_actions = study.scenario.record.actions > 0
+        self.warnings: list[str] = []
+        self._folder: RunFolder | None = None
+        self._flushed, self._saved_log = time.monotonic(), 0
 
     @cached_property
     def node_index(self) -> pd.Index:
@@ -65,9 +78,9 @@ class Recorder:
     def inverter_index(self) -> pd.Index:
         return pd.Index([unit.name for unit in self._study.units], name="inverter", dtype=str)
 
-    def check_fits_in_memory(self) -> None:
+    def check_fits_in_memory(self, until: int) -> None:
         study = self._study
-        rows = to_ticks(study.scenario.run.duration) // self._row_ticks + 1
+        rows = until // (to_ticks(study.scenario.grid.period) * study.scenario.record.every) + 1
         size = 8 * rows * (len(study.recorded_nodes) + 2 * len(study.units) + 3)
         if size > MOST_TRACE_BYTES_IN_MEMORY:
             raise InputError(
@@ -75,125 +88,142 @@ class Recorder:
                 "or record less with record.nodes and record.every"
             )
 
-    def open(self, folder: RunFolder | None, scenario: Scenario, warnings: list[str]) -> None:
-        study = self._study
-        self._folder, self._warnings = folder, warnings
-        if folder:
-            if not study.loaded.is_builtin:
-                folder.write("feeder.toml", study.loaded.text)
-            self._save(folder, scenario, self._summary(scenario, _UNFINISHED))
-        nodes = [study.feeder.nodes[i] for i in study.recorded_nodes]
-        path = folder.path / "trace.nc" if folder else None
-        self._trace = Trace(nodes, list(self.inverter_index), path)
+    def stream_to(self, folder: RunFolder, scenario: Scenario) -> None:
+        self._folder = folder
+        if not self._study.loaded.is_builtin:
+            folder.write(FEEDER_COPY, self._study.loaded.text)
+        for name, profile in stored_form(scenario)[1].items():
+            (folder.path / name).write_bytes(profile_bytes(profile))
+        self._save(folder, scenario, self._summary(scenario, _UNFINISHED))
+        self.trace.stream_to(folder.path / "trace.nc")
 
-    def log(self, tick: int, happenings: Iterable[Happening]) -> None:
-        self._log += [(to_seconds(tick), *happening) for happening in happenings]
+    def log(self, tick: int, happenings: Iterable[Happening], place: int = -1) -> None:
+        self.journal.log += [(tick, place, happening) for happening in happenings]
 
-    def note(self, tick: int, event: str, detail: str) -> None:
-        self.log(tick, [Happening(event, "", detail)])
+    def note_protection(self, tick: int, i: int, what: int) -> None:
+        word = "voltage_trip" if what == TRIPS else "return_to_service"
+        self.journal.counts[word] += self._study.gangs[i] == i
+        self.log(tick, [Happening(word, self._study.units[i].name)], place=i)
 
-    def begin_stage(self, tick: int, stage: Stage, live: Flags) -> None:
-        if self._history.solves >= _SHORTEST_JUDGED:
-            judgement = self._judge()
-            if judgement.verdict == "oscillating":
-                self._oscillations.append(
-                    {
-                        "from_s": to_seconds(self._stage_tick),
-                        "to_s": to_seconds(tick),
-                        "amplitude_pu": judgement.oscillation_amplitude_pu,
-                        "period_s": judgement.oscillation_period_s,
-                    }
-                )
-        self._snapshot()
-        self._history.restart()
-        self._statistics.set_live(live & ~self._study.feeder.neutral)
-        self._stage, self._stage_tick = stage, tick
-        fed = energised_ports(self._study.incidence, live)
-        self._acting = [unit for unit, on in zip(stage.units, fed, strict=True) if on and unit.acts]
+    def note_action(self, tick: int, i: int) -> bool:
+        """For actions that come in order of time. Returns whether more are wanted."""
+        journal = self.journal
+        self.logs_actions &= tick <= journal.actions_end
+        if self.logs_actions:
+            journal.actions.append((tick, i))
+            if len(journal.actions) == self._study.scenario.record.actions:
+                journal.actions_end = tick
+        return self.logs_actions
 
-    def record(
-        self, tick: int, solution: Solution, p_kw: Floats, q_kvar: Floats, periodic: bool
+    def note_actions(self, actions: Integers, complete_before: int) -> None:
+        """For actions in any order, of which none is missing before the tick given."""
+        journal, most = self.journal, self._study.scenario.record.actions
+        journal.actions += map(tuple, actions.tolist())
+        if len(journal.actions) >= most:
+            journal.actions = sorted(journal.actions)[:most]
+            self.logs_actions &= bool(most) and journal.actions[-1][0] >= complete_before
+
+    def change_stage(
+        self, tick: int, stage: Stage, live: Flags, last_pu: Floats, is_event: bool
     ) -> None:
-        low, high = self._statistics.add(tick, solution, q_kvar)
-        self._history.add(tick, solution.voltage_pu, q_kvar)
-        if self._history.solves == 1:
-            self._snapshot()
-        self._low, self._high = min(self._low, low), max(self._high, high)
-        if periodic and not tick % self._row_ticks:
-            voltage = solution.voltage_pu[self._study.recorded_nodes]
-            self._trace.append(to_seconds(tick), voltage, q_kvar, p_kw, self._low, self._high)
-            self._low, self._high = math.inf, -math.inf
+        """A device's own move is part of the run's course, and does not restart the verdict."""
+        journal, before = self.journal, self.journal.stage.feeder.switching
+        after = stage.feeder.switching
+        if tick:
+            moved = zip(chain(*before.taps), chain(*after.taps), strict=True)
+            journal.counts["taps"] += round(sum(abs(a - b) for a, b in moved))
+            switched = zip(
+                self._study.feeder.capacitors,
+                before.capacitors_on,
+                after.capacitors_on,
+                strict=True,
+            )
+            journal.counts["capacitors"] += len(
+                {(c.name, c.step) for c, a, b in switched if a != b}
+            )
+        if is_event:
+            self._snapshot(last_pu)
+            journal.judge.begin(self._study, self.history, tick, stage, live)
+            self.tally.ignored[:] = np.where(live & ~self._study.feeder.neutral, 0.0, np.inf)
+        journal.stage = stage
+
+    def review(self, voltage_pu: Floats) -> int:
+        """After the first solve of a stretch, and then as often as the value returned says."""
+        if self.history.solves == 1:
+            self._snapshot(voltage_pu)
+        return self.journal.judge.review(self._study, self.history)
 
     def keep_fresh(self) -> None:
         """Write out what has gathered, so that even a killed run leaves nearly all of it."""
         if self._folder and time.monotonic() > self._flushed + _FLUSH_EVERY_S:
-            self._trace.flush()
-            self._folder.write("events.csv", csv_text(self._events()))
+            self.trace.flush()
+            if len(self.journal.log) > 1.1 * self._saved_log:
+                self._folder.write("events.csv", csv_text(self._events()))
+                self._saved_log = len(self.journal.log)
             self._flushed = time.monotonic()
 
     def close(
-        self, tick: int, scenario: Scenario, actions: Sequence[tuple[int, int]], failure: str | None
+        self, tick: int, scenario: Scenario, last_pu: Floats, failure: str | None, is_pending: bool
     ) -> Result:
-        tick = min(tick, to_ticks(scenario.run.duration))
-        self._statistics.advance(tick)
-        self._snapshot(last=True)
+        statistics.advance(self.tally, tick)
+        self._snapshot(last_pu, last=True)
         if failure:
-            self.note(tick, "failed", failure)
-        summary = self._summary(
-            scenario, Judgement("failed", failure) if failure else self._judge()
+            self.log(tick, [Happening("failed", "", failure)], place=len(self._study.units))
+            judgement = Judgement("failed", failure)
+        else:
+            judgement = self.journal.judge.verdict(self._study, self.history, is_pending)
+        summary = self._summary(scenario, judgement) | {"end_s": to_seconds(tick)}
+        first = sorted(self.journal.actions)[: scenario.record.actions]
+        ticks, who = np.array(first, dtype=np.int64).reshape(-1, 2).T
+        acted = pd.DataFrame(
+            {"time_s": ticks / TICKS_PER_SECOND, "inverter": self.inverter_index[who]}
         )
-        summary["end_s"] = to_seconds(tick)
-        ticks, who = np.array(actions, dtype=np.int64).reshape(-1, 2).T
-        acted = pd.DataFrame({"time_s": ticks / to_ticks(1), "inverter": self.inverter_index[who]})
-        trace = self._trace.close()
+        trace = self.trace.close()
         if self._folder:
             self._folder.write("actions.csv", csv_text(acted))
             self._save(self._folder, scenario, summary)
         folder = self._folder.path if self._folder else None
         return Result(scenario, trace, self._events(), acted, summary, folder)
 
-    def _judge(self) -> Judgement:
-        study = self._study
-        return judge(self._history, study.feeder.nodes, self._acting, study.scenario.grid.tolerance)
-
-    def _snapshot(self, last: bool = False) -> None:
-        history = self._history
-        known = self.snapshots and self.snapshots[-1][0] == history.last_tick
-        if history.solves and not known and (last or len(self.snapshots) < _MOST_SNAPSHOTS - 1):
-            voltage = history.last[: history.nodes].copy()
-            self.snapshots.append((history.last_tick, self._stage, voltage))
+    def _snapshot(self, voltage_pu: Floats, last: bool = False) -> None:
+        snapshots, tick = self.journal.snapshots, int(self.tally.totals["tick"][0])
+        known = snapshots and snapshots[-1][0] == tick
+        usable = self.tally.totals["solves"][0] and np.isfinite(voltage_pu).all()
+        if usable and not known and (last or len(snapshots) < _MOST_SNAPSHOTS - 1):
+            snapshots.append((tick, self.journal.stage, voltage_pu.copy()))
 
     def _events(self) -> pd.DataFrame:
-        return pd.DataFrame(self._log, columns=["time_s", *Happening._fields])
+        log = sorted(self.journal.log, key=lambda entry: entry[:2])
+        rows = [(to_seconds(tick), *happening) for tick, _, happening in log]
+        return pd.DataFrame(rows, columns=["time_s", *Happening._fields])
 
     def _summary(self, scenario: Scenario, judgement: Judgement) -> dict[str, Any]:
+        study, journal = self._study, self.journal
+        text, copies = stored_form(scenario)
+        hashes = {
+            name: hashlib.sha256(profile_bytes(each)).hexdigest() for name, each in copies.items()
+        }
         return {
             "format": FORMAT,
             **asdict(judgement),
             "oscillation_nodes": list(judgement.oscillation_nodes),
-            "last_change_s": to_seconds(self._stage_tick),
-            "earlier_oscillations": self._oscillations,
-            **self._statistics.figures(),
+            "last_change_s": to_seconds(journal.judge.start),
+            "earlier_oscillations": journal.judge.oscillations,
+            **statistics.figures(self.tally, study.feeder),
+            "trips": int(journal.counts["voltage_trip"]),
+            "tap_operations": journal.counts["taps"],
+            "capacitor_operations": journal.counts["capacitors"],
             "end_s": None,
-            "nodes": len(self._study.feeder.nodes),
-            "inverters": len(self._study.units),
-            "warnings": self._warnings,
+            "nodes": len(study.feeder.nodes),
+            "inverters": len(study.units),
+            "synthetic_sun": study.driving.drive.is_synthetic,
+            "warnings": self.warnings,
             "versions": dict(_versions()),
-            "input_hashes": {
-                "scenario": digest(self._stored_text(scenario)),
-                "feeder": self._study.loaded.digest,
-            },
+            "input_hashes": {"scenario": digest(text), "feeder": study.loaded.digest, **hashes},
         }
 
-    def _stored_text(self, scenario: Scenario) -> str:
-        """The stored scenario reads the copy of the feeder beside it."""
-        if not self._study.loaded.is_builtin:
-            feeder = scenario.feeder.model_copy(update={"source": "feeder.toml"})
-            scenario = scenario.model_copy(update={"feeder": feeder})
-        return scenario_text(scenario)
-
     def _save(self, folder: RunFolder, scenario: Scenario, summary: dict[str, Any]) -> None:
-        folder.write("scenario.toml", self._stored_text(scenario))
+        folder.write("scenario.toml", stored_form(scenario)[0])
         folder.write("events.csv", csv_text(self._events()))
         folder.write("summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
 

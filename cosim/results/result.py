@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from cosim.results.stored import read_stored
 from cosim.results.tables import read_csv
 from cosim.results.trace import open_trace
 from cosim.results.wording import headline
 from cosim.scenario.schema import Scenario
 from feeders.errors import InputError
-from feeders.io.document import Document
 
 FORMAT = 1
 
@@ -64,19 +64,9 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
         if (path / "actions.csv").exists():  # a killed run has none
             actions = read_csv(path / "actions.csv", ("time_s",))
         return Result(
-            _scenario(path), open_trace(path / "trace.nc"), events, actions, summary, path
+            read_stored(path), open_trace(path / "trace.nc"), events, actions, summary, path
         )
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: the result is damaged ({error}); run it again") from None
-
-
-def _scenario(folder: Path) -> Scenario:
-    document = Document.read(folder / "scenario.toml")
-    if document.data["feeder"]["source"] == "feeder.toml":
-        document.data["feeder"]["source"] = str((folder / "feeder.toml").resolve())
-    scenario = document.validate(Scenario)
-    document.raise_faults()
-    assert scenario is not None
-    return scenario

@@ -1,74 +1,151 @@
 """The summary's figures, gathered over every node and every solve."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.ticks import to_seconds
-from feeders.flow.models import Solution
-from feeders.model import Flags, Floats
+from agents.ticks import TICKS_PER_SECOND, to_seconds
+from feeders.flow import kernels
+from feeders.flow.compiling import compiler
+from feeders.model import Feeder, Flags, Floats, Integers
+
+compiled = compiler(kernels, fast=True)
 
 RANGE_PU = (0.95, 1.05)
 _ROUNDING_PU = 1e-9  # a source set to exactly 1.05 pu is within the range
+_LOW_PU, _HIGH_PU = RANGE_PU[0] - _ROUNDING_PU, RANGE_PU[1] + _ROUNDING_PU
+_TURN = complex(-0.5, math.sqrt(3) / 2)
+
+RATES = ("reactive_kvarh", "losses_kwh", "generated_kwh", "curtailed_kwh", "clipped_kwh")
+KVAR, LOSS, GENERATED, CURTAILED, CLIPPED = range(len(RATES))
+_EXTREMES = ("min", "max", "unbalance")
+_TOTALS = np.dtype(
+    [(name, np.int64) for name in ("solves", "tick", "outside", "most_outside", "ticks_outside")]
+    + [(name, float) for name in ("node_seconds", "low", "high")]
+)
+_EXTREME = np.dtype([("value", float), ("node", np.int64), ("tick", np.int64)])
 
 
-class _Extreme(NamedTuple):
-    voltage_pu: float
-    node: int
-    tick: int
-
-
-class Statistics:
+class Tally(NamedTuple):
     """Each solution holds until the next one."""
 
-    def __init__(self, nodes: Sequence[str]) -> None:
-        self._nodes = nodes
-        self._dead_penalty: Floats | None = None
-        self._lowest = _Extreme(math.inf, 0, 0)
-        self._highest = _Extreme(-math.inf, 0, 0)
-        self._tick = 0
-        self._held = (False, 0.0, 0.0)
-        self._ticks_outside = 0
-        self._kvar_s = self._loss_kw_s = 0.0
-        self.solves = 0
+    totals: np.ndarray
+    extremes: np.ndarray
+    rates: Floats
+    """At present, in kW or kvar, in the order of `RATES`."""
+    energies: Floats
+    ignored: Floats
+    """Infinite at nodes that are dead or neutral, and otherwise 0."""
+    ever_outside: Flags
+    three_phase: Integers
+    """The nodes of each bus that has three phases."""
 
-    def set_live(self, live: Flags) -> None:
-        self._dead_penalty = None if live.all() else np.where(live, 0.0, np.inf)
 
-    def add(self, tick: int, solution: Solution, q_kvar: Floats) -> tuple[float, float]:
-        """Take in a solution, and return its lowest and highest energised voltage."""
-        self.advance(tick)
-        voltage = solution.voltage_pu
-        energised = voltage if self._dead_penalty is None else voltage + self._dead_penalty
-        lowest, highest = energised.argmin(), voltage.argmax()
-        low, high = float(voltage[lowest]), float(voltage[highest])
-        if low < self._lowest.voltage_pu:
-            self._lowest = _Extreme(low, int(lowest), tick)
-        if high > self._highest.voltage_pu:
-            self._highest = _Extreme(high, int(highest), tick)
-        outside = low < RANGE_PU[0] - _ROUNDING_PU or high > RANGE_PU[1] + _ROUNDING_PU
-        self._held = (outside, float(np.abs(q_kvar).sum()), solution.loss_kw)
-        self.solves += 1
-        return low, high
+def new_tally(feeder: Feeder) -> Tally:
+    buses = (bus for bus in feeder.buses.values() if bus.without_neutrals() == (1, 2, 3))
+    triples = [feeder.indices(bus.name, (1, 2, 3)) for bus in buses]
+    return Tally(
+        np.zeros(1, _TOTALS),
+        np.array([(math.inf, 0, 0), (-math.inf, 0, 0), (-math.inf, 0, 0)], _EXTREME),
+        np.zeros(len(RATES)),
+        np.zeros(len(RATES)),
+        np.zeros(len(feeder.nodes)),
+        np.zeros(len(feeder.nodes), dtype=bool),
+        np.array(triples, dtype=np.int64).reshape(-1, 3),
+    )
 
-    def advance(self, tick: int) -> None:
-        elapsed, self._tick = tick - self._tick, tick
-        outside, kvar, loss_kw = self._held
-        self._ticks_outside += elapsed * outside
-        self._kvar_s += to_seconds(elapsed) * kvar
-        self._loss_kw_s += to_seconds(elapsed) * loss_kw
 
-    def figures(self) -> dict[str, Any]:
-        figures: dict[str, Any] = {}
-        for word, extreme in (("min", self._lowest), ("max", self._highest)):
-            values = (extreme.voltage_pu, self._nodes[extreme.node], to_seconds(extreme.tick))
-            for suffix, value in zip(("pu", "node", "time_s"), values, strict=True):
-                figures[f"voltage_{word}_{suffix}"] = value if self.solves else None
-        return figures | {
-            "time_outside_range_s": to_seconds(self._ticks_outside),
-            "reactive_kvarh": self._kvar_s / 3600,
-            "losses_kwh": self._loss_kw_s / 3600,
-            "solves": self.solves,
-        }
+@compiler(entry=True)
+def advance(tally: Tally, tick: int) -> None:
+    totals = tally.totals[0]
+    elapsed, totals.tick = tick - totals.tick, tick
+    totals.ticks_outside += elapsed if totals.outside else 0
+    totals.node_seconds += totals.outside * elapsed / TICKS_PER_SECOND
+    for k in range(len(tally.rates)):
+        tally.energies[k] += tally.rates[k] * (elapsed / TICKS_PER_SECOND)
+
+
+@compiled
+def _note(extreme: Any, value: float, voltage: Floats, ignored: Floats, tick: int) -> None:
+    extreme.value, extreme.tick = value, tick
+    for i in range(len(voltage)):
+        if voltage[i] == value and not ignored[i]:
+            extreme.node = i
+            return
+
+
+@compiled
+def _unbalance(tally: Tally, solver: kernels.Solver, tick: int) -> None:
+    """Negative over positive sequence, in whichever order the bus's phases come."""
+    record, nodes, u = tally.extremes[2], solver.nodes, solver.u
+    for k in range(len(tally.three_phase)):
+        i, j, n = tally.three_phase[k, 0], tally.three_phase[k, 1], tally.three_phase[k, 2]
+        if not tally.ignored[i] + tally.ignored[j] + tally.ignored[n]:
+            a, b, c = (
+                kernels.across(nodes[i], u),
+                kernels.across(nodes[j], u),
+                kernels.across(nodes[n], u),
+            )
+            along, aside = a - 0.5 * (b + c), 1j * _TURN.imag * (b - c)
+            one, other = along + aside, along - aside
+            first, second = one.real**2 + one.imag**2, other.real**2 + other.imag**2
+            if min(first, second) > record.value * max(first, second):
+                record.value, record.node, record.tick = (
+                    min(first, second) / max(first, second),
+                    i,
+                    tick,
+                )
+
+
+@compiled
+def take_in(tally: Tally, solver: kernels.Solver, tick: int) -> None:
+    """Count a new solution. `advance` comes first, and the caller sets the inverters' rates."""
+    totals, voltage, ignored = tally.totals[0], solver.voltage_pu, tally.ignored
+    # Positive floats order as their bit patterns do, and integer comparisons vectorise.
+    bits, masks = voltage.view(np.int64), ignored.view(np.int64)
+    lowest, highest, outside = np.int64(2**63 - 1), np.int64(0), 0
+    for i in range(len(voltage)):
+        counts = masks[i] == 0
+        lowest = min(lowest, max(bits[i], masks[i]))
+        highest = max(highest, bits[i] if counts else np.int64(0))
+        outside += counts & ((voltage[i] < _LOW_PU) | (voltage[i] > _HIGH_PU))
+    low, high = np.int64(lowest).view(np.float64), np.int64(highest).view(np.float64)
+    if low < tally.extremes[0].value:
+        _note(tally.extremes[0], low, voltage, ignored, tick)
+    if high > tally.extremes[1].value:
+        _note(tally.extremes[1], high, voltage, ignored, tick)
+    if outside:
+        ever = tally.ever_outside
+        for i in range(len(voltage)):
+            ever[i] |= (masks[i] == 0) & ((voltage[i] < _LOW_PU) | (voltage[i] > _HIGH_PU))
+    _unbalance(tally, solver, tick)
+    tally.rates[LOSS] = solver.progress[0].loss_kw
+    totals.low, totals.high, totals.outside = low, high, outside
+    totals.most_outside = max(totals.most_outside, outside)
+    totals.solves += 1
+
+
+def figures(tally: Tally, feeder: Feeder) -> dict[str, Any]:
+    totals, found = tally.totals[0], dict[str, Any]()
+    for word, (value, node, tick) in zip(_EXTREMES, tally.extremes.tolist(), strict=True):
+        keys, place = (
+            (f"voltage_{word}_pu", f"voltage_{word}_node", f"voltage_{word}_time_s"),
+            feeder.nodes[node],
+        )
+        if word == "unbalance":
+            keys = ("unbalance_max_percent", "unbalance_max_bus", "unbalance_max_time_s")
+            value, place = (
+                100 * math.sqrt(value) if value >= 0 else math.nan,
+                place.rpartition(".")[0],
+            )
+        values = (value, place, to_seconds(tick)) if math.isfinite(value) else (None,) * 3
+        found |= dict(zip(keys, values, strict=True))
+    return found | {
+        "time_outside_range_s": to_seconds(int(totals["ticks_outside"])),
+        "nodes_outside_range": int(tally.ever_outside.sum()),
+        "most_nodes_outside_range": int(totals["most_outside"]),
+        "node_seconds_outside_range": float(totals["node_seconds"]),
+        **dict(zip(RATES, (tally.energies / 3600).tolist(), strict=True)),
+        "solves": int(totals["solves"]),
+    }

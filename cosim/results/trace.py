@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import h5netcdf
 import h5py
 import numpy as np
 import xarray as xr
 
-from feeders.model import Floats
+from feeders.flow.compiling import compiler
+from feeders.model import Floats, Integers
 
 FORMAT = 1
-_VALUES_IN_A_BLOCK = 500_000
+_VALUES_IN_A_BLOCK = 1_000_000
 _VALUES_IN_A_CHUNK = 16_384
-_LARGEST_LOADED = 200e6  # bytes; a larger trace stays on disk until it is indexed
+_LARGEST_LOADED = 20e6  # bytes; a larger trace stays on disk until it is indexed
 
 
 class Variable(NamedTuple):
@@ -37,38 +38,79 @@ VARIABLES = {
 }
 
 
+class Rows(NamedTuple):
+    """The block of rows that has not been written out yet, in the order of `VARIABLES`."""
+
+    time: Floats
+    voltage: Floats
+    q_kvar: Floats
+    p_kw: Floats
+    voltage_min: Floats
+    voltage_max: Floats
+    filled: Integers
+    nodes: np.ndarray
+    """Those that are recorded."""
+    envelope: Floats
+    """The lowest and highest voltage since the last row."""
+
+
+@compiler()
+def append_row(rows: Rows, time_s: float, voltage_pu: Floats, q_kvar: Floats, p_kw: Floats) -> bool:
+    """Returns whether the block is now full."""
+    k = rows.filled[0]
+    rows.time[k], rows.voltage_min[k], rows.voltage_max[k] = (
+        time_s,
+        rows.envelope[0],
+        rows.envelope[1],
+    )
+    rows.envelope[0], rows.envelope[1] = np.inf, -np.inf
+    voltage, q_row, p_row = rows.voltage[k], rows.q_kvar[k], rows.p_kw[k]
+    for i in range(len(voltage)):
+        voltage[i] = voltage_pu[rows.nodes[i]]
+    for i in range(len(q_row)):
+        q_row[i], p_row[i] = q_kvar[i], p_kw[i]
+    rows.filled[0] = k + 1
+    return k + 1 == len(rows.time)
+
+
 class Trace:
-    """Rows gather in a block, which goes to the file (or a list) when it is full."""
+    """Rows gather in a block, which goes to a file or a list when it is full."""
 
-    def __init__(self, nodes: Sequence[str], inverters: Sequence[str], path: Path | None) -> None:
-        self._labels = {"node": nodes, "inverter": inverters}
-        self._path = path
-        capacity = min(max(_VALUES_IN_A_BLOCK // (len(nodes) + len(inverters) + 1), 1), 4096)
-        self._block = {name: np.empty((capacity, *self._shape(name))) for name in VARIABLES}
-        self._columns = list(self._block.values())
-        self._rows = 0
-        self._kept: list[dict[str, Floats]] = []
-        self._file = None if path is None else self._create(path)
+    def __init__(self, names: Sequence[str], nodes: Integers, inverters: Sequence[str]) -> None:
+        self._labels = {"node": [names[i] for i in nodes], "inverter": inverters}
+        capacity = min(max(_VALUES_IN_A_BLOCK // (len(nodes) + 2 * len(inverters) + 3), 1), 16_384)
+        blocks: Any = (np.zeros((capacity, *self._shape(name))) for name in VARIABLES)
+        envelope = np.array([np.inf, -np.inf])
+        self.rows = Rows._make([*blocks, np.zeros(1, np.int64), nodes.astype(np.uint32), envelope])
+        self.kept: list[dict[str, Floats]] = []
+        self._path: Path | None = None
+        self._file: h5py.File | None = None
 
-    def append(self, *row: float | Floats) -> None:
-        """One value for each of `VARIABLES`, in their order."""
-        for column, value in zip(self._columns, row, strict=True):
-            column[self._rows] = value
-        self._rows += 1
-        if self._rows == len(self._columns[0]):
-            self.flush()
+    def stream_to(self, path: Path) -> None:
+        """From now on, and with the rows so far."""
+        self._create(path)
+        # Without a lock, the rows so far can be read while the run goes on. Appending goes
+        # straight to HDF5, which is many times quicker than through the NetCDF layer.
+        self._path, self._file = path, h5py.File(path, "r+", locking=False, rdcc_nbytes=0)
+        while self.kept:
+            self._write(self._file, self.kept.pop(0))
 
     def flush(self) -> None:
-        rows, self._rows = self._rows, 0
+        count, self.rows.filled[0] = int(self.rows.filled[0]), 0
+        block = {name: getattr(self.rows, name)[:count] for name in VARIABLES}
         if self._file is None:
-            self._kept.append({name: block[:rows].copy() for name, block in self._block.items()})
-        elif rows:
-            start = self._file.dimensions["time"].size
-            self._file.resize_dimension("time", start + rows)
-            for name, block in self._block.items():
-                if block.size:
-                    self._file[name][start:] = block[:rows]
-            self._file.flush()
+            self.kept.append({name: values.copy() for name, values in block.items()})
+        elif count:
+            self._write(self._file, block)
+
+    def _write(self, file: h5py.File, block: dict[str, Floats]) -> None:
+        start = len(file["time"])
+        for name, values in block.items():
+            dataset = file[name]
+            dataset.resize(start + len(values), axis=0)
+            if values.size:
+                dataset[start:] = values
+        file.flush()
 
     def close(self) -> xr.Dataset:
         self.flush()
@@ -76,7 +118,7 @@ class Trace:
             self._file.close()
             return open_trace(self._path)
         data = {
-            name: (kind.dimensions, np.concatenate([b[name] for b in self._kept]), kind.attributes)
+            name: (kind.dimensions, np.concatenate([b[name] for b in self.kept]), kind.attributes)
             for name, kind in VARIABLES.items()
         }
         labels = {name: np.array(values, dtype=str) for name, values in self._labels.items()}
@@ -85,8 +127,7 @@ class Trace:
     def _shape(self, name: str) -> list[int]:
         return [len(self._labels[dimension]) for dimension in VARIABLES[name].dimensions[1:]]
 
-    def _create(self, path: Path) -> h5netcdf.File:
-        # Without a lock, the rows so far can be read while the run goes on.
+    def _create(self, path: Path) -> None:
         file = h5netcdf.File(path, "w", locking=False)
         file.attrs["format"] = FORMAT
         file.dimensions["time"] = None
@@ -99,8 +140,7 @@ class Trace:
             rows = min(max(_VALUES_IN_A_CHUNK // max(shape, default=1), 1), 512)
             variable = file.create_variable(name, kind.dimensions, float, chunks=(rows, *shape))
             variable.attrs.update(kind.attributes)
-        file.flush()
-        return file
+        file.close()
 
 
 def open_trace(path: Path) -> xr.Dataset:

@@ -36,18 +36,42 @@ class _Rhythm(NamedTuple):
     """The share of the signal's power that is at this period."""
 
 
-def judge(
-    history: History, nodes: Sequence[str], units: Sequence[Unit], tolerance_pu: float
-) -> Judgement:
-    """Judge the solves since the last change; `units` are the inverters that can act in them."""
-    if not units:
-        return Judgement("settled", "no inverter is controlling voltage", 0.0)
-    ticks, low, high, mean = history.blocks()
-    span = history.last_tick - ticks[0] if history.solves else 0
-    turn = max(map(_loop_ticks, units))
-    first = max(unit.hardware.clock.offset for unit in units)
-    if span < 3 * turn or history.solves < 4 or history.last_tick < first + 2 * turn:
+class Actors(NamedTuple):
+    """What the verdict needs to know of those that can change the voltages."""
+
+    loop_ticks: float = 0.0
+    """The slowest one's usual time from a change in voltage to its answer; 0 if there is none."""
+    first_tick: int = 0
+    noise_pu: float = 0.0
+    hunting: bool = False
+    """A regulator or a capacitor keeps undoing its own moves."""
+
+    @classmethod
+    def of(cls, units: Sequence[Unit], least_loop_ticks: float = 0.0) -> "Actors":
+        return cls(
+            max([least_loop_ticks, *map(_loop_ticks, units)]),
+            max((unit.hardware.clock.offset for unit in units), default=0),
+            max(map(_noise_pu, units), default=0.0),
+        )
+
+
+def oscillation(reason: str, amplitude: Floats, period_s: float, nodes: Sequence[str]) -> Judgement:
+    ranked = np.argsort(-amplitude.round(9), kind="stable")[:5]
+    worst = tuple(nodes[i] for i in ranked if amplitude[i] > 0)
+    return Judgement(
+        "oscillating", reason, None, float(amplitude.max()), float(f"{period_s:.4g}"), worst
+    )
+
+
+def judge(history: History, nodes: Sequence[str], actors: Actors, tolerance_pu: float) -> Judgement:
+    """Judge the solves since the last change, in which nothing but the actors moved."""
+    ticks, low, high = history.blocks()
+    span, turn = history.last_tick - ticks[0] if history.solves else 0, actors.loop_ticks
+    if not turn and history.solves and _span(low, high).max() <= 10 * tolerance_pu:
+        return Judgement("settled", "nothing is controlling voltage", 0.0)
+    if span < 3 * turn or history.solves < 4 or history.last_tick < actors.first_tick + 2 * turn:
         return Judgement("moving", "the run ends too soon after its last change to tell")
+    mean = low if history.block_size == 1 else (low + high) / 2
 
     def since(tick: float) -> slice:
         return slice(max(int(np.searchsorted(ticks, tick, "right")) - 1, 0), None)
@@ -58,7 +82,7 @@ def judge(
     whole = _span(low[:, v], high[:, v]).max()
 
     def settled(reason: str) -> Judgement:
-        settling_s = _settling_s(ticks, low[:, v], high[:, v], history.last[v], SETTLING_BAND_PU)
+        settling_s = _settling_s(ticks, low[:, v], high[:, v], mean[-1, v], SETTLING_BAND_PU)
         return Judgement("settled", reason, settling_s)
 
     if recent <= max(min(STILL_PU, 0.02 * whole), 10 * tolerance_pu):
@@ -68,7 +92,7 @@ def judge(
     swings = _swing(low[half], high[half])
     worst = int(swings[v].argmax())
     rhythm = _find_rhythm(history, ticks[half], mean[half, worst], swings[worst])
-    noise_pu = max(map(_noise_pu, units))
+    noise_pu = actors.noise_pu
     is_noise = swings[worst] <= _NOISE_SPAN * noise_pu and not (
         rhythm.cycles >= 4 and rhythm.purity > 0.8
     )
@@ -82,19 +106,15 @@ def judge(
             settling_s = _settling_s(ticks, low[:, v], high[:, v], centre, band)
             reason = f"the voltages only scatter with the sensors' noise, by ±{scatter / 2:.2g} pu"
             return Judgement("settled", reason, settling_s)
-    elif rhythm.cycles >= _FEWEST_CYCLES and _goes_back_and_forth(mean[half, q], swings[q], rhythm):
+    elif rhythm.cycles >= _FEWEST_CYCLES and (
+        actors.hunting or _goes_back_and_forth(mean[half, q], swings[q], rhythm)
+    ):
         if _dies_away(ticks[half], low[half, v], high[half, v], rhythm):
             return Judgement("moving", "the voltages ring, but the ringing is dying away")
         last = since(history.last_tick - max(span / 4, 1.5 * rhythm.period))
+        reason = "the voltages swing back and forth, and the swing is not dying away"
         amplitude = _swing(low[last, v], high[last, v]) / 2
-        ranked = np.argsort(-amplitude.round(9), kind="stable")[:5]
-        return Judgement(
-            "oscillating",
-            "the voltages swing back and forth, and the swing is not dying away",
-            oscillation_amplitude_pu=float(amplitude.max()),
-            oscillation_period_s=float(f"{rhythm.period / TICKS_PER_SECOND:.4g}"),
-            oscillation_nodes=tuple(nodes[i] for i in ranked if amplitude[i] > 0),
-        )
+        return oscillation(reason, amplitude, rhythm.period / TICKS_PER_SECOND, nodes)
     # On a large feeder the slowest modes take for ever, and move the voltage by next to nothing.
     if recent <= min(SETTLING_BAND_PU, 0.01 * whole):
         return settled(f"the voltages moved by only {recent:.1g} pu near the end of the run")
@@ -136,10 +156,10 @@ def _goes_back_and_forth(q_kvar: Floats, swings: Floats, rhythm: _Rhythm) -> boo
     That is a drift and not an oscillation, unless the outputs swing by more than it explains.
     """
     first, second = (part.mean(axis=0) for part in np.array_split(q_kvar, 2))
-    drift = abs(second - first).max()
+    drift = abs(second - first).max(initial=0)
     if rhythm.purity > 0.6:
         drift *= min(8 / rhythm.cycles, 1)  # over four cycles
-    return bool(swings.max() > drift)
+    return bool(swings.max(initial=0) > drift)
 
 
 def _dies_away(ticks: Floats, low: Floats, high: Floats, rhythm: _Rhythm) -> bool:
@@ -168,7 +188,7 @@ def _dies_away(ticks: Floats, low: Floats, high: Floats, rhythm: _Rhythm) -> boo
 def _find_rhythm(history: History, ticks: Floats, signal: Floats, swing: float) -> _Rhythm:
     """From the worst node's block means, unless the swing is too fast to show in them."""
     if history.block_size > 1 and np.ptp(signal) < 0.7 * swing:
-        probe_ticks, probe = history.probe()
+        probe_ticks, probe, _ = history.recent()
         ticks, signal = probe_ticks[probe_ticks >= ticks[0]], probe[probe_ticks >= ticks[0]]
     # Of two solves at one instant, the later holds until the next.
     keep = np.append(np.diff(ticks) > 0, True)

@@ -4,6 +4,7 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any
 
+from cosim.scenario.profile import long_form
 from cosim.scenario.schema import Group
 from feeders.errors import InputError, unknown
 from feeders.io.document import Document, Place
@@ -44,7 +45,7 @@ def _places(data: dict[str, Any], key: str) -> list[Place]:
         return [(section, *rest)]
     rows = data.get(section, [])
     rows = data[section] = list(rows) if isinstance(rows, list | tuple) else [rows]
-    if section == "inverters" and len(rest) == 1:
+    if section == "inverters" and (len(rest) == 1 or (len(rest), rest[0]) == (2, "profile")):
         if not rows:
             raise InputError("the scenario has no inverters; add an [[inverters]] group")
         return [(section, i, *rest) for i in range(len(rows))]
@@ -53,7 +54,8 @@ def _places(data: dict[str, Any], key: str) -> list[Place]:
     if section == "inverters":
         named = ((i, row) for i, row in enumerate(rows) if isinstance(row, dict) and "name" in row)
         labels |= {str(row["name"]).strip().lower(): i for i, row in named}
-        label, tail = ".".join(rest[:-1]), rest[-1:]
+        keys = 2 if rest[-2] == "profile" else 1
+        label, tail = ".".join(rest[:-keys]), rest[-keys:]
     else:
         label, tail = rest[0], rest[1:]
     if label.lower() not in labels or not tail:
@@ -64,6 +66,8 @@ def _places(data: dict[str, Any], key: str) -> list[Place]:
 
 def _put(data: Any, place: Place, value: Any) -> None:
     for part in place[:-1]:
+        if str(part).endswith("profile") and not isinstance(data.get(part, {}), dict):
+            data[part] = long_form(data[part])
         data = data[part] if isinstance(part, int) else data.setdefault(part, {})
         if not isinstance(data, dict | list) or (isinstance(data, list) and part != place[0]):
             raise InputError(f"{part} holds a value and has no keys; set it as a whole")

@@ -2,16 +2,17 @@
 
 import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from cosim.scenario.changes import apply_changes
+from cosim.scenario.profile import Profile
 from cosim.scenario.schema import Scenario
 from feeders.io.catalog import find_file
-from feeders.io.document import Document, Place
+from feeders.io.document import Document, Model, Place
 from feeders.io.writer import toml_pairs
 
 ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str]
@@ -74,6 +75,20 @@ def _repair(data: dict[str, Any], place: Place, missing: bool) -> None:
         table[place[0]] = copy.deepcopy(_STAND_INS[str(place[0])])
     else:
         table.pop(place[0], None)
+
+
+def map_profiles(scenario: Scenario, change: Callable[[Place, Profile], Profile]) -> Scenario:
+    """The scenario with each profile replaced."""
+
+    def changed(table: Model, place: Place, *keys: str) -> Model:
+        given = {key: getattr(table, key) for key in keys if getattr(table, key) is not None}
+        return table.model_copy(update={k: change((*place, k), v) for k, v in given.items()})
+
+    feeder = changed(scenario.feeder, ("feeder",), "load_profile", "source_profile")
+    groups = tuple(
+        changed(g, ("inverters", i), "profile") for i, g in enumerate(scenario.inverters)
+    )
+    return scenario.model_copy(update={"feeder": feeder, "inverters": groups})
 
 
 def scenario_text(scenario: Scenario) -> str:

@@ -5,13 +5,18 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from agents.rules import RULES
+from agents.control import PRIORITIES, RULES
+from agents.state import MOST_POINTS
+from cosim.scenario.profile import Profile, seconds_of_day
 from cosim.scenario.settings import Setting, setting
+from feeders.errors import unknown
 from feeders.io.fields import (
     Many,
     Name,
     NonNegative,
+    Number,
     PerUnit,
+    Positive,
     Table,
     choice,
     format_version,
@@ -20,6 +25,7 @@ from feeders.io.fields import (
     number,
 )
 from feeders.io.schema import Wiring
+from feeders.settings import Curve
 
 FORMAT = 1
 LONGEST_S = 1e9
@@ -41,12 +47,26 @@ def _path(value: Any) -> str:
     return os.fspath(value)
 
 
+def _rule(value: Any) -> str:
+    text = str(value).strip().lower()
+    if text not in RULES:
+        raise ValueError(unknown("rule", text, RULES))
+    return text
+
+
+def _power_factor(value: Any) -> float:
+    if abs(number(-1, 1)(value)) < 0.01:
+        raise ValueError(f"must be between 0.01 and 1 in size, not {value}")
+    return float(value)
+
+
 _time = number(0, LONGEST_S)
 _period = number(SHORTEST_S, LONGEST_S)
 _positive = number(0, above=True)
 _probability = number(0, 1)
 Time = Annotated[float, BeforeValidator(_time)]
-RuleName = Annotated[str, choice("rule", *RULES)]
+RuleName = Annotated[str, BeforeValidator(_rule)]
+ShortCurve = Annotated[Curve, Field(max_length=MOST_POINTS)]
 Names = Many[Name]
 
 
@@ -55,8 +75,10 @@ class FeederSettings(Table):
     single_phase: bool = False
     source_pu: PerUnit | None = None
     load_scale: NonNegative = 1.0
-    regulators: Annotated[str, choice("regulator mode", "fixed", "bypass")] = "fixed"
-    capacitors: Annotated[str, choice("capacitor mode", "fixed", "off")] = "fixed"
+    regulators: Annotated[str, choice("regulator mode", "fixed", "bypass", "auto")] = "fixed"
+    capacitors: Annotated[str, choice("capacitor mode", "fixed", "off", "auto")] = "fixed"
+    load_profile: Profile | None = None
+    source_profile: Profile | None = None
 
 
 class GridSettings(Table):
@@ -69,7 +91,8 @@ class GridSettings(Table):
 class RunSettings(Table):
     duration: Time = 200.0
     seed: Annotated[int, BeforeValidator(number(0, 2**63 - 1, whole=True))] = 0
-    engine: Annotated[str, choice("engine", "simpy")] = "simpy"
+    engine: Annotated[str, choice("engine", "simpy", "compiled")] = "simpy"
+    start_time: Annotated[float, BeforeValidator(seconds_of_day)] | None = None
 
 
 class RecordSettings(Table):
@@ -88,13 +111,41 @@ class Group(Table):
     penetration: Annotated[Setting, setting(number(0))] = None
     oversize: Annotated[Setting, setting(number(1))] = None
 
-    rule: RuleName = "pgd"
+    rated_power: Annotated[Setting, setting(number(0, 1, above=True))] = None
+    profile: Profile | None = None
+    three_phase: bool | None = None
+
+    rule: RuleName | None = None
+    parameters: Annotated[Many[Number], Field(max_length=8)] | None = None
     step: Annotated[Setting, setting(_positive)] = None
     step_over: Annotated[str, choice("step_over", "inverters", "buses")] = "inverters"
     mu: Annotated[Setting, setting(_positive)] = None
     cost: Annotated[Setting, setting(number(0))] = 0.0
     v_ref: Annotated[Setting, setting(number(0.1, 2))] = 1.0
     reset_every: Annotated[Setting, setting(number(0, whole=True))] = 0
+
+    category: Annotated[str, choice("category", "a", "b")] | None = None
+    volt_var: ShortCurve | None = None
+    volt_watt: ShortCurve | None = None
+    watt_var: ShortCurve | None = None
+    response_time: Annotated[Setting, setting(_time)] = None
+    watt_response_time: Annotated[Setting, setting(_time)] = None
+    v_ref_time: Annotated[Setting, setting(_time)] = None
+    power_factor: Annotated[Setting, setting(_power_factor)] = None
+    constant_q: Annotated[Setting, setting(number(-1, 1))] = None
+    vars_available: bool | None = None
+    inject_limit: Annotated[Setting, setting(number(0, 1))] = None
+    absorb_limit: Annotated[Setting, setting(number(0, 1))] = None
+    low_power_limit: bool | None = None
+    priority: Annotated[str, choice("priority", *PRIORITIES)] | None = None
+    trips: bool | None = None
+    trip_category: Annotated[str, choice("trip category", "i", "ii", "iii")] | None = None
+    trip_levels: (
+        Annotated[tuple[tuple[Positive, Time], ...], Field(min_length=1, max_length=4)] | None
+    ) = None
+    return_range: tuple[Positive, Positive] | None = None
+    return_delay: Annotated[Setting, setting(_time)] = None
+    return_ramp: Annotated[Setting, setting(_time)] = None
 
     clock: Annotated[str, choice("clock", "periodic", "poisson", "round_robin", "times")] = (
         "periodic"
@@ -128,6 +179,8 @@ class InverterChange(Table):
     mu: Annotated[float, BeforeValidator(_positive)] | None = None
     cost: NonNegative | None = None
     v_ref: PerUnit | None = None
+    power_factor: Annotated[float, BeforeValidator(_power_factor)] | None = None
+    constant_q: Annotated[float, BeforeValidator(number(-1, 1))] | None = None
     reset_every: Annotated[int, BeforeValidator(number(0, whole=True))] | None = None
 
 

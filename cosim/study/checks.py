@@ -1,6 +1,7 @@
 """Faults that involve several keys of a scenario, but not its feeder."""
 
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 from agents.ticks import to_ticks
 from cosim.scenario.schema import Event, Group, Scenario
@@ -8,6 +9,9 @@ from cosim.study.fleet import Unit
 from cosim.study.sites import takes_over
 from feeders.io.document import Document
 from feeders.limits import MOST_ACTIONS, MOST_SOLVES
+
+if TYPE_CHECKING:
+    from cosim.study.study import Study
 
 Faults = Iterator[tuple[str, str]]
 
@@ -24,8 +28,14 @@ def check_consistency(document: Document, scenario: Scenario) -> None:
         lost = {place[2] for place in spoilt if place[:2] == ("inverters", i) and len(place) > 2}
         if ("inverters", i) in spoilt:
             continue
-        for key, message in (*_size_faults(group), *_clock_faults(group, duration)):
-            if key not in lost and not (key == "kva" and lost & {"penetration", "kw"}):
+        for key, message in (
+            *_size_faults(group),
+            *_standard_faults(group),
+            *_clock_faults(group, duration),
+        ):
+            if key not in lost and not (
+                key in ("kva", "kw") and lost & {"penetration", "kw", "profile"}
+            ):
                 document.fault(("inverters", i, key), message)
         if group.name and (group.name in names[:i] or group.name == "all"):
             document.fault(("inverters", i, "name"), f"{group.name!r} is taken; choose another")
@@ -52,7 +62,8 @@ def _size_faults(group: Group) -> Faults:
     for first, second in (("penetration", "kw"), ("kva", "oversize"), ("step", "mu")):
         if getattr(group, first) is not None and getattr(group, second) is not None:
             yield second, f"cannot be given beside {first}; keep one of the two"
-    if isinstance(group.kw, float) and isinstance(group.kva, float) and group.kw > group.kva:
+    sized = isinstance(group.kw, float) and isinstance(group.kva, float)
+    if sized and group.kw > group.kva and not group.profile:
         yield "kw", f"{group.kw:g} is above kva = {group.kva:g}; lower kw or raise kva"
     for key, value in group:
         if isinstance(value, list) and group.buses:
@@ -60,6 +71,20 @@ def _size_faults(group: Group) -> Faults:
                 yield key, 'a list needs a list of buses; write { "bus" = value, "*" = others }'
             elif len(value) != len(group.buses):
                 yield key, f"has {len(value)} values for {len(group.buses)} buses; give one each"
+
+
+def _standard_faults(group: Group) -> Faults:
+    for rule, key in (("constant_pf", "power_factor"), ("constant_q", "constant_q")):
+        if group.rule == rule and getattr(group, key) is None:
+            yield key, f'is missing; rule = "{rule}" needs it'
+    for key in ("volt_var", "volt_watt", "watt_var"):
+        points = getattr(group, key) or ()
+        if any(not (0 <= x <= 2 and abs(y) <= 2) for x, y in points):
+            yield key, "must be in per unit, such as [[1.02, 0], [1.08, -0.44]]"
+    if any(level > 2 for level, _ in group.trip_levels or ()):
+        yield "trip_levels", "must be pairs of pu and seconds, such as [[0.88, 21], [1.1, 13]]"
+    if group.return_range and not group.return_range[0] < group.return_range[1] <= 2:
+        yield "return_range", "must be the lowest and the highest voltage, in pu"
 
 
 def _clock_faults(group: Group, duration: float | None) -> Faults:
@@ -100,3 +125,16 @@ def _after_the_end(time: float, duration: float) -> str:
     return (
         f"{time:g} s is after the end of the run ({duration:g} s); move it, or raise run.duration"
     )
+
+
+def checked_event(study: "Study", keys: dict[str, Any], label: str, is_whole: bool = True) -> Event:
+    """An event given from Python, or `InputError`."""
+    document = Document(label, keys)
+    event = document.validate(Event)
+    if event is not None:
+        faults = [*event_faults(event, study.scenario.run.duration, is_whole)]
+        for key, message in faults + (study.edit(study.initial).add(event) if is_whole else []):
+            document.fault((key,) if key else (), message)
+    document.raise_faults()
+    assert event is not None
+    return event

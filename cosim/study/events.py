@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from cosim.scenario.schema import Event, InverterChange
+from cosim.study.devices import Device
 from cosim.study.fleet import Unit
 from cosim.study.names import Names
 from feeders.errors import InputError, some
@@ -14,6 +15,7 @@ from feeders.model import Flags
 from feeders.state import FeederState, Switching
 
 T = TypeVar("T")
+BY_ITSELF = "by its own control"
 
 
 @dataclass(frozen=True)
@@ -75,9 +77,29 @@ class Edit:
             self._change_inverters(event.inverters or ["all"], event.set)
         return self._faults
 
+    def move(self, device: Device, step: int) -> None:
+        """One step up or down by a regulator's or a capacitor bank's own control."""
+        if device.regulator is not None:
+            taps = self._taps[device.regulator]
+            low, high = self._names.feeder.regulators[device.regulator].tap_range
+            taps[:] = (min(max(tap + step, low), high) for tap in taps)
+            self.log.append(Happening("tap", device.name, f"step {taps[0]:g}, {BY_ITSELF}"))
+            return
+        waiting = [rows for rows in device.steps if self._capacitors_on[rows[0]] != (step > 0)]
+        for rows in waiting[:1] if step > 0 else waiting[-1:]:
+            for i in rows:
+                self._capacitors_on[i] = step > 0
+            self.log.append(
+                Happening(f"capacitor_{'on' if step > 0 else 'off'}", device.name, BY_ITSELF)
+            )
+
     def finish(self) -> Stage:
         units = self._units
-        above = [units[i].name for i in sorted(self._resized) if units[i].kw > units[i].kva]
+        above = [
+            units[i].name
+            for i in sorted(self._resized)
+            if units[i].kw > units[i].kva and not units[i].has_profile
+        ]
         if above:
             raise InputError(f"puts kw above kva at {some(above)}; lower kw or raise kva")
         switching = Switching(
@@ -146,6 +168,10 @@ class Edit:
                     self._resized.add(i)
                 if given.keys() & {"step", "mu"}:
                     values = {"step": None, "mu": None} | values
+                if standard := {
+                    k: values.pop(k) for k in ("power_factor", "constant_q") if k in values
+                }:
+                    values["standard"] = replace(self._units[i].standard, **standard)
                 self._units[i] = replace(self._units[i], **values)
             detail = ", ".join(f"{key} = {value}" for key, value in given.items())
             self.log.append(Happening("set", name, detail))

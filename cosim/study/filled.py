@@ -1,26 +1,38 @@
 """The scenario with every default written out, as a run saves it."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from cosim.scenario.schema import Scenario
+from agents.control import STANDARD, Standard
+from cosim.scenario.schema import Event, Scenario
 from cosim.study.fleet import DEFAULT_OVERSIZE
 from cosim.study.sites import takes_over
 from cosim.study.study import Study
 
 
-def with_defaults(study: Study, default_step: float) -> Scenario:
-    data = study.scenario.model_dump(exclude_none=True)
+def with_defaults(study: Study, default_step: float, more_events: Sequence[Event] = ()) -> Scenario:
+    scenario = study.scenario.model_copy(update={"events": (*study.scenario.events, *more_events)})
+    data = scenario.model_dump(exclude_none=True)
     data["feeder"]["source_pu"] = study.initial.feeder.source_pu
-    for group, given in zip(data["inverters"], study.scenario.inverters, strict=True):
-        defaults: dict[str, Any] = {"period": study.scenario.grid.period}
+    # Some defaults depend on the rule, and must go on doing so if an event changes it.
+    rules_change = any(event.set and event.set.rule for event in scenario.events)
+    for group, given in zip(data["inverters"], scenario.inverters, strict=True):
+        defaults: dict[str, Any] = {"period": scenario.grid.period}
         if not takes_over(given):  # otherwise these are each PV system's own
+            defaults |= {"rule": "pgd", "three_phase": False, "rated_power": 1.0}
             if not isinstance(given.buses, str):
                 defaults["connection"] = "wye"
             if given.penetration is None:
                 defaults["kw"] = 0.0
+            if not rules_change:
+                standard = Standard(
+                    given.category, trips=given.trips, trip_category=given.trip_category
+                )
+                filled = vars(standard.for_rule(given.rule or "pgd"))
+                defaults |= {key: value for key, value in filled.items() if value is not None}
         if given.kva is None and given.penetration is not None:
             defaults["oversize"] = DEFAULT_OVERSIZE
-        if "mu" not in group:
+        if given.mu is None and (given.rule not in STANDARD or rules_change):
             defaults["step"] = default_step
         group.update(defaults | group)
     return Scenario.model_validate(data)

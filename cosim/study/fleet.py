@@ -2,18 +2,20 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
 
-from agents.actuators import Actuation
 from agents.clocks import Clock
-from agents.inverter import Hardware, reactive_limit_kvar
+from agents.control import PROXIMAL, STANDARD, Control, Standard
+from agents.inverter import Actuation, Hardware
+from agents.laws.power_stage import headroom
 from agents.sensors import Sensing
 from agents.streams import Stream
 from agents.ticks import TICKS_PER_SECOND, to_ticks
-from cosim.scenario.schema import Group
+from cosim.scenario.schema import NUMERIC_KEYS, Group
 from cosim.scenario.settings import OTHERS, is_range
 from cosim.study.sites import Entry, Sites
+from cosim.study.takeover import own_control
 from feeders.errors import InputError, some
 from feeders.io.document import Document
 from feeders.limits import MOST_INVERTERS
@@ -41,18 +43,58 @@ class Unit:
     cost: float
     v_ref: float
     reset_every: int
+    standard: Standard
+    rated_power: float
+    parameters: tuple[float, ...]
+    has_profile: bool
+    leader: str
+    """Its own name, or that of the first phase of the three-phase unit that it is part of."""
+    entry: Entry = field(compare=False, repr=False)
     tripped: bool = False
 
     @property
     def limit_kvar(self) -> float:
-        return reactive_limit_kvar(self.kva, self.kw)
+        return headroom(self.kva, min(self.kw, self.rated_power * self.kva))
+
+    @property
+    def settings(self) -> Standard:
+        return self.standard.for_rule(self.rule)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is an inverter as the paper has them."""
+        s = self.settings
+        limited = s.low_power_limit or s.inject_limit is not None or s.absorb_limit is not None
+        extras = limited or s.trips or s.volt_watt or s.priority != "active"
+        return self.rule in PROXIMAL and not extras
+
+    @property
+    def takes_default_step(self) -> bool:
+        return self.step is None and self.mu is None and self.rule not in STANDARD
 
     @property
     def acts(self) -> bool:
         """Whether it can change its output, given that it is energised."""
         hardware = self.hardware
         hears = hardware.clock.update_probability > 0 and hardware.sensing.loss_probability < 1
-        return hears and self.rule != "none" and not self.tripped and self.limit_kvar > 0
+        able = not self.is_plain or (
+            self.rule != "none" and (self.has_profile or self.limit_kvar > 0)
+        )
+        return hears and able and not self.tripped
+
+    def control(self, mu: float) -> Control:
+        return Control(
+            self.kva,
+            self.kw,
+            self.rated_power * self.kva,
+            self.rule,
+            mu,
+            self.cost,
+            self.v_ref,
+            self.reset_every,
+            self.standard,
+            self.parameters,
+        )
 
 
 class _Seat(NamedTuple):
@@ -61,6 +103,7 @@ class _Seat(NamedTuple):
     entry: Entry
     position: int
     """The entry's place in `buses`."""
+    leader: str
 
 
 def build_fleet(
@@ -69,14 +112,16 @@ def build_fleet(
     taken: Counter[str] = Counter()
     units: list[Unit] = []
     for number, group in enumerate(groups):
-        seats = []
+        seats: list[_Seat] = []
         for position, entry in enumerate(sites.entries(document, number, group)):
+            first, as_one = len(seats), own_control(group, entry).three_phase
             for port in entry.ports:
                 phases = sites.feeder.buses[port.bus].without_neutrals(port.phases)
                 name = ".".join([port.bus, *map(str, phases)])
                 taken[name] += 1
                 suffix = f"#{taken[name]}" if taken[name] > 1 else ""
-                seats.append(_Seat(name + suffix, port, entry, position))
+                leader = seats[first].name if as_one and seats[first:] else name + suffix
+                seats.append(_Seat(name + suffix, port, entry, position, leader))
         if len(units) + len(seats) > MOST_INVERTERS:
             message = f"makes over {MOST_INVERTERS:,} inverters, which is the limit; use fewer"
             document.fault(("inverters", number, "buses"), message)
@@ -114,6 +159,8 @@ class _GroupBuilder:
         kva, kw = self._ratings()
         step, mu = self._optional("step"), self._optional("mu")
         cost, v_ref, reset_every = map(self._values, ("cost", "v_ref", "reset_every"))
+        own = [own_control(group, seat.entry) for seat in self.seats]
+        standard, rated = self._standard_settings(), self._optional("rated_power")
         return [
             Unit(
                 name=seat.name,
@@ -123,16 +170,31 @@ class _GroupBuilder:
                 hardware=hardware[i],
                 kva=kva[i] / len(seat.entry.ports),
                 kw=kw[i] / len(seat.entry.ports),
-                rule=group.rule,
+                rule=own[i].rule,
                 step=step[i],
                 mu=mu[i],
                 step_over=group.step_over,
                 cost=cost[i],
                 v_ref=v_ref[i],
                 reset_every=round(reset_every[i]),
+                standard=Standard(**own[i].settings | standard[i]),
+                rated_power=rated[i] or 1.0,
+                parameters=group.parameters or (),
+                has_profile=group.profile is not None,
+                leader=seat.leader,
+                entry=seat.entry,
             )
             for i, seat in enumerate(self.seats)
         ]
+
+    def _standard_settings(self) -> list[dict[str, Any]]:
+        keys = [f.name for f in fields(Standard) if getattr(self.group, f.name) is not None]
+        count = len(self.seats)
+        columns = {
+            key: self._optional(key) if key in NUMERIC_KEYS else [getattr(self.group, key)] * count
+            for key in keys
+        }
+        return [{key: column[i] for key, column in columns.items()} for i in range(count)]
 
     def _ratings(self) -> tuple[list[float], list[float]]:
         """kVA and kW of each seat's whole entry."""
@@ -155,10 +217,14 @@ class _GroupBuilder:
             return [x * factor for x, factor in zip(kw, factors, strict=True)], kw
         else:
             kva = self._values("kva")
-        if group.kw is None and group.penetration is None:
+        if group.kw is None and group.penetration is None and not group.profile:
             kw = list(map(min, kw, kva))  # panels are often larger than their inverter
         above = [seat.name for seat, s, p in zip(self.seats, kva, kw, strict=True) if p > s > 0]
-        if above and not (isinstance(group.kw, float) and isinstance(group.kva, float)):
+        if (
+            above
+            and not group.profile
+            and not (isinstance(group.kw, float) and isinstance(group.kva, float))
+        ):
             key = "kw" if group.penetration is None else "penetration"
             self._fault(key, f"puts kw above kva at {some(above)}; lower it or raise kva")
         return kva, kw
@@ -167,15 +233,16 @@ class _GroupBuilder:
         group = self.group
         periods = [to_ticks(period or grid_period_s) for period in self._optional("period")]
         if group.offset == "random":
-            draws = [Stream(self.seed, seat.name, "offset")[0] for seat in self.seats]
+            draws = [Stream(self.seed, seat.leader, "offset")[0] for seat in self.seats]
             offsets = [int(draw * period) for draw, period in zip(draws, periods, strict=True)]
         else:
             offsets = self._ticks("offset")
         times = None
         if group.clock == "round_robin":
-            queue = sorted(range(len(self.seats)), key=lambda i: natural_order(self.seats[i].name))
-            for turn, i in enumerate(queue):
-                offsets[i] += turn * periods[i]
+            queue = sorted({seat.leader for seat in self.seats}, key=natural_order)
+            turns = {leader: turn for turn, leader in enumerate(queue)}
+            for i, seat in enumerate(self.seats):
+                offsets[i] += turns[seat.leader] * periods[i]
                 periods[i] *= len(queue)
         elif group.clock == "times" and group.times:
             times = tuple(sorted(set(map(to_ticks, group.times))))
@@ -201,7 +268,9 @@ class _GroupBuilder:
             # A rating belongs to the whole entry, so its phases share one draw.
             whole = key in ("kva", "kw", "penetration", "oversize")
             owners: dict[int, str] = {}
-            names = [owners.setdefault(s.position, s.name) if whole else s.name for s in self.seats]
+            names = [
+                owners.setdefault(s.position, s.name) if whole else s.leader for s in self.seats
+            ]
             return [low + (high - low) * Stream(self.seed, name, key)[0] for name in names]
         if isinstance(value, dict):
             return self._by_bus(key, value)

@@ -10,24 +10,27 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from agents.control import STANDARD
 from agents.ticks import to_ticks
 from cosim.scenario.files import ScenarioLike, open_scenario, validate_leniently
-from cosim.scenario.inverter_lists import expand_inverter_lists
+from cosim.scenario.includes import expand_includes
 from cosim.scenario.schema import Scenario
 from cosim.study.checks import check_consistency, check_size
+from cosim.study.devices import Device, find_devices
+from cosim.study.driving import Driving, assign_profiles, locate_profiles
 from cosim.study.events import Edit, Stage
 from cosim.study.fleet import Unit, build_fleet
 from cosim.study.names import Names
 from cosim.study.sites import Sites
-from feeders.errors import InputError
+from feeders.errors import InputError, some
 from feeders.flow.admittance import incidence
-from feeders.flow.models import MODELS, GridModel
+from feeders.flow.models import GridModel
 from feeders.flow.network import Circuit
 from feeders.flow.sensitivity import Sensitivity
 from feeders.io.catalog import find_feeder
 from feeders.io.document import Document
 from feeders.io.loading import LoadedFeeder, load_feeder
-from feeders.model import Feeder, Integers, locate
+from feeders.model import Feeder, Floats, Integers, locate
 from feeders.state import FeederState, Switching, initial_state
 
 
@@ -46,6 +49,19 @@ class Study:
     stages: dict[int, Stage]
     """By the tick at which each begins; the first is at 0, after any events there."""
     recorded_nodes: Integers
+    driving: Driving
+    devices: list[Device]
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether nothing but events and inverters can change the voltages."""
+        return self.driving.is_constant and not self.devices
+
+    @cached_property
+    def gangs(self) -> Integers:
+        """For each inverter, the position of the one that leads its unit."""
+        position = {unit.name: i for i, unit in enumerate(self.units)}
+        return np.array([position[unit.leader] for unit in self.units], dtype=np.int64)
 
     @property
     def feeder(self) -> Feeder:
@@ -59,13 +75,17 @@ class Study:
     def incidence(self) -> sparse.csr_array:
         return incidence(self.feeder, [unit.port for unit in self.units])
 
-    def sensitivity(self, switching: Switching) -> Sensitivity:
-        return Sensitivity(self.circuit.network(switching), self.incidence)
+    def sensed(self, port_pu: Floats) -> Floats:
+        """The voltages at the ports, averaged over each unit that acts as one."""
+        return np.bincount(self.gangs, port_pu)[self.gangs] / np.bincount(self.gangs)[self.gangs]
+
+    def sensitivity(self, switching: Switching, active: bool = False) -> Sensitivity:
+        return Sensitivity(self.circuit.network(switching), self.incidence, self.gangs, active)
 
     def grid_model(self, state: FeederState, tolerance_pu: float | None = None) -> GridModel:
         grid = self.scenario.grid
         ports = [unit.port for unit in self.units]
-        return MODELS[grid.model](self.circuit, state, ports, tolerance_pu or grid.tolerance)
+        return GridModel(self.circuit, state, grid.model, ports, tolerance_pu or grid.tolerance)
 
     def edit(self, stage: Stage) -> Edit:
         return Edit(stage, self.names, self.scenario.feeder.regulators == "bypass")
@@ -85,8 +105,9 @@ def load_scenario(source: ScenarioLike, changes: Mapping[str, Any] | None = None
 
 def prepare(source: ScenarioLike, changes: Mapping[str, Any] | None = None) -> Study:
     document, file = open_scenario(source, changes)
-    notes, lists = expand_inverter_lists(document, file.parent if file else Path())
-    scenario = validate_leniently(document)
+    folder = file.parent if file else Path()
+    notes, lists = expand_includes(document, folder)
+    scenario = locate_profiles(document, validate_leniently(document), folder, lists)
     check_consistency(document, scenario)
     study = None
     if not any(place in (("feeder",), ("feeder", "source")) for place, _ in document.faults):
@@ -106,7 +127,7 @@ def _resolve(document: Document, scenario: Scenario, inputs: list[Path], notes: 
         update={"feeder": settings.model_copy(update={"source": source})}
     )
 
-    circuit = loaded.circuit(settings.single_phase)
+    circuit = loaded.circuit(settings.single_phase, metered=settings.regulators == "auto")
     feeder = circuit.feeder
     state = initial_state(
         feeder,
@@ -121,13 +142,20 @@ def _resolve(document: Document, scenario: Scenario, inputs: list[Path], notes: 
     check_size(document, scenario, units)
     scales = (0.0 if i in sites.taken_over else x for i, x in enumerate(state.load_scales))
     initial = Stage(replace(state, load_scales=tuple(scales)), units)
+    names = Names(feeder, units, [group.name for group in groups])
+    driving = assign_profiles(document, scenario, feeder, units, sites.taken_over)
+    systems = (unit.entry.pv for unit in units if unit.entry.pv and unit.rule in STANDARD)
+    if extras := dict.fromkeys(extra for system in systems for extra in system.unmodelled):
+        notes.append(f"these parts of the PV systems' controls are not modelled: {some(extras)}")
     study = Study(
         scenario=scenario,
         inputs=[*inputs, *loaded.files],
-        notes=[*notes, *loaded.notes],
+        devices=find_devices(scenario, names, notes),
+        driving=driving,
+        notes=[*loaded.notes, *notes, *driving.drive.notes],
         loaded=loaded,
         circuit=circuit,
-        names=Names(feeder, units, [group.name for group in groups]),
+        names=names,
         initial=initial,
         stages={0: initial},
         recorded_nodes=_recorded_nodes(document, scenario, feeder, units),

@@ -1,23 +1,22 @@
 """The two grid models behind one interface: injections in, voltages out."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from feeders.errors import PowerFlowError, some
+from feeders.errors import InputError, PowerFlowError, some
 from feeders.flow import kernels
-from feeders.flow.admittance import energised_ports, incidence
-from feeders.flow.network import Circuit, Factored
-from feeders.model import Complexes, Floats, Port, Response
+from feeders.flow.admittance import diagonal, energised_ports, incidence
+from feeders.flow.network import SINGULAR, Circuit
+from feeders.model import Complexes, Floats, Integers, Port, Response
 from feeders.state import FeederState
 
+MODELS = ("ac", "linear")
 TOLERANCE_PU = 1e-8
-_MOST_ITERATIONS = 1000
 
 
 class Solution(NamedTuple):
@@ -28,88 +27,78 @@ class Solution(NamedTuple):
     loss_kw: float
 
 
-@cache
-def _as_record(response: Response) -> tuple[float, ...]:
-    constant = response._replace(v_low=0.0, v_min=0.0, v_max=math.inf) == Response()
-    above = max(response.v_low, response.v_min) ** 2 if constant else math.inf
-    shares = (*response.p_shares, *response.q_shares, *response.exponents)
-    return (above, response.v_max**2, *shares, *response[3:], 0.0)
+class GridModel:
+    """A feeder with power injected at `ports`.
 
-
-class GridModel(ABC):
-    """A feeder with power injected at `ports`."""
+    The AC model iterates on the current injections. The linear one is the paper's
+    v = Rp + Xq + v₀ in squared voltage: the first pass of that iteration, from no load.
+    """
 
     def __init__(
         self,
         circuit: Circuit,
         state: FeederState,
+        kind: str,
         ports: Sequence[Port] = (),
         tolerance_pu: float = TOLERANCE_PU,
     ) -> None:
-        self._circuit = circuit
-        self._tolerance_pu = tolerance_pu
-        feeder = circuit.feeder
-        self._count = len(ports)
-        own = (Response(),) * len(ports)
-        responses = (*own, *(feeder.loads[i].response for i in circuit.load_owner))
-        self._given_responses = np.array(list(map(_as_record, responses)), kernels.RESPONSE)
-        self._power_kva = np.zeros(len(responses), dtype=np.complex128)
+        self._circuit, self._is_linear, self._tolerance_pu = circuit, kind == "linear", tolerance_pu
+        feeder, self._count = circuit.feeder, len(ports)
+        responses = [Response()] * len(ports) + [
+            feeder.loads[i].response for i in circuit.load_owner
+        ]
+        self._responses = np.array([_as_record(r) for r in responses], kernels.RESPONSE)
+        self._windows = np.array([_window(r) for r in responses]).reshape(-1, 2)
         self._incidence = sparse.vstack([incidence(feeder, ports), circuit.load_ports], "csr")
+        self._voltage_pu, self._port_pu = np.zeros(len(feeder.nodes)), np.zeros(len(ports))
         self._state: FeederState | None = None
         self.configure(state)
 
     def configure(self, state: FeederState) -> None:
         """Take on a new state; only a change of switching costs a factorisation."""
-        switched = self._state is None or state.switching != self._state.switching
-        if switched:
+        before = self._state and self._state.switching
+        if state.switching != before:
             self.network = self._circuit.network(state.switching)
-            self._ports = self.network.ports(self._incidence)
-            self._own = self.network.ports(self._incidence[: self._count])
-            self._nodes = self.network.ports(sparse.eye_array(len(self.network.live), format="csr"))
-            self.live_ports = energised_ports(self._incidence, self.network.live)[: self._count]
-            self._responses = self._given_responses.copy()
-            self._responses["ballast"][self._count :] = self.network.ballast
-            self._responses["constant_above"][self._responses["ballast"] != 0] = np.inf
+            self._factor(reorder=not before or before.closed != state.switching.closed)
         self._state = state
-        self._matrix = self._factored()
-        self._no_load = state.source_pu * self._matrix.no_load
-        self._source_row = state.source_pu * self._matrix.source_row
         scales = np.array(state.load_scales)[self._circuit.load_owner]
-        self._power_kva[self._count :] = -self._circuit.load_kva * scales
-        self._u = self._no_load.copy()
-        self._current = np.zeros_like(self._u)
+        self.load_kva = -self._circuit.load_kva * scales
+        """What each load's port injects at its rated voltage."""
+        self.solver.power_kva[self._count :] = self.load_kva
+        self.solver.progress["source_pu"] = state.source_pu
+        self._start_afresh()
 
     def solve(self, p_kw: Floats, q_kvar: Floats) -> Solution:
         """Solve for these injections at the ports, or raise `PowerFlowError`."""
-        self._power_kva.real[: self._count] = p_kw
-        self._power_kva.imag[: self._count] = q_kvar
-        voltage_pu, port_pu = self._solve()
-        unknowns = self._matrix.unknowns
-        loss_kw = kernels.absorbed_kw(self._u, self._current, self._source_row, unknowns)
-        extra = self.network.not_losses
-        loss_kw -= (self._u[extra.row].conj() * extra.data * self._u[extra.col]).real.sum()
-        return Solution(voltage_pu, port_pu, loss_kw)
+        self.solver.power_kva[: self._count] = p_kw + 1j * q_kvar
+        if not kernels.solve(self.solver, self.passive):
+            raise self.failure()
+        loss_kw = float(self.solver.progress["loss_kw"][0])
+        return Solution(self._voltage_pu.copy(), self._port_pu.copy(), loss_kw)
 
     def phasors(self) -> Complexes:
         """Every node's complex voltage in the last solution."""
-        return np.asarray(self.network.expand @ self._u)
+        return np.asarray(self.expand @ self.solver.u)
 
-    @abstractmethod
     def angles_deg(self) -> Floats:
         """The angle at every node in the last solution; 0 where it is de-energised."""
+        u = self.phasors()
+        if self._is_linear:
+            w = self.solver.progress["source_pu"] * (self.expand @ self.solver.no_load)
+            phase = abs(w) >= kernels.NO_PHASE_PU
+            turn = np.divide(u, w, out=np.zeros_like(w), where=phase).imag
+            u = np.where(phase, w * np.exp(1j * turn), u)
+        return np.angle(u + 0.0, deg=True)
 
-    @abstractmethod
-    def _factored(self) -> Factored: ...
-
-    @abstractmethod
-    def _solve(self) -> tuple[Floats, Floats]: ...
-
-    def _no_solution(self, symptom: str) -> PowerFlowError:
-        self._u = self._no_load.copy()
+    def failure(self) -> PowerFlowError:
+        """The error for a solve that found nothing, with its likely cause."""
+        self._start_afresh()
+        symptom = "the AC power flow found no solution"
+        if self._is_linear:
+            symptom = "the linear model gives no meaningful voltage"
         loads = self._circuit.feeder.loads
         owners = np.unique(self._circuit.load_owner[self.network.ballast != 0])
-        stranded = [loads[i].name for i in owners]
-        if stranded:
+        if stranded := [loads[i].name for i in owners]:
             return PowerFlowError(
                 f"{symptom}: the wye loads {some(stranded)} are behind a delta winding and have "
                 "no return path; connect them in delta"
@@ -119,66 +108,105 @@ class GridModel(ABC):
             "reduce the load or the inverters' output"
         )
 
+    def _start_afresh(self) -> None:
+        solver = self.solver
+        solver.u[:] = solver.progress["source_pu"] * solver.no_load
+        solver.progress["contraction"] = 0.5
 
-class AcModel(GridModel):
-    """The full unbalanced power flow: current injections, iterated from the last solution."""
+    def _factor(self, reorder: bool) -> None:
+        network = self.network
+        matrix, shunts = network.linear if self._is_linear else (network.ac, None)
+        count, size = matrix.unknowns, len(matrix.no_load)
+        fed = energised_ports(self._incidence, network.live)
+        self.live_ports = fed[: self._count]
+        if reorder:
+            injecting = np.zeros(size, dtype=bool)
+            injecting[network.port_matrix(self._incidence).indices] = True
+            order, self.passive = self._circuit.ordering(matrix.admittance, injecting[:count])
+            self._order = np.append(order, np.arange(count, size))
+        order, first = self._order, self.passive
+        place = np.argsort(order)
+        self.expand = network.expand[:, order]
+        """From the solver's vector to node voltages."""
 
-    def _factored(self) -> Factored:
-        return self.network.ac
-
-    def _solve(self) -> tuple[Floats, Floats]:
-        if not kernels.iterate_ac(
-            self._matrix.factors,
-            self._ports,
-            self._power_kva,
-            self._responses,
-            self._no_load,
-            self._u,
-            self._current,
-            self._tolerance_pu,
-            _MOST_ITERATIONS,
-        ):
-            raise self._no_solution("the AC power flow found no solution")
-        return kernels.magnitudes(self._nodes, self._u), kernels.magnitudes(self._own, self._u)
-
-    def angles_deg(self) -> Floats:
-        return np.angle(self._u, deg=True)[self.network.slot]
-
-
-class LinearModel(GridModel):
-    """The paper's v = Rp + Xq + v₀ in squared voltage, without ever forming R or X."""
-
-    def configure(self, state: FeederState) -> None:
-        super().configure(state)
-        self._shunt_current = -(self.network.linear[1] @ self._no_load)
-
-    def _factored(self) -> Factored:
-        return self.network.linear[0]
-
-    def _solve(self) -> tuple[Floats, Floats]:
-        self._current[:] = self._shunt_current
-        kernels.step_linear(
-            self._matrix.factors,
-            self._ports,
-            self._power_kva,
-            self._responses,
-            self._no_load,
-            self._u,
-            self._current,
+        try:
+            lu = splu(
+                matrix.admittance[order[:count]][:, order[:count]].tocsc(),
+                permc_spec="NATURAL",
+                diag_pivot_thresh=0.0,
+                options={"SymmetricMode": True},
+            )
+        except RuntimeError:
+            raise InputError(SINGULAR) from None
+        if (lu.perm_r != np.arange(count)).any() or (lu.perm_c != np.arange(count)).any():
+            raise InputError(SINGULAR)
+        pivots = lu.U.diagonal()
+        lower, upper = (
+            sparse.tril(lu.L, -1),
+            sparse.coo_array(diagonal(1 / pivots) @ sparse.triu(lu.U, 1)),
         )
-        voltage_pu = kernels.linear_magnitudes(self._nodes, self._u, self._no_load)
-        port_pu = kernels.linear_magnitudes(self._own, self._u, self._no_load)
-        if not voltage_pu.max() < 100 or np.isnan(port_pu.sum()):
-            raise self._no_solution("the linear model gives no meaningful voltage")
-        return voltage_pu, port_pu
 
-    def angles_deg(self) -> Floats:
-        w = self._no_load
-        phase = abs(w) >= 0.2
-        turn = np.divide(self._u, w, out=np.zeros_like(w), where=phase).imag
-        return np.angle(np.where(phase, w * np.exp(1j * turn), self._u), deg=True)[
-            self.network.slot
-        ]
+        # The linear model takes its shunts as the constant currents that they draw at no load.
+        constant = np.zeros(size, complex) if shunts is None else -(shunts @ matrix.no_load)
+        constant[count:] = 0
+        responses, windows = self._responses.copy(), self._windows.copy()
+        responses["ballast"][self._count :] = network.ballast
+        windows[responses["ballast"] != 0, 0] = math.inf
+        extra = network.not_losses
+        self.solver = kernels.Solver(
+            lower=_scheduled(lower, lower.col >= first, descending=False),
+            inverse_pivots=1 / pivots[first:],
+            upper=_scheduled(upper, upper.row >= first, descending=True),
+            passive_rows=_scheduled(upper, upper.row < first, descending=True),
+            no_load=matrix.no_load[order],
+            origin=(matrix.no_load + matrix.solve(constant))[order],
+            source_row=(matrix.source_row + constant.conj())[order],
+            not_losses=_entries(place[extra.row], place[extra.col], extra.data),
+            ports=_ports(diagonal(fed) @ self._incidence @ self.expand),
+            power_kva=np.zeros(len(responses), dtype=complex),
+            windows=windows,
+            responses=responses,
+            nodes=_ports(self.expand.copy()),
+            u=np.zeros(size, dtype=complex),
+            current=np.zeros(size, dtype=complex),
+            change=np.zeros(size, dtype=complex),
+            voltage_pu=self._voltage_pu,
+            port_pu=self._port_pu,
+            progress=np.array(
+                [(1, self._tolerance_pu, 0, 0, self._is_linear, 0)], kernels.PROGRESS
+            ),
+        )
 
 
-MODELS: dict[str, type[GridModel]] = {"ac": AcModel, "linear": LinearModel}
+def _as_record(response: Response) -> tuple[float, ...]:
+    return (*response.p_shares, *response.q_shares, *response.exponents, *response[3:], 0.0)
+
+
+def _window(response: Response) -> tuple[float, float]:
+    constant = response[:3] == Response()[:3] and not response.cutoff
+    return max(response.v_low, response.v_min) ** 2 if constant else math.inf, response.v_max**2
+
+
+def _entries(rows: Integers, columns: Integers, values: Complexes) -> np.ndarray:
+    entries = np.empty(len(rows), kernels.ENTRY)
+    entries["row"], entries["column"], entries["value"] = rows, columns, values
+    return entries
+
+
+def _scheduled(triangle: sparse.coo_array, chosen: np.ndarray, descending: bool) -> np.ndarray:
+    entries = _entries(triangle.row[chosen], triangle.col[chosen], triangle.data[chosen])
+    entries = entries[np.lexsort((entries["column"], entries["row"]))[:: -1 if descending else 1]]
+    rounds = kernels.depths(entries["row"].copy(), entries["column"].copy(), triangle.shape[0])
+    return entries[np.argsort(rounds, kind="stable")]
+
+
+def _ports(matrix: sparse.csr_array) -> np.ndarray:
+    matrix.eliminate_zeros()
+    matrix.sort_indices()
+    ports = np.zeros(matrix.shape[0], kernels.PORT)
+    ports["a"] = ports["b"] = matrix.shape[1] - 1
+    for k, (slot, gain) in enumerate((("a", "gain_a"), ("b", "gain_b"))):
+        rows = np.flatnonzero(np.diff(matrix.indptr) > k)
+        ports[slot][rows] = matrix.indices[matrix.indptr[rows] + k]
+        ports[gain][rows] = matrix.data[matrix.indptr[rows] + k]
+    return ports

@@ -15,10 +15,15 @@ from feeders.flow.admittance import (
     incidence,
     nominal_kv,
 )
-from feeders.flow.kernels import Factors, Ports, Triangle
+from feeders.flow.ordering import elimination_order
 from feeders.model import Complexes, Feeder, Flags, Integers, Port
 from feeders.state import Switching
 from feeders.topology import Topology
+
+SINGULAR = (
+    "the network's admittance matrix is singular; check the impedances, "
+    "and that every transformer winding is connected"
+)
 
 
 class Factored:
@@ -38,10 +43,7 @@ class Factored:
                 options={"SymmetricMode": True},
             )
         except RuntimeError:
-            raise InputError(
-                "the network's admittance matrix is singular; check the impedances, "
-                "and that every transformer winding is connected"
-            ) from None
+            raise InputError(SINGULAR) from None
         self.no_load -= self.solve(matrix @ self.no_load)
 
     def solve(self, current: Complexes, transposed: bool = False) -> Complexes:
@@ -51,22 +53,6 @@ class Factored:
             right = np.asarray(current[: self.unknowns], dtype=np.complex128)
             change[: self.unknowns] = self._lu.solve(right, "T" if transposed else "N")
         return change
-
-    @cached_property
-    def factors(self) -> Factors:
-        lu = self._lu
-        return Factors(
-            _triangle(sparse.tril(lu.L, -1)),
-            _triangle(sparse.triu(lu.U, 1)),
-            1 / lu.U.diagonal(),
-            lu.perm_r.astype(np.int64),
-            lu.perm_c.astype(np.int64),
-        )
-
-
-def _triangle(matrix: sparse.coo_array) -> Triangle:
-    rows = sparse.csr_array(matrix)
-    return Triangle(rows.indptr.astype(np.int64), rows.indices.astype(np.int64), rows.data)
 
 
 class _Wiring:
@@ -176,16 +162,6 @@ class Network:
         matrix.sort_indices()
         return matrix
 
-    def ports(self, incidence: sparse.csr_array) -> Ports:
-        matrix = self.port_matrix(incidence)
-        count, slots = matrix.shape
-        ports = Ports(np.full((count, 2), slots - 1, dtype=np.int64), np.zeros((count, 2)))
-        rows = np.repeat(np.arange(count), np.diff(matrix.indptr))
-        ends = np.arange(matrix.nnz) - matrix.indptr[rows]
-        ports.slots[rows, ends] = matrix.indices
-        ports.gains[rows, ends] = matrix.data
-        return ports
-
 
 class Circuit:
     """A feeder, with the networks of its last few switching states ready to use."""
@@ -194,6 +170,7 @@ class Circuit:
         self.feeder = feeder
         self.topology = Topology(feeder)
         self.assembler = Assembler(feeder, self.topology.primitives)
+        self._orderings: dict[int, tuple[Integers, int]] = {}
         self.wiring = lru_cache(maxsize=4)(partial(_Wiring, self))
         self.network = lru_cache(maxsize=4)(partial(Network, self))
 
@@ -218,6 +195,14 @@ class Circuit:
         self.emf_pu = np.concatenate(emf)
         self.source_ports = incidence(feeder, ports)
         self.source_admittance = sparse.csr_array(sparse.block_diag(blocks))
+
+    def ordering(self, matrix: sparse.csc_array, injecting: Flags) -> tuple[Integers, int]:
+        """`elimination_order`, remembered for the last few patterns."""
+        key = hash((matrix.indptr.tobytes(), matrix.indices.tobytes(), injecting.tobytes()))
+        if key not in self._orderings:
+            self._orderings = dict(list(self._orderings.items())[-3:])
+            self._orderings[key] = elimination_order(matrix, injecting)
+        return self._orderings[key]
 
     def natural_ports(self, network: Network) -> list[Port]:
         """A port for each phase of each bus: to neutral or ground, or else between phases."""

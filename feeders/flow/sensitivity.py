@@ -1,5 +1,6 @@
 """The paper's X among a set of ports, as an operator that is never stored."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -21,7 +22,16 @@ class Sensitivity:
     X = 2·Im(diag(w̄)·Z·diag(1/w̄)). It does not depend on the source's voltage or the loads.
     """
 
-    def __init__(self, network: Network, incidence: sparse.csr_array) -> None:
+    def __init__(
+        self,
+        network: Network,
+        incidence: sparse.csr_array,
+        gangs: Integers | None = None,
+        active: bool = False,
+    ) -> None:
+        """Ports with one number in `gangs` sense their mean and inject alike. `active` gives R."""
+        self._turn = 2j if active else 2
+        self._gangs = gangs if gangs is not None and len(set(gangs)) < len(gangs) else None
         self._matrix = network.linear[0]
         self._ports = network.port_matrix(incidence)
         self.size = self._ports.shape[0]
@@ -35,10 +45,19 @@ class Sensitivity:
         left, right = (self._inverse_w, self._w) if transposed else (self._w, self._inverse_w)
         if q_kvar.ndim == 2:
             left, right = left[:, None], right[:, None]
-        change = self._matrix.solve(self._ports.T @ (right * q_kvar), transposed)
-        response = 2 * left * (self._ports @ change)
+        change = self._matrix.solve(self._ports.T @ (right * self._shared(q_kvar)), transposed)
+        response = self._turn * left * (self._ports @ change)
         # Without reactance the imaginary part is rounding, which must not be taken for a signal.
-        return np.where(abs(response.imag) > 1e-13 * abs(response.real), response.imag, 0.0)
+        return self._shared(
+            np.where(abs(response.imag) > 1e-13 * abs(response.real), response.imag, 0)
+        )
+
+    def _shared(self, values: Floats) -> Floats:
+        if self._gangs is None:
+            return values
+        totals = np.zeros_like(values)
+        np.add.at(totals, self._gangs, values)
+        return np.asarray((totals[self._gangs].T / np.bincount(self._gangs)[self._gangs]).T)
 
     @cached_property
     def dense(self) -> Floats:
@@ -59,7 +78,7 @@ class Sensitivity:
     @cached_property
     def row_scale(self) -> Floats:
         """|w|², which is 1 but for taps. In X = diag(|w|²)·S, taps leave S alone."""
-        return np.where(self.responsive, abs(self._w) ** 2, 1.0)
+        return self._shared(np.where(self.responsive, abs(self._w) ** 2, 1.0))
 
     @cached_property
     def symmetric(self) -> bool:
@@ -73,6 +92,8 @@ class Sensitivity:
         X = C·G⁻¹·B in real arithmetic with all three sparse, so solving X·q = v together with
         the network's own equations is one sparse factorisation.
         """
+        if self._gangs is not None:
+            raise RuntimeError("the inverse is not formed for three-phase units")
         count = self._matrix.unknowns
         y, incidence = self._matrix.admittance, self._ports[ports][:, :count]
         into = incidence.T @ diagonal(self._inverse_w[ports])
@@ -95,5 +116,10 @@ class Sensitivity:
         """Numbers the ports so that those across the same electrical nodes share a number."""
         starts, slots = self._ports.indptr, self._ports.indices
         seen: dict[tuple[int, ...], int] = {}
-        keys = (tuple(slots[starts[i] : starts[i + 1]]) for i in range(self.size))
+        keys = [tuple(slots[starts[i] : starts[i + 1]].tolist()) for i in range(self.size)]
+        if self._gangs is not None:
+            joined: dict[int, tuple[int, ...]] = defaultdict(tuple)
+            for gang, key in zip(self._gangs.tolist(), keys, strict=True):
+                joined[gang] += (-1, *key)
+            keys = [joined[gang] for gang in self._gangs.tolist()]
         return np.array([seen.setdefault(key, len(seen)) for key in keys], dtype=np.int64)

@@ -27,6 +27,6 @@ def find_file(kind: str, source: str, builtin: dict[str, Path], folder: Path = P
                 return path
     except (OSError, ValueError, RuntimeError):
         raise InputError(f"{source[:200]!r} is not a usable path; check it") from None
-    if path.suffix or "/" in spelling:
+    if not builtin or path.suffix or "/" in spelling:
         raise InputError(f"no such {kind} file: {path}; check the path")
     raise InputError(unknown(kind, source, builtin))

@@ -7,6 +7,7 @@ from typing import Any
 
 from feeders.errors import InputError, some
 from feeders.io.sheets import Row, Sheet, words
+from feeders.io.text import read_text
 
 POWER = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
 REACTIVE = {"var": 1e-3, "kvar": 1.0, "mvar": 1e3}
@@ -27,7 +28,7 @@ class Columns:
 
     def __init__(self, path: Path, known: Mapping[str, Column], required: Sequence[str]) -> None:
         self._known = known
-        self.sheet = sheet = Sheet.read(path, self._is_header)
+        self.sheet = sheet = Sheet.parse(path, read_text(path), self._is_header)
         if sheet.header is None:
             wanted = some(known[key].names[0].replace(" ", "_") for key in required)
             raise InputError(f"{path}: found no header row; add one that names {wanted}")

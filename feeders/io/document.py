@@ -65,7 +65,7 @@ class Document:
         return document
 
     def fault(self, place: Place, message: str) -> None:
-        if (place, message) not in self.faults:
+        if place[:2] not in self.silenced and (place, message) not in self.faults[-MOST_PROBLEMS:]:
             self.faults.append((place, message))
 
     @contextmanager
@@ -86,7 +86,7 @@ class Document:
             return None
 
     def raise_faults(self) -> None:
-        faults = [fault for fault in self.faults if fault[0][:2] not in self.silenced]
+        faults = self.faults
         found = [(self._line(place), place, text) for place, text in faults[:MOST_PROBLEMS]]
         found.sort(key=lambda fault: fault[0] or 0)
         problems = [f"{self._where(line, place)}: {text}" for line, place, text in found]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from feeders.errors import InputError
+from feeders.flow.meters import with_metered_regulators
 from feeders.flow.network import Circuit
 from feeders.io.branch_tables import read_tables
 from feeders.io.catalog import builtin_feeders
@@ -30,6 +31,7 @@ class LoadedFeeder:
     notes: list[str] = field(default_factory=list)
     """What the user should know about how it was read."""
     files: list[Path] = field(default_factory=list)
+    _metered: dict[bool, Circuit] = field(default_factory=dict)
 
     @cached_property
     def single_phase(self) -> Circuit:
@@ -37,8 +39,14 @@ class LoadedFeeder:
             return self.whole
         return Circuit(single_phase_equivalent(self.whole))
 
-    def circuit(self, single_phase: bool) -> Circuit:
-        return self.single_phase if single_phase else self.whole
+    def circuit(self, single_phase: bool, metered: bool = False) -> Circuit:
+        """With `metered`, regulators under control have a current that can be measured."""
+        circuit = self.single_phase if single_phase else self.whole
+        if not (metered and any(r.control and not r.winding for r in circuit.feeder.regulators)):
+            return circuit
+        if single_phase not in self._metered:
+            self._metered[single_phase] = Circuit(with_metered_regulators(circuit.feeder))
+        return self._metered[single_phase]
 
     @cached_property
     def text(self) -> str:

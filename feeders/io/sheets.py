@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from feeders.errors import InputError
-from feeders.io.text import read_text
+from feeders.io.text import Text
 
 _DELIMITERS = ",;\t|"
 _SAMPLE = 200
@@ -57,9 +57,9 @@ class Sheet:
     encoding_known: bool
 
     @classmethod
-    def read(cls, path: Path, is_header: Callable[[list[str]], bool]) -> "Sheet":
+    def parse(cls, path: Path, source: Text, is_header: Callable[[list[str]], bool]) -> "Sheet":
         """`is_header` recognises the header, above which any title is passed over."""
-        text, encoding_known = read_text(path)
+        text, encoding_known = source
         lines = text.translate(_BLANKS).split("\n")
         declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
         if declared:
@@ -78,20 +78,27 @@ class Sheet:
         body = rows if start is None else rows[start + 1 :]
         # A spreadsheet's errors, such as #DIV/0!, are no comments.
         body = [row for row in body if not re.match(r"#(?![A-Z/0?!]+$)", row.cells[0])]
-        if header and body and is_units(body[0].cells):
-            pairs = zip_longest(header.cells, body.pop(0).cells, fillvalue="")
+        sheet = cls(path, header, body, delimiter, encoding_known)
+        sheet.merge_units()
+        sheet.check_widths()
+        return sheet
+
+    def merge_units(self) -> None:
+        if self.header and self.rows and is_units(self.rows[0].cells):
+            pairs = zip_longest(self.header.cells, self.rows.pop(0).cells, fillvalue="")
             cells = [
                 name if words(unit)[-1:] in ([], words(name)[-1:]) else f"{name} {unit}"
                 for name, unit in pairs
             ]
-            header = Row(header.line, cells)
-        for row in body if header else ():
-            if header and any(row.cells[len(header.cells) :]):
+            self.header = Row(self.header.line, cells)
+
+    def check_widths(self) -> None:
+        for row in self.rows if self.header else ():
+            if self.header and any(row.cells[len(self.header.cells) :]):
                 raise InputError(
-                    f"{path}, line {row.line}: has more cells than the header; "
-                    f"put quotes around a value that holds {delimiter!r}"
+                    f"{self.where(row)}: has more cells than the header; "
+                    f"put quotes around a value that holds {self.delimiter!r}"
                 )
-        return cls(path, header, body, delimiter, encoding_known)
 
     def where(self, row: Row, column: int | None = None) -> str:
         place = f"{self.path}, line {row.line}"

@@ -32,6 +32,9 @@ def tap_changers(dss: Any, listed: Listed) -> dict[str, list[Row]]:
         if dss.CktElement.Enabled() and int(get("maxtapchange")):
             row["control"] = _regulator_control(dss)
         windings.Name(short)
+        if "control" in row:
+            windings.Wdg(row["control"]["terminal"])
+            row["control"]["delta"] = windings.IsDelta() and dss.CktElement.NumPhases() > 1
         windings.Wdg(terminal)
         bank = get("bank").lower()
         step = (windings.MaxTap() - windings.MinTap()) / windings.NumTaps() or 0.00625

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from feeders.errors import InputError, PowerFlowError
-from feeders.flow.models import AcModel
+from feeders.flow.models import GridModel
 from feeders.flow.network import Circuit
 from feeders.state import initial_state
 
@@ -76,7 +76,7 @@ def check_agreement(circuit: Circuit, volts: dict[str, list[float]], label: str)
     """Refuse a model whose voltages we get wrong, whatever the cause; note a small difference."""
     feeder = circuit.feeder
     remedy = "it uses something that is not modelled here; simplify the elements near that node"
-    model = AcModel(circuit, initial_state(feeder), tolerance_pu=1e-7)
+    model = GridModel(circuit, initial_state(feeder), "ac", tolerance_pu=1e-7)
     try:
         model.solve(np.zeros(0), np.zeros(0))
     except PowerFlowError:

@@ -16,7 +16,9 @@ def plain_ieee123(single_phase):
     """The IEEE 123's lines, with only what the paper's model has."""
     table = paper.builtin("ieee123")
     del table["transformers"], table["buses"]
-    table["regulators"] = [row | {"taps": 0} for row in table["regulators"]]
+    table["regulators"] = [
+        {key: row[key] for key in row.keys() - {"taps", "control"}} for row in table["regulators"]
+    ]
     for code in table["codes"].values():
         del code["b_us"]
     for load in table["loads"]:

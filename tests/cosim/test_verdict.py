@@ -5,7 +5,7 @@ import pytest
 
 from agents.ticks import to_ticks
 from cosim.results import history
-from cosim.results.verdict import judge
+from cosim.results.verdict import Actors, judge
 from cosim.study.study import prepare
 from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
@@ -21,10 +21,11 @@ def verdict(request, monkeypatch):
 
     def of(signal, noise=0.0):
         units = prepare(scenario("sce56", {"buses": ["9"], "kva": 9, "noise": noise})).units
-        record = history.History(2, 1)
+        record = history.new_history(2, 1)
         for time, value in zip(T, signal, strict=True):
-            record.add(to_ticks(time), 1 + value * np.array([0.5, 1]), np.array([1e4 * value]))
-        return judge(record, ["near", "far"], units, 1e-8)
+            voltage_pu, q_kvar = 1 + value * np.array([0.5, 1]), np.array([1e4 * value])
+            history.remember(record, to_ticks(time), voltage_pu, q_kvar, 0.0)
+        return judge(record, ["near", "far"], Actors.of(units), 1e-8)
 
     return of
 

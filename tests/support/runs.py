@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 import cosim
-from feeders.flow.models import MODELS
+from feeders.flow.models import GridModel
 from feeders.io.catalog import find_feeder
 from feeders.io.loading import load_feeder
 from feeders.model import Port
@@ -33,7 +33,7 @@ def run(source, out=None, **options):
 def model_at_every_node(source, model, **state):
     circuit = load_feeder(find_feeder(source)).whole
     ports = [Port(*node) for node in circuit.feeder.index]
-    grid = MODELS[model](circuit, initial_state(circuit.feeder, **state), ports, 1e-13)
+    grid = GridModel(circuit, initial_state(circuit.feeder, **state), model, ports, 1e-13)
     return list(circuit.feeder.nodes), grid
 
 

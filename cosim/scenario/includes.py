@@ -1,8 +1,9 @@
-"""A group whose `buses` names a CSV file takes its buses and their settings from there."""
+"""Files that a group takes keys from: a CSV list as its `buses`, and EPRI `settings`."""
 
 from pathlib import Path
 from typing import Any
 
+from cosim.scenario.epri import read_settings
 from cosim.scenario.schema import NUMERIC_KEYS
 from feeders.errors import InputError
 from feeders.io.catalog import find_file
@@ -27,28 +28,41 @@ _COLUMNS = {
 }
 
 
-def expand_inverter_lists(document: Document, folder: Path) -> tuple[list[str], list[Path]]:
-    """Put each file's columns into its group. Returns notes for the user, and the files read."""
+def expand_includes(document: Document, folder: Path) -> tuple[list[str], list[Path]]:
+    """Put each file's contents into its group. Returns notes for the user, and the files read."""
     notes: list[str] = []
     files: list[Path] = []
     groups = document.data.get("inverters", [])
     for i, group in enumerate(groups if isinstance(groups, list | tuple) else [groups]):
-        source = group.get("buses") if isinstance(group, dict) else None
-        if isinstance(source, str | Path) and str(source).lower().endswith(
-            (".csv", ".tsv", ".txt")
-        ):
-            try:
-                base = Path() if ("inverters", i, "buses") in document.overridden else folder
-                files.append(find_file("inverter list", str(source), {}, base))
-                notes += _expand(document, i, group, files[-1])
-            except InputError as error:
-                group.update(buses=["?"], kva=1)
-                document.silenced.add(("inverters", i))
-                document.problems += [f"{problem}" for problem in error.problems]
+        for key, expand in (("buses", _expand_list), ("settings", _expand_settings)):
+            source = group.get(key) if isinstance(group, dict) else None
+            is_file = key == "settings" or str(source).lower().endswith((".csv", ".tsv", ".txt"))
+            if isinstance(source, str | Path) and is_file:
+                base = Path() if ("inverters", i, key) in document.overridden else folder
+                found = len(files)
+                with document.at("inverters", i, key):
+                    files.append(find_file("CSV", str(group.pop(key)), {}, base))
+                try:
+                    notes += expand(document, i, group, files[found]) if files[found:] else []
+                except InputError as error:
+                    document.problems += error.problems
+                if document.problems or not files[found:]:
+                    document.silenced.add(("inverters", i))
     return notes, files
 
 
-def _expand(document: Document, i: int, group: dict[str, Any], path: Path) -> list[str]:
+def _expand_settings(document: Document, i: int, group: dict[str, Any], path: Path) -> list[str]:
+    """The group's own keys win."""
+    keys, notes = read_settings(path)
+    if group.keys() & {"kva", "penetration"} or "pvsystem" in str(group.get("buses")).lower():
+        keys = {key: value for key, value in keys.items() if key not in ("kva", "kw")}
+    for key in keys.keys() - group.keys():
+        group[key] = keys[key]
+        document.overridden["inverters", i, key] = f"{path}: {key}"
+    return notes
+
+
+def _expand_list(document: Document, i: int, group: dict[str, Any], path: Path) -> list[str]:
     table = Columns(path, _COLUMNS, ["bus"])
     rows = table.read()
     columns: dict[str, list[Any]] = {key: [] for key in table.positions if key != "phase"}

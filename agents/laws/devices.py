@@ -1,0 +1,65 @@
+"""When a regulator moves its tap, and when a capacitor control switches a step."""
+
+from dataclasses import dataclass
+
+from agents.state import NEVER
+from agents.ticks import TICKS_PER_SECOND
+
+REGULATOR, ON_WHEN_LOW, ON_WHEN_HIGH, BY_TIME = range(4)
+_DAY = 86_400 * TICKS_PER_SECOND
+
+
+@dataclass(slots=True)
+class DeviceState:
+    """Times are in ticks. `kind` says on which side of `raise_at` it moves up."""
+
+    kind: int = REGULATOR
+    raise_at: float = 0.0
+    lower_at: float = 0.0
+    lowest_volts: float = 0.0
+    highest_volts: float = 0.0
+    """Outside these, if they are not 0, the local voltage overrides the main reading."""
+    raise_delay: int = 0
+    lower_delay: int = 0
+    repeat_delay: int = 0
+    dead_time: int = 0
+    time_of_day: int = 0
+    """At tick 0."""
+    can_raise: bool = True
+    can_lower: bool = True
+    wish: int = 0
+    due: int = 0
+    lowered_at: int = NEVER
+
+
+def _wish(device: DeviceState, reading: float, volts: float, tick: int) -> int:
+    if device.highest_volts and volts > device.highest_volts:
+        return -1
+    if volts < device.lowest_volts:
+        return 1
+    if device.kind == BY_TIME:
+        hour = (device.time_of_day + tick) % _DAY / _DAY * 24
+        is_on = (hour - device.raise_at) % 24 < (device.lower_at - device.raise_at) % 24
+        return 1 if is_on else -1
+    if device.kind == ON_WHEN_HIGH:
+        return 1 if reading > device.raise_at else -1 if reading < device.lower_at else 0
+    if reading < device.raise_at:
+        # A regulator stops a step short of its limit, which it would otherwise hunt around.
+        return 0 if device.kind == REGULATOR and 0 < device.highest_volts < 1.007 * volts else 1
+    return -1 if reading > device.lower_at else 0
+
+
+def operate(device: DeviceState, reading: float, volts: float, tick: int) -> int:
+    """+1 or −1 to move one step now, or 0. The timer starts anew whenever the wish changes."""
+    wish = _wish(device, reading, volts, tick) if volts else 0
+    if (wish > 0 and not device.can_raise) or (wish < 0 and not device.can_lower):
+        wish = 0
+    delay = device.raise_delay if wish > 0 else device.lower_delay
+    if wish != device.wish:
+        device.wish, device.due = wish, tick + delay
+    if not wish or tick < device.due or (wish > 0 and tick < device.lowered_at + device.dead_time):
+        return 0
+    device.due = tick + (device.repeat_delay if device.kind == REGULATOR else delay)
+    if wish < 0:
+        device.lowered_at = tick
+    return wish

@@ -1,0 +1,162 @@
+"""What the two engines share: the grid, the agents' settings, and SimPy's queue."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+import simpy
+
+from agents.inverter import Inverter
+from agents.state import TERMINAL_COLUMNS, InverterState, record_type, to_record
+from agents.ticks import Alarm, Order, to_ticks
+from cosim.engine import grid, past
+from cosim.engine.meters import wire_meters
+from cosim.errors import RuleError
+from cosim.results.recorder import Recorder
+from cosim.study.events import Stage
+from cosim.study.fleet import Unit
+from cosim.study.study import Study
+
+
+class Listener(Protocol):
+    wants_every_solve: bool
+
+    def solved(self) -> None:
+        """After every solve if it wants that, and otherwise from time to time."""
+
+    def move(self, device: int, step: int) -> None: ...
+
+
+class Engine(ABC):
+    def __init__(
+        self, study: Study, recorder: Recorder, listener: Listener, start: int = 0
+    ) -> None:
+        scenario, units, driving = study.scenario, study.units, study.driving
+        self.study, self.recorder, self.listener = study, recorder, listener
+        self.env = simpy.Environment(start)
+        self.period, self.end = to_ticks(scenario.grid.period), to_ticks(scenario.run.duration)
+        self.on_change = scenario.grid.update == "on_change"
+        self.model = study.grid_model(study.initial.feeder)
+        self.devices = [replace(device.settings) for device in study.devices]
+        self.running: list[tuple[Unit, float] | None] = [None] * len(units)
+        self.was_dead = np.zeros(len(units), dtype=bool)
+
+        terminals = np.zeros((len(units), TERMINAL_COLUMNS))
+        self.inverters = [
+            Inverter(unit.leader, unit.hardware, memoryview(row), scenario.run.seed)  # type: ignore[arg-type]
+            for unit, row in zip(units, terminals, strict=True)
+        ]
+        memory = max(
+            (u.hardware.sensing.delay + u.hardware.sensing.delay_spread for u in units), default=0
+        )
+        _, firsts, sizes = np.unique(study.gangs, return_index=True, return_counts=True)
+        owners = study.circuit.load_owner
+        pace = np.zeros(1, grid.PACE)
+        pace["row_ticks"] = min(self.period * scenario.record.every, 2**62)
+        pace["source_channel"], pace["loads_move"] = driving.source, (driving.load_p >= 0).any()
+        self.core = grid.Core(
+            pace=pace,
+            solver=self.model.solver,
+            fleet=np.array(
+                [to_record(i.state) for i in self.inverters], record_type(InverterState)
+            ),
+            terminals=terminals,
+            gangs=np.column_stack([firsts, firsts + sizes])[sizes > 1].astype(np.int64),
+            p_kw=np.zeros(len(units)),
+            q_kvar=np.zeros(len(units)),
+            bank=driving.drive.bank(),
+            sun_channels=driving.sun,
+            load_channels=np.column_stack([driving.load_p[owners], driving.load_q[owners]]),
+            load_kva=self.model.load_kva,
+            ring=past.new_ring(len(units), min(memory, self.end), self.period, not self.on_change),
+            meters=wire_meters(
+                study.devices, study.circuit, self.model, np.zeros((len(self.devices), 2))
+            ),
+            tally=recorder.tally,
+            history=recorder.history,
+            rows=recorder.trace.rows,
+        )
+        self.box: grid.Box | None = None
+
+    @property
+    def now(self) -> int:
+        return int(self.env.now)
+
+    @property
+    def has_solved_now(self) -> bool:
+        totals = self.core.tally.totals
+        return bool(totals["solves"][0] and totals["tick"][0] == self.now)
+
+    @property
+    def is_pending(self) -> bool:
+        """Whether some device's timer is running."""
+        return any(device.wish for device in self.devices)
+
+    @abstractmethod
+    def run(self, until: int) -> None:
+        """Do everything that happens up to and including this tick."""
+
+    def call_at(self, tick: int, order: Order, action: Callable[[], None]) -> None:
+        Alarm(self.env, order).at(tick).callbacks.append(lambda _: action())
+
+    def configure(self, stage: Stage, mu: Sequence[float] | None) -> None:
+        """Put the grid and the agents into this stage. `mu` is None if no inverter is affected."""
+        self.rewire(stage)
+        if mu is not None:
+            live = self.model.live_ports
+            for i, (unit, fed) in enumerate(zip(stage.units, live.tolist(), strict=True)):
+                wanted = (unit, mu[i]) if fed and not unit.tripped else None
+                if wanted != self.running[i]:
+                    self.running[i] = wanted
+                    self._set_inverter(i, unit, mu[i] if wanted else None)
+            self.was_dead = ~live
+        for device, state in zip(self.study.devices, self.devices, strict=True):
+            state.can_raise, state.can_lower = device.room(
+                self.study.feeder, stage.feeder.switching
+            )
+        if self.on_change and self.now % self.period:
+            self.call_at(self.now, Order.SOLVE, lambda: self.solve(periodic=False))
+
+    def rewire(self, stage: Stage) -> None:
+        model, core = self.model, self.core
+        model.configure(stage.feeder)
+        model.solver.power_kva[: len(core.p_kw)] = core.p_kw + 1j * core.q_kvar
+        if model.solver is not core.solver:
+            meters = wire_meters(
+                self.study.devices, self.study.circuit, model, core.meters.readings
+            )
+            core = core._replace(solver=model.solver, meters=meters)
+        core.pace["passive"], core.pace["source_pu"] = model.passive, stage.feeder.source_pu
+        core.pace["is_solved"] = 0
+        self.replace_core(core._replace(load_kva=model.load_kva))
+
+    def replace_core(self, core: grid.Core) -> None:
+        self.core, self.box = core, grid.pack(core)
+
+    def _set_inverter(self, i: int, unit: Unit, mu: float | None) -> None:
+        inverter = self.inverters[i]
+        if mu is None:
+            inverter.stop()
+        else:
+            inverter.start(unit.control(mu), after_outage=bool(self.was_dead[i]))
+        self.core.fleet[i] = to_record(inverter.state)
+
+    def solve(self, periodic: bool) -> None:
+        if needs := grid.solve_boxed(self.box, self.now, periodic):
+            self.attend(needs)
+        self.listener.solved()
+
+    def attend(self, needs: int) -> None:
+        if needs & grid.NO_SOLUTION:
+            raise self.model.failure()
+        if needs & grid.BAD_OUTPUT:
+            name = self.study.units[self.core.pace["culprit"][0]].name
+            raise RuleError(f"the rule of {name} gave a value that is not a finite number")
+        if needs & grid.TRACE_FULL:
+            self.recorder.trace.flush()
+        if needs & grid.RING_FULL:
+            self.replace_core(self.core._replace(ring=past.enlarged(self.core.ring)))
+        if needs & grid.REVIEW:
+            self.core.pace["review_at"] = self.recorder.review(self.core.solver.voltage_pu)

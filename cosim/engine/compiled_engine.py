@@ -1,0 +1,172 @@
+"""The same model with no interpreter in the loop. Python does only what is in SimPy's queue."""
+
+import warnings
+from collections.abc import Sequence
+from functools import cache
+
+import numba
+import numpy as np
+
+from agents.control import BUILT_IN, RULES, Rule
+from agents.inverter import ACTS
+from agents.laws.devices import DeviceState
+from agents.state import InverterState, from_record, record_type, to_record
+from agents.streams import stream_key
+from cosim.engine import grid, turns
+from cosim.engine.base import Engine, Listener
+from cosim.results.recorder import Recorder
+from cosim.study.events import Stage
+from cosim.study.fleet import Unit
+from cosim.study.study import Study
+from feeders.errors import InputError
+
+_LOG_ROWS = 8192
+_VALUES_BETWEEN_PAUSES = 4_000_000  # about a tenth of a second
+
+
+class CompiledEngine(Engine):
+    def __init__(
+        self, study: Study, recorder: Recorder, listener: Listener, start: int = 0
+    ) -> None:
+        super().__init__(study, recorder, listener, start)
+        clocks, times = _clocks(study)
+        loop = np.zeros(1, turns.LOOP)
+        loop["period"], loop["on_change"], loop["changed_at"] = self.period, self.on_change, -1
+        self._solves_between_pauses = _VALUES_BETWEEN_PAUSES // (len(study.feeder.nodes) + 200) + 1
+        agents = turns.Agents(
+            loop=loop,
+            clocks=clocks,
+            times=times,
+            queues=np.zeros((len(clocks), 1), turns.COMMAND),
+            log=np.zeros((_LOG_ROWS, 3), dtype=np.int64),
+            devices=np.array(list(map(to_record, self.devices)), record_type(DeviceState)),
+            moves=np.zeros(len(self.devices), dtype=np.int64),
+            addresses=np.zeros(len(RULES), dtype=np.int64),
+        )
+        self.replace_agents(agents)
+        for name in {unit.rule for stage in study.stages.values() for unit in stage.units}:
+            self._link(name)
+
+    @property
+    def now(self) -> int:
+        return max(int(self.env.now), int(self.agents.loop["now"][0]))
+
+    @property
+    def is_pending(self) -> bool:
+        return bool(self.agents.devices["wish"].any())
+
+    def replace_agents(self, agents: turns.Agents) -> None:
+        self.agents, self._agents_box = agents, grid.pack(agents)
+
+    def run(self, until: int) -> None:
+        env, loop = self.env, self.agents.loop
+        while True:
+            due = int(min(env.peek(), until + 1))
+            if self.box is not None:  # the first stage is configured at tick 0
+                loop["solves_left"] = (
+                    1 if self.listener.wants_every_solve else self._solves_between_pauses
+                )
+                loop["logs_actions"] = self.recorder.logs_actions
+                needs = turns.advance(self.box, self._agents_box, due)
+                self._read_log()
+                if needs:
+                    self.attend(needs)
+                    continue
+            if due > until:
+                env.run(until=until + 1)
+                return
+            while env.peek() == due:
+                env.step()
+
+    def attend(self, needs: int) -> None:
+        super().attend(needs)
+        if needs & turns.QUEUE_FULL:
+            self._enlarge_queues()
+        if needs & turns.PAUSED:
+            self.listener.solved()
+        if needs & turns.MOVES:
+            for k in np.flatnonzero(self.agents.moves).tolist():
+                self.listener.move(k, int(self.agents.moves[k]))
+
+    def configure(self, stage: Stage, mu: Sequence[float] | None) -> None:
+        super().configure(stage, mu)
+        for key in ("can_raise", "can_lower"):
+            self.agents.devices[key] = [getattr(device, key) for device in self.devices]
+
+    def _set_inverter(self, i: int, unit: Unit, mu: float | None) -> None:
+        self._link(unit.rule)
+        if self.now:
+            from_record(self.inverters[i].state, self.core.fleet[i])
+        super()._set_inverter(i, unit, mu)
+        if mu is None:
+            clocks = self.agents.clocks
+            clocks["queued"][i], clocks["due"][i] = 0, clocks["next_tick"][i]
+
+    def _link(self, name: str) -> None:
+        if name not in BUILT_IN:
+            if len(self.agents.addresses) < len(RULES):
+                self.replace_agents(
+                    self.agents._replace(addresses=np.resize(self.agents.addresses, len(RULES)))
+                )
+            self.agents.addresses[list(RULES).index(name)] = int(
+                _compile(name, RULES[name]).address or 0
+            )
+
+    def _read_log(self) -> None:
+        loop = self.agents.loop
+        if count := int(loop["logged"][0]):
+            log, loop["logged"] = self.agents.log[:count], 0
+            acts = log[:, 2] == ACTS
+            self.recorder.note_actions(log[acts, :2], self.now)
+            for tick, i, what in log[~acts].tolist():
+                self.recorder.note_protection(tick, i, what)
+
+    def _enlarge_queues(self) -> None:
+        queues, clocks = self.agents.queues, self.agents.clocks
+        order = (clocks["head"][:, None] + np.arange(queues.shape[1])) % queues.shape[1]
+        clocks["head"] = 0
+        self.replace_agents(
+            self.agents._replace(queues=np.tile(np.take_along_axis(queues, order, 1), 2))
+        )
+
+
+def _clocks(study: Study) -> tuple[np.ndarray, np.ndarray]:
+    seed, rows, times = study.scenario.run.seed, [], [0]
+    places: dict[tuple[int, int], tuple[int, int]] = {}
+    for unit in study.units:
+        clock = unit.hardware.clock
+        span = (0, 0)
+        if clock.times is not None:
+            if (key := (id(clock.times), clock.offset)) not in places:
+                places[key] = (len(times), len(times) + len(clock.times))
+                times += [clock.offset + time for time in clock.times]
+            span = places[key]
+        first = clock.first_tick(seed, unit.leader)
+        first = turns.NEVER_AGAIN if first is None else first
+        keys = (stream_key(seed, unit.leader, purpose) for purpose in turns.PURPOSES)
+        chances = (clock.jitter, clock.update_probability)
+        rows.append((first, first, 0, clock.period, clock.poisson, 0, 0, *chances, *span, *keys))
+    return np.array(rows, turns.CLOCK), np.array(times, dtype=np.int64)
+
+
+@cache
+def _compile(name: str, rule: Rule) -> numba.core.ccallback.CFunc:
+    record = numba.from_dtype(record_type(InverterState))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", numba.NumbaWarning)
+            inner = numba.njit(error_model="numpy")(getattr(rule, "py_func", rule))
+
+            def guarded(voltage_pu: float, inverter: InverterState) -> float:
+                try:  # an exception cannot cross into the loop, but NaN stops the run
+                    return inner(voltage_pu, inverter)
+                except Exception:
+                    return np.nan
+
+            return numba.cfunc(numba.float64(numba.float64, record))(guarded)
+    except (numba.NumbaError, TypeError) as error:
+        lines = [line for line in str(error).splitlines() if line and "pipeline" not in line]
+        raise InputError(
+            f"the compiled engine cannot run the rule {name!r} ({lines[0].strip()}); "
+            'keep it to arithmetic on the inverter\'s fields, or use engine = "simpy"'
+        ) from None

@@ -1,0 +1,184 @@
+"""One solve of the grid process, from the profiles to the trace. Both engines call this."""
+
+import inspect
+import math
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.core import types
+from numba.experimental import structref
+from numba.extending import register_jitable
+
+from agents import state
+from agents.laws import devices, ieee1547, power_stage, protection, proximal, steps
+from agents.state import HIGHEST, LOWEST, VOLTAGE
+from agents.ticks import TICKS_PER_SECOND
+from cosim.engine import meters, past
+from cosim.profiles import sampling
+from cosim.results import history, statistics, trace
+from feeders.flow import kernels
+from feeders.flow.compiling import compiler
+from feeders.model import Complexes, Floats, Integers
+
+LAWS = (devices, ieee1547, power_stage, protection, proximal, steps)
+MODULES = (*LAWS, state, meters, past, sampling, history, statistics, trace, kernels)
+compiled = compiler(*MODULES)
+
+# What a solve can ask Python to attend to.
+NO_SOLUTION, BAD_OUTPUT, TRACE_FULL, RING_FULL, REVIEW = (1 << k for k in range(5))
+
+PACE = np.dtype(
+    [
+        (name, np.int64)
+        for name in ("passive", "row_ticks", "source_channel", "loads_move", "review_at")
+    ]
+    + [(name, np.int64) for name in ("is_solved", "culprit")]
+    + [("source_pu", float)]
+)
+
+
+class Core(NamedTuple):
+    """Every array that a solve touches."""
+
+    pace: np.ndarray
+    solver: kernels.Solver
+    fleet: np.ndarray
+    terminals: Floats
+    gangs: Integers
+    """The first inverter and the one after the last, for each unit that acts as one."""
+    p_kw: Floats
+    q_kvar: Floats
+    bank: sampling.Bank
+    sun_channels: Integers
+    load_channels: Integers
+    load_kva: Complexes
+    ring: past.Ring
+    meters: meters.Meters
+    tally: statistics.Tally
+    history: history.History
+    rows: trace.Rows
+
+
+@structref.register
+class _BoxType(types.StructRef):
+    pass
+
+
+class Box(structref.StructRefProxy):
+    """Hands Numba many arrays as one pointer; each would otherwise cost time at every call."""
+
+
+structref.define_proxy(Box, _BoxType, ["content"])
+
+
+@compiler(*MODULES, entry=True, allocates=True)
+def pack(content: Any) -> Any:
+    return Box(content)
+
+
+def make_callable(*modules: ModuleType) -> None:
+    """Let compiled code call the plain functions of these modules."""
+    for module in modules:
+        for _, function in inspect.getmembers(module, inspect.isfunction):
+            if function.__module__ == module.__name__:
+                register_jitable(error_model="numpy", _nrt=False)(function)
+
+
+make_callable(*LAWS)
+
+
+@compiled
+def _inject(core: Core, tick: int) -> int:
+    """Put each inverter's output into the solver. Returns −1, or one whose is not a number."""
+    levels, power_kva, pace = core.bank.levels, core.solver.power_kva, core.pace[0]
+    kvar = generated = curtailed = clipped = 0.0
+    for i in range(len(core.fleet)):
+        inverter, terminal, sun = core.fleet[i], core.terminals[i], levels[core.sun_channels[i]]
+        if not math.isfinite(terminal[state.TARGET_KVAR] + terminal[state.CAP_KW]):
+            return i
+        p_kw, q_kvar = power_stage.deliver(inverter, terminal, sun, tick)
+        pace.is_solved &= p_kw == core.p_kw[i] and q_kvar == core.q_kvar[i]
+        core.p_kw[i], core.q_kvar[i], power_kva[i] = p_kw, q_kvar, complex(p_kw, q_kvar)
+        if inverter.running:
+            kvar, generated = kvar + abs(q_kvar), generated + p_kw
+            curtailed += terminal[state.AVAILABLE_KW] - p_kw
+            clipped += inverter.kw * sun - terminal[state.AVAILABLE_KW]
+    rates = core.tally.rates
+    rates[statistics.KVAR], rates[statistics.GENERATED] = kvar, generated
+    rates[statistics.CURTAILED], rates[statistics.CLIPPED] = curtailed, clipped
+    return -1
+
+
+@compiled
+def _follow_profiles(core: Core) -> None:
+    pace, levels, progress = core.pace[0], core.bank.levels, core.solver.progress[0]
+    source_pu = pace.source_pu * levels[pace.source_channel]
+    pace.is_solved &= source_pu == progress.source_pu
+    progress.source_pu = source_pu
+    if pace.loads_move:
+        loads, channels = core.solver.power_kva[len(core.fleet) :], core.load_channels
+        for k in range(len(loads)):
+            nominal = core.load_kva[k]
+            power = complex(
+                nominal.real * levels[channels[k, 0]], nominal.imag * levels[channels[k, 1]]
+            )
+            pace.is_solved &= power == loads[k]
+            loads[k] = power
+
+
+@compiled
+def _publish(core: Core, tick: int) -> None:
+    ring, terminals, port_pu = core.ring, core.terminals, core.solver.port_pu
+    row = ring.counts[past.COUNT] % len(ring.ticks)
+    sensed = ring.voltage_pu[row]
+    for i in range(len(port_pu)):
+        sensed[i] = terminals[i, VOLTAGE] = terminals[i, LOWEST] = terminals[i, HIGHEST] = port_pu[
+            i
+        ]
+    for k in range(len(core.gangs)):
+        first, last = core.gangs[k, 0], core.gangs[k, 1]
+        total, low, high = 0.0, math.inf, 0.0
+        for i in range(first, last):
+            total, low, high = total + port_pu[i], min(low, port_pu[i]), max(high, port_pu[i])
+        for i in range(first, last):
+            sensed[i] = terminals[i, VOLTAGE] = total / (last - first) if low else 0.0
+            terminals[i, LOWEST], terminals[i, HIGHEST] = low, high
+    ring.ticks[row] = tick
+    ring.counts[past.COUNT] += 1
+
+
+@compiled
+def solve_at(core: Core, tick: int, periodic: bool) -> int:
+    """Returns 0, or what needs attention."""
+    pace, solver, rows, time_s = core.pace[0], core.solver, core.rows, tick / TICKS_PER_SECOND
+    statistics.advance(core.tally, tick)
+    drive = sampling.sample(core.bank, time_s)
+    _follow_profiles(core)
+    pace.culprit = _inject(core, tick)
+    if pace.culprit >= 0:
+        return BAD_OUTPUT
+    if not pace.is_solved:
+        if not kernels.solve(solver, pace.passive):
+            return NO_SOLUTION
+        meters.read_meters(core.meters, solver)
+        pace.is_solved = 1
+    _publish(core, tick)
+    statistics.take_in(core.tally, solver, tick)
+    history.remember(core.history, tick, solver.voltage_pu, core.q_kvar, drive)
+    totals = core.tally.totals[0]
+    rows.envelope[0], rows.envelope[1] = (
+        min(rows.envelope[0], totals.low),
+        max(rows.envelope[1], totals.high),
+    )
+    needs = RING_FULL if past.is_full(core.ring, tick) else 0
+    if periodic and not tick % pace.row_ticks:
+        needs |= TRACE_FULL * trace.append_row(
+            rows, time_s, solver.voltage_pu, core.q_kvar, core.p_kw
+        )
+    return needs | REVIEW * (core.history.counts[0].solves == pace.review_at)
+
+
+@compiler(*MODULES, entry=True, allocates=True)
+def solve_boxed(box: Any, tick: int, periodic: bool) -> int:
+    return solve_at(box.content, tick, periodic)

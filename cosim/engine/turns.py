@@ -1,0 +1,270 @@
+"""The compiled engine's loop: every turn, solve and device check between two of Python's."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic, register_jitable
+
+from agents import clocks, control, streams
+from agents.inverter import ACTS
+from agents.laws import steps
+from agents.laws.devices import operate
+from agents.laws.protection import TRIPS, protect
+from agents.state import LIMIT_KVAR, VOLTAGE
+from cosim.engine import grid, past
+from feeders.flow.compiling import compiler
+from feeders.model import Integers
+
+_MODULES = (*grid.MODULES, grid, clocks, control, streams)
+compiled = compiler(*_MODULES)
+for _function in (clocks.interval, streams.uniform, streams.normal):
+    register_jitable(error_model="numpy", _nrt=False)(_function)
+
+# What the loop can ask for, beyond what a solve can.
+MOVES, LOG_FULL, QUEUE_FULL, PAUSED = (1 << k for k in range(8, 12))
+NEVER_AGAIN = 2**62
+PURPOSES = ("interval", "update", "delay_spread", "loss", "noise")
+
+CLOCK = np.dtype(
+    [
+        (name, np.int64)
+        for name in ("due", "next_tick", "turn", "period", "poisson", "queued", "head")
+    ]
+    + [
+        ("jitter", float),
+        ("update_probability", float),
+        ("times_at", np.int64),
+        ("times_end", np.int64),
+    ]
+    + [(purpose, np.uint64) for purpose in PURPOSES]
+)
+"""`due` is the earlier of the next turn and the next arrival; the last fields are stream keys."""
+COMMAND = np.dtype([("tick", np.int64), ("q_kvar", float), ("cap_kw", float)])
+LOOP = np.dtype(
+    [(name, np.int64) for name in ("now", "next_solve", "period", "on_change", "changed_at")]
+    + [(name, np.int64) for name in ("solves_left", "logged", "logs_actions")]
+)
+
+
+class Agents(NamedTuple):
+    loop: np.ndarray
+    clocks: np.ndarray
+    times: Integers
+    queues: np.ndarray
+    """Each inverter's delayed commands, as a ring."""
+    log: Integers
+    """Tick, inverter, and what happened."""
+    devices: np.ndarray
+    moves: Integers
+    addresses: Integers
+    """Of users' own rules, compiled apart so that this loop can stay cached."""
+
+
+def _choose_among(rules: Sequence[control.Rule]) -> Callable[[int, float, Any], float]:
+    """A chain of tests over the built-in rules, which the compiler flattens into a jump."""
+    first = rules[0]
+    if len(rules) == 1:
+
+        def choose(number: int, voltage_pu: float, inverter: Any) -> float:
+            return first(voltage_pu, inverter)
+    else:
+        rest = _choose_among(rules[1:])
+
+        def choose(number: int, voltage_pu: float, inverter: Any) -> float:
+            return rest(number - 1, voltage_pu, inverter) if number else first(voltage_pu, inverter)
+
+    choose.__qualname__ += str(len(rules))
+    return register_jitable(error_model="numpy", _nrt=False)(choose)
+
+
+_built_in = _choose_among(list(control.BUILT_IN.values()))
+_BUILT_IN_COUNT = len(control.BUILT_IN)
+
+
+def _indirect_call(typing_context: Any, address: Any, voltage_pu: Any, inverter: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [argument.type for argument in arguments[1:]])
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
+
+    return types.float64(types.int64, types.float64, inverter), generate
+
+
+_call: Any = intrinsic(_indirect_call)
+
+
+@compiled
+def _note(agents: Agents, tick: int, i: int, what: int) -> None:
+    loop = agents.loop[0]
+    if what != ACTS or loop.logs_actions:
+        agents.log[loop.logged, 0], agents.log[loop.logged, 1], agents.log[loop.logged, 2] = (
+            tick,
+            i,
+            what,
+        )
+        loop.logged += 1
+
+
+@compiled
+def _read(ring: past.Ring, clock: Any, inverter: Any, i: int, tick: int) -> float:
+    """As `Sensor.read`."""
+    turn, age = np.uint64(clock.turn), inverter.delay
+    if inverter.delay_spread:
+        age = steps.reading_age(inverter, streams.uniform(clock.delay_spread, turn))
+    period = ring.counts[past.PERIOD]
+    if period:
+        row = (tick - age) // period % len(ring.ticks) if tick >= age else -1
+    else:
+        row = past.search(ring.ticks, ring.counts[past.COUNT], tick - age)
+    voltage_pu = ring.voltage_pu[row, i] if row >= 0 else 0.0
+    if inverter.exact or not voltage_pu:
+        return voltage_pu
+    if inverter.loss_probability and streams.uniform(clock.loss, turn) < inverter.loss_probability:
+        return 0.0
+    draw = streams.normal(clock.noise, turn) if inverter.noise_pu else 0.0
+    return steps.measure(inverter, voltage_pu, tick, draw)
+
+
+@compiled
+def _take_turn(
+    agents: Agents, ring: past.Ring, inverter: Any, terminal: Any, i: int, tick: int
+) -> bool:
+    """As the body of `Inverter.process`. Returns whether the output has been changed."""
+    clock, changed = agents.clocks[i], False
+    if inverter.protected:
+        change = protect(inverter, terminal, tick)
+        if change:
+            if change == TRIPS:
+                steps.disconnect(inverter, terminal)
+                clock.queued = 0
+            else:
+                steps.connect(inverter, terminal)
+            _note(agents, tick, i, change)
+            changed = True
+        if inverter.tripped:
+            return changed
+    is_perfect = inverter.exact and not inverter.delay
+    voltage_pu = terminal[VOLTAGE] if is_perfect else _read(ring, clock, inverter, i, tick)
+    if not voltage_pu:
+        return changed
+    inverter.limit_kvar = terminal[LIMIT_KVAR]
+    inverter.q_kvar = steps.clip(inverter.q_kvar, inverter.limit_kvar)
+    if inverter.timed:
+        steps.take_stock(inverter, terminal, voltage_pu, tick)
+    if inverter.rule < _BUILT_IN_COUNT:
+        q_kvar = _built_in(inverter.rule, voltage_pu, inverter)
+    else:
+        q_kvar = _call(agents.addresses[inverter.rule], voltage_pu, inverter)
+    inverter.q_kvar = (
+        steps.within_reach(inverter, q_kvar, tick) if inverter.kvar_per_tick else q_kvar
+    )
+    _note(agents, tick, i, ACTS)
+    if not inverter.actuation_delay:
+        steps.command(inverter, terminal, inverter.q_kvar, inverter.cap_kw, tick)
+        return True
+    sent = agents.queues[i, (clock.head + clock.queued) % agents.queues.shape[1]]
+    sent.tick, sent.q_kvar, sent.cap_kw = (
+        tick + inverter.actuation_delay,
+        inverter.q_kvar,
+        inverter.cap_kw,
+    )
+    clock.queued += 1
+    return changed
+
+
+@compiled
+def wind(clock: Any, times: Integers) -> None:
+    """Move on to the next turn."""
+    if clock.times_end:
+        place = clock.times_at + clock.turn + 1
+        clock.next_tick = times[place] if place < clock.times_end else NEVER_AGAIN
+    elif clock.jitter or clock.poisson:
+        draw = streams.uniform(clock.interval, np.uint64(clock.turn + clock.poisson))
+        clock.next_tick += np.int64(
+            clocks.interval(clock.period, clock.jitter, clock.poisson != 0, draw)
+        )
+    else:
+        clock.next_tick += clock.period
+    clock.turn += 1
+
+
+@compiled
+def _act_before(core: grid.Core, agents: Agents, limit: int) -> int:
+    """Between two solves no inverter can affect another, so each in turn does all that is due."""
+    loop, queues, ring, times = agents.loop[0], agents.queues, core.ring, agents.times
+    for i in range(len(agents.clocks)):
+        clock = agents.clocks[i]
+        while clock.due < limit:
+            inverter, terminal, tick = core.fleet[i], core.terminals[i], clock.due
+            if clock.queued and queues[i, clock.head].tick == tick:
+                sent = queues[i, clock.head]
+                steps.command(inverter, terminal, sent.q_kvar, sent.cap_kw, tick)
+                clock.head, clock.queued = (clock.head + 1) % queues.shape[1], clock.queued - 1
+                loop.changed_at = tick
+            elif loop.logged + 2 > len(agents.log):
+                return LOG_FULL
+            elif clock.queued == queues.shape[1]:
+                return QUEUE_FULL
+            else:
+                chance = clock.update_probability
+                taken = chance == 1 or streams.uniform(clock.update, np.uint64(clock.turn)) < chance
+                if (
+                    taken
+                    and inverter.running
+                    and _take_turn(agents, ring, inverter, terminal, i, tick)
+                ):
+                    loop.changed_at = tick
+                wind(clock, times)
+            clock.due = (
+                min(clock.next_tick, queues[i, clock.head].tick)
+                if clock.queued
+                else clock.next_tick
+            )
+    return 0
+
+
+@compiled
+def _check_devices(core: grid.Core, agents: Agents, tick: int) -> int:
+    needs, readings = 0, core.meters.readings
+    for k in range(len(agents.devices)):
+        agents.moves[k] = operate(agents.devices[k], readings[k, 0], readings[k, 1], tick)
+        needs |= MOVES if agents.moves[k] else 0
+    return needs
+
+
+@compiled
+def _advance(core: grid.Core, agents: Agents, until: int) -> int:
+    loop = agents.loop[0]
+    while True:
+        limit = min(loop.next_solve, until)
+        if loop.on_change:
+            soonest = loop.changed_at if loop.changed_at >= 0 else limit
+            for i in range(len(agents.clocks)):
+                soonest = min(soonest, agents.clocks[i].due)
+            limit = min(limit, soonest + 1)
+        needs = _act_before(core, agents, limit)
+        if needs:
+            return needs
+        if loop.on_change and loop.changed_at >= 0:
+            loop.now, loop.changed_at = loop.changed_at, -1
+            needs = grid.solve_at(core, loop.now, False)
+        elif limit < min(loop.next_solve, until):
+            continue
+        elif loop.next_solve < until:
+            loop.now = loop.next_solve
+            loop.next_solve += loop.period
+            needs = grid.solve_at(core, loop.now, True)
+            needs |= _check_devices(core, agents, loop.now)
+        else:
+            return 0
+        loop.solves_left -= 1
+        if needs or loop.solves_left <= 0:
+            return needs | PAUSED
+
+
+@compiler(*_MODULES, entry=True, allocates=True)
+def advance(core_box: Any, agents_box: Any, until: int) -> int:
+    """Do everything before the tick `until`. Returns 0 when done, or what it needs first."""
+    return _advance(core_box.content, agents_box.content, until)

@@ -1,0 +1,1 @@
+"""Time series that drive the sun, the loads and the source."""

@@ -1,0 +1,160 @@
+"""Dates and times as loggers and spreadsheets write them. An ambiguous date is never guessed."""
+
+import datetime
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+import pandas as pd
+
+from feeders.errors import InputError
+from feeders.model import Floats
+
+_STAMP = re.compile(
+    r"(?P<date>.*?)[ ,T_]*"
+    r"(?:(?<![\d:])(?P<h>\d{1,2}):(?P<m>[0-5]\d)(?::(?P<s>[0-6]\d(?:[.,]\d+)?))?"
+    r" ?(?P<half>[ap]\.?m\.?)? ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?)?)?",
+    re.IGNORECASE,
+)
+_NUMERIC_DATE = re.compile(r"(\d{1,4})[-/. ](\d{1,2})[-/. ](\d{2,4}|\d)\.?|(\d{4})(\d\d)(\d\d)")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+DAY_S = 86_400
+
+
+class Stamps(NamedTuple):
+    seconds: Floats
+    """Since 1970, in UTC where the zone is known."""
+    local: Floats
+    """The same as a wall clock shows them."""
+    has_dates: bool
+
+
+def is_stamp(cell: str) -> bool:
+    found = _STAMP.fullmatch(cell)
+    if not found or not found["date"]:
+        return bool(found and found["h"])
+    numeric = _NUMERIC_DATE.fullmatch(found["date"])
+    return bool(_named_month(found["date"]) or (numeric and (numeric[1] or found["h"])))
+
+
+def parse_stamps(
+    cells: Sequence[str], where: Callable[[int], str], order: str | None, zone: str | None
+) -> Stamps:
+    """`where` gives the place of a cell. `zone` is that of the wall clock."""
+    found = []
+    for i, cell in enumerate(cells):
+        match = _STAMP.fullmatch(cell)
+        if (
+            not cell
+            or not match
+            or (match["h"] and int(match["h"]) > (12 if match["half"] else 24))
+        ):
+            raise InputError(f"{where(i)}: {cell!r} is not a time; write it as 2024-06-21 13:05:00")
+        found.append(match)
+    first_seen: dict[str, int] = {}
+    for i, match in enumerate(found):
+        first_seen.setdefault(match["date"], i)
+    if "" in first_seen and len(first_seen) > 1:
+        raise InputError(f"{where(first_seen[''])}: has no date, and other rows do; add it")
+    order = order or _date_order(first_seen, where)
+    days = {text: _day(text, order, where(i)) for text, i in first_seen.items()}
+    local = np.array([days[match["date"]] * DAY_S + _clock_s(match) for match in found])
+
+    offsets = [_offset_s(match["zone"]) for match in found if match["zone"]]
+    if offsets and len(offsets) < len(found):
+        bare = next(i for i, match in enumerate(found) if not match["zone"])
+        raise InputError(f"{where(bare)}: has no UTC offset, and other rows do; add it")
+    seconds = local - offsets if offsets else local
+    if zone and offsets:
+        wall = pd.to_datetime(seconds, unit="s", utc=True).tz_convert(_zone(zone)).tz_localize(None)
+        local = _as_seconds(wall)
+    elif zone:
+        seconds = _localised(local, zone, where)
+    return Stamps(seconds, local, "" not in first_seen)
+
+
+def _clock_s(match: re.Match[str]) -> float:
+    if not match["h"]:
+        return 0.0
+    hours = int(match["h"])
+    if match["half"]:
+        hours = hours % 12 + 12 * (match["half"][0] in "pP")
+    return 3600 * hours + 60 * int(match["m"]) + float((match["s"] or "0").replace(",", "."))
+
+
+def _offset_s(text: str) -> int:
+    found = re.search(r"([-+])(\d\d?):?(\d\d)?$", text)
+    return int(f"{found[1]}1") * (3600 * int(found[2]) + 60 * int(found[3] or 0)) if found else 0
+
+
+def _date_order(first_seen: dict[str, int], where: Callable[[int], str]) -> str | None:
+    """What the dates themselves prove; None if it does not matter."""
+    matches = ((text, _NUMERIC_DATE.fullmatch(text)) for text in first_seen)
+    pairs = {t: (int(m[1]), int(m[2])) for t, m in matches if m and m[1] and len(m[1]) < 3}
+    if any(first > 12 for first, _ in pairs.values()):
+        return "day_first"
+    if any(second > 12 for _, second in pairs.values()):
+        return "month_first"
+    for text, (first, second) in pairs.items():
+        if first != second:
+            raise InputError(
+                f"{where(first_seen[text])}: {text} could be day-first or month-first; "
+                'add date_order = "day_first" or "month_first" to the profile'
+            )
+    return None
+
+
+def _named_month(text: str) -> tuple[int, int, int] | None:
+    month = next(
+        (k + 1 for k, name in enumerate(_MONTHS) if re.search(rf"\b{name}", text.lower())), 0
+    )
+    numbers = re.findall(r"\d+", text)
+    if not month or len(numbers) != 2 or len(text) > 32:
+        return None
+    day, year = numbers if len(numbers[0]) < 3 else numbers[::-1]
+    return int(year), month, int(day)
+
+
+def _day(text: str, order: str | None, place: str) -> int:
+    if not text:
+        return 0
+    parts = _named_month(text)
+    if match := _NUMERIC_DATE.fullmatch(text):
+        first, *_ = fields = [field for field in match.groups() if field]
+        a, b, c = map(int, fields)
+        parts = (a, b, c) if len(first) == 4 else (c, b, a) if order == "day_first" else (c, a, b)
+    try:
+        year, month, day = parts or (1, 0, 0)
+        date = datetime.date(year + 2000 * (year < 100), month, day)
+    except ValueError:
+        raise InputError(f"{place}: {text!r} is not a date; write it as 2024-06-21") from None
+    return (date - datetime.date(1970, 1, 1)).days
+
+
+def _zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(
+            f'unknown time_zone {name!r}; give a name such as "America/Denver"'
+        ) from None
+
+
+def _as_seconds(stamps: pd.DatetimeIndex) -> Floats:
+    return np.asarray((stamps - pd.Timestamp(0)).total_seconds()).round(6)
+
+
+def _localised(local: Floats, zone: str, where: Callable[[int], str]) -> Floats:
+    wall = pd.to_datetime(local, unit="s")
+    # In the hour that occurs twice, a time is the later one once the clock has gone back.
+    summer = local > np.maximum.accumulate(np.append(-np.inf, local[:-1]))
+    placed = wall.tz_localize(_zone(zone), ambiguous=summer, nonexistent="NaT")
+    if placed.hasnans:
+        row = int(np.flatnonzero(placed.isna())[0])
+        raise InputError(
+            f"{where(row)}: the clocks of {zone} skip {wall[row]}; "
+            "if the file keeps standard time all year, leave out time_zone"
+        )
+    return _as_seconds(placed.tz_convert(None))

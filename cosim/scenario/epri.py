@@ -1,0 +1,142 @@
+"""A group's `settings` file, in the PARAMETER,VALUE form that EPRI's OpenDER reads."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from agents.control import Standard
+from feeders.errors import InputError, some
+from feeders.io.sheets import Row, Sheet
+from feeders.io.text import read_text
+
+_NUMBERS = {
+    "QV_VREF": "v_ref",
+    "PV_OLRT": "watt_response_time",
+    "ES_DELAY": "return_delay",
+    "ES_RAMP_RATE": "return_ramp",
+}
+_MODES = {  # in OpenDER's order of precedence
+    "CONST_PF_MODE_ENABLE": ("constant_pf", "CONST_PF_RT"),
+    "QV_MODE_ENABLE": ("volt_var", "QV_OLRT"),
+    "QP_MODE_ENABLE": ("watt_var", "QP_RT"),
+    "CONST_Q_MODE_ENABLE": ("constant_q", "CONST_Q_RT"),
+}
+_DESCRIPTIVE = re.compile(
+    r"MT_|COMMENT|NP_(MANUFACTURER|MODEL|SERIAL|FW_|AC_V|SUPPORTED|V_DC|TYPE|.*_PF$|.*CHARGE)"
+)
+_SWITCHED = re.compile(r"(QV|QP|PV|CONST_PF|CONST_Q)(_|$)")
+_ON, _OFF = ("enabled", "true", "on", "1"), ("disabled", "false", "off", "0")
+
+
+class _File:
+    def __init__(self, path: Path) -> None:
+        self.sheet = Sheet.parse(
+            path, read_text(path), lambda cells: "parameter" in map(str.lower, cells)
+        )
+        header = [cell.lower() for cell in self.sheet.header.cells] if self.sheet.header else []
+        if "value" not in header:
+            raise InputError(f"{path}: found no header row; start the file with PARAMETER,VALUE")
+        name, self._value = header.index("parameter"), header.index("value")
+        self.rows: dict[str, Row] = {}
+        for row in self.sheet.rows:
+            key = re.sub(r"-(AS|SS)$", "", row.cells[name].upper())
+            if key in self.rows and key != "COMMENT":
+                raise InputError(f"{self.sheet.where(row)}: {key} is given twice; keep one")
+            if any(row.cells[self._value : self._value + 1]):
+                self.rows[key] = row
+        self._numbers = self.sheet.numbers([self._value])
+
+    def number(self, key: str, default: float | None = None) -> Any:
+        return self._numbers.at(self.rows.pop(key), self._value) if key in self.rows else default
+
+    def word(self, key: str, choices: dict[str, Any], default: Any = None) -> Any:
+        if key not in self.rows:
+            return default
+        row = self.rows.pop(key)
+        if (text := row.cells[self._value].lower()) not in choices:
+            raise InputError(
+                f"{self.sheet.where(row)}: {key} must be one of {some(choices).upper()}"
+            )
+        return choices[text]
+
+    def flag(self, key: str, default: bool = False) -> bool:
+        return bool(self.word(key, dict.fromkeys(_ON, True) | dict.fromkeys(_OFF, False), default))
+
+    def curve(self, x: str, y: str, default: Any, suffix: str = "") -> list[list[float]]:
+        keyed = enumerate(default, 1)
+        return [
+            [self.number(f"{x}{k}{suffix}", a), self.number(f"{y}{k}{suffix}", b)]
+            for k, (a, b) in keyed
+        ]
+
+
+def read_settings(path: Path) -> tuple[dict[str, Any], list[str]]:
+    """The scenario keys that the file stands for, and notes for the user."""
+    file = _File(path)
+    keys: dict[str, Any] = {key: file.number(name) for name, key in _NUMBERS.items()}
+    keys["category"] = file.word("NP_NORMAL_OP_CAT", {"cat_a": "a", "cat_b": "b"}, "b")
+    categories = {f"cat_{name}": name for name in ("i", "ii", "iii")}
+    keys["trip_category"] = file.word("NP_ABNORMAL_OP_CAT", categories, "iii")
+    priorities = {"reactive": "reactive", "active": "minimum"}
+    keys["priority"] = file.word("NP_PRIO_OUTSIDE_MIN_Q_REQ", priorities)
+    keys["low_power_limit"] = file.word("NP_Q_CAPABILITY_LOW_P", {"reduced": True, "same": False})
+    keys["three_phase"] = file.word("NP_PHASE", {"three": True, "single": False})
+    if va := file.number("NP_VA_MAX"):
+        watts = file.number("NP_P_MAX", va)
+        keys |= {"kva": va / 1000, "kw": min(watts, va) / 1000, "rated_power": min(watts / va, 1)}
+        for name, key in (("NP_Q_MAX_INJ", "inject_limit"), ("NP_Q_MAX_ABS", "absorb_limit")):
+            keys[key] = abs(file.number(name)) / va if name in file.rows else None
+    keys |= _modes(file, Standard(keys["category"])) | _trips(file, keys["trip_category"])
+
+    unused = [key for key in file.rows if not (_DESCRIPTIVE.match(key) or _SWITCHED.match(key))]
+    notes = [f"{path}: these parameters are not modelled: {some(unused, 40)}"] if unused else []
+    return {key: value for key, value in keys.items() if value is not None}, notes
+
+
+def _modes(file: _File, standard: Standard) -> dict[str, Any]:
+    enabled = [mode for name, mode in _MODES.items() if file.flag(name)]
+    if len(enabled) > 1:
+        modes = some(rule for rule, _ in enabled)
+        raise InputError(f"{file.sheet.path}: enables {modes}, which exclude each other; keep one")
+    rule, response = enabled[0] if enabled else ("constant_q", "")
+    keys: dict[str, Any] = {"rule": rule, "response_time": file.number(response)}
+    if rule == "constant_pf":
+        sign = file.word("CONST_PF_EXCITATION", {"inj": 1, "abs": -1}, 1)
+        keys["power_factor"] = sign * file.number("CONST_PF", 1.0)
+    elif rule == "constant_q":
+        keys["constant_q"] = file.number("CONST_Q", 0.0) if enabled else 0.0
+    elif rule == "watt_var":
+        keys["watt_var"] = file.curve(
+            "QP_CURVE_P", "QP_CURVE_Q", standard.for_rule(rule).watt_var, "_GEN"
+        )
+    else:
+        first, *middle, last = standard.for_rule(rule).volt_var or ()
+        keys["volt_var"] = file.curve(
+            "QV_CURVE_V", "QV_CURVE_Q", (first, middle[0], middle[-1], last)
+        )
+        keys["v_ref_time"] = (
+            file.number("QV_VREF_TIME", 300.0) if file.flag("QV_VREF_AUTO_MODE") else None
+        )
+    if file.flag("PV_MODE_ENABLE"):
+        keys["volt_watt"] = file.curve(
+            "PV_CURVE_V", "PV_CURVE_P", standard.for_rule("volt_watt").volt_watt
+        )
+    return keys
+
+
+def _trips(file: _File, category: str) -> dict[str, Any]:
+    defaults = Standard(trip_category=category).for_rule("volt_var")
+    levels = zip(("UV2", "UV1", "OV1", "OV2"), defaults.trip_levels or (), strict=True)
+    low, high = defaults.return_range or (0, 0)
+    if not file.flag("ES_PERMIT_SERVICE", True):
+        raise InputError(
+            f"{file.sheet.path}: does not permit service; enable it, and use a trip event"
+        )
+    if not file.flag("AP_LIMIT_ENABLE"):
+        file.rows.pop("AP_LIMIT", None)
+    return {
+        "trip_levels": [
+            [file.number(f"{n}_TRIP_V", v), file.number(f"{n}_TRIP_T", t)] for n, (v, t) in levels
+        ],
+        "return_range": [file.number("ES_V_LOW", low), file.number("ES_V_HIGH", high)],
+    }

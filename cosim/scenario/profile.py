@@ -1,0 +1,101 @@
+"""The keys of a profile; docs/profiles.md describes them."""
+
+import datetime
+import os
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, model_validator
+
+from feeders.io.fields import NonNegative, Positive, Table, choice, listed, number
+from feeders.settings import SHAPE_KINDS
+
+_SOURCES = ("file", "csv", "synthetic", "shape")
+
+
+def seconds_of_day(value: Any) -> float:
+    """A number of seconds, or a time such as "06:30"."""
+    found = re.fullmatch(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?", str(value).strip())
+    if found:
+        return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3] or 0)
+    if isinstance(value, str):
+        raise ValueError(f'must be seconds, or a time of day such as "06:30", not {value!r}')
+    return number(0)(value)
+
+
+def _start(value: Any) -> float | str:
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return value.strip() if isinstance(value, str) else number()(value)
+
+
+def _scale(value: Any) -> float | str:
+    return "peak" if str(value).strip().lower() == "peak" else number()(value)
+
+
+def _column(value: Any) -> int | str:
+    return value if isinstance(value, str) else int(number(1, whole=True)(value))
+
+
+def _as_csv(values: Any) -> str:
+    """Data from Python takes the same path as a file, and is saved with the run like one."""
+    if hasattr(values, "to_csv"):
+        table = values.to_frame(values.name or "value") if values.ndim == 1 else values.copy()
+        if table.index.dtype.kind == "m":
+            table.index = table.index.total_seconds()
+        elif type(table.index).__name__ == "RangeIndex" and table.index.name is None:
+            return str(table.to_csv(index=False, na_rep="NaN"))
+        label = "timestamp" if table.index.dtype.kind in "MO" else table.index.name or "seconds"
+        return str(table.to_csv(index_label=label, na_rep="NaN"))
+    return "".join(f"{float(number()(value))!r}\n" for value in listed(values))
+
+
+def long_form(given: Any) -> dict[str, Any]:
+    """A path, "synthetic" or bare data can stand for the whole table."""
+    if isinstance(given, str | os.PathLike):
+        return {"synthetic": "cloudy"} if given == "synthetic" else {"file": given}
+    return dict(given) if isinstance(given, Mapping) else {"values": given}
+
+
+class Profile(Table):
+    file: (
+        Annotated[str, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v)]
+        | None
+    ) = None
+    csv: str | None = None
+    synthetic: Annotated[str, choice("synthetic day", "clear", "cloudy")] | None = None
+    shape: Annotated[str, choice("shape", *SHAPE_KINDS)] | None = None
+
+    column: Annotated[int | str, BeforeValidator(_column)] | None = None
+    match: Annotated[str, choice("match", "name", "order", "cycle")] | None = None
+    scale: Annotated[float | str, BeforeValidator(_scale)] = 1.0
+    in_kw: bool = False
+    step: Positive | None = None
+    start: Annotated[float | str, BeforeValidator(_start)] | None = None
+    time_zone: str | None = None
+    date_order: Annotated[str, choice("date order", "day_first", "month_first")] | None = None
+    duplicates: Annotated[str, choice("treatment", "error", "mean", "first", "last")] = "error"
+    max_gap: NonNegative = 3600.0
+    after_end: Annotated[str, choice("treatment", "error", "hold", "repeat")] = "error"
+
+    cloud_cover: Annotated[float, BeforeValidator(number(0, 1))] = 0.4
+    crossing_time: NonNegative = 180.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_short_forms(cls, given: Any) -> Any:
+        if isinstance(given, Profile):
+            return given
+        table = long_form(given)
+        if "values" in table:
+            table["csv"] = _as_csv(table.pop("values"))
+        return table
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> "Profile":
+        if sum(getattr(self, key) is not None for key in _SOURCES) != 1:
+            raise ValueError("give exactly one of file, values, synthetic and shape")
+        if self.column is not None and self.match is not None:
+            raise ValueError("match cannot be given beside column; keep one of the two")
+        return self

@@ -1,0 +1,94 @@
+"""Voltages and currents at a branch's terminal, as linear functions of the node voltages."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from feeders.flow.network import Circuit, Network
+from feeders.model import Complexes, Element, Feeder, Line, Regulator, Terminal
+
+_TOKEN_IMPEDANCE = 1e-9j  # per unit on 1 kVA: a drop of 1e-6 pu at 1 Mvar
+
+
+class Reading(NamedTuple):
+    """The sum of these weights times the per-unit voltages of these nodes."""
+
+    nodes: Sequence[int]
+    weights: Complexes
+
+
+def with_metered_regulators(feeder: Feeder) -> Feeder:
+    """An ideal regulator has no current of its own, so those under control get a token impedance.
+
+    Each phase becomes a regulator of the same name, unless they are ganged.
+    """
+    regulators: list[Regulator] = []
+    elements = list(feeder.elements)
+    for regulator in feeder.regulators:
+        control, count = regulator.control, len(regulator.phases)
+        if control is None or regulator.winding:
+            regulators.append(regulator)
+            continue
+        y = 1 / (_TOKEN_IMPEDANCE * 1000 * feeder.buses[regulator.from_bus].base_kv ** 2)
+        for k in [0] if control.ganged else range(count):
+            phases = regulator.phases if control.ganged else regulator.phases[k : k + 1]
+            own = {
+                key: (getattr(control, key) * count)[k : k + 1]
+                for key in ("set_volts", "band_volts", "r_volts", "x_volts")
+            }
+            regulators.append(
+                replace(
+                    regulator,
+                    phases=phases[:1],
+                    taps=regulator.taps[k : k + 1],
+                    winding=(len(elements), 1),
+                    control=control.model_copy(update=own | {"terminal": 2}),
+                )
+            )
+            ends = tuple(Terminal(bus, phases) for bus in regulator.buses)
+            matrix = y * np.kron([[1, -1], [-1, 1]], np.eye(len(phases)))
+            name = f"regulator.{regulator.name}"
+            elements.append(
+                Element(name, regulator.from_bus, regulator.to_bus, phases, ends, matrix)
+            )
+    return replace(feeder, regulators=tuple(regulators), elements=tuple(elements))
+
+
+def terminals_of(branch: Line | Element) -> tuple[Terminal, ...]:
+    if isinstance(branch, Element):
+        return branch.terminals
+    return Terminal(branch.from_bus, branch.phases), Terminal(branch.to_bus, branch.to_phases)
+
+
+def voltage_between(feeder: Feeder, bus: str, phase: int, other: int) -> Reading:
+    """Per unit of the bus's base."""
+    nodes = feeder.indices(bus, filter(None, (phase, other)))
+    return Reading(nodes, np.array([1, -1] if phase else [-1], dtype=complex)[: len(nodes)])
+
+
+def currents_into(
+    circuit: Circuit, network: Network, position: int, terminal: int
+) -> list[Reading]:
+    """In amperes, for each conductor of one terminal of the feeder's `switchable[position]`."""
+    feeder = circuit.feeder
+    branch = feeder.switchable[position]
+    ends = terminals_of(branch)
+    nodes = np.array([node for end in ends for node in feeder.indices(*end)])
+    if isinstance(branch, Element):
+        primitives = circuit.topology.primitives
+        own = primitives.element == position - len(feeder.lines)
+        gains = primitives.gains(network.switching, network.live)[own]
+        matrix = gains[:, None] * branch.admittance_siemens * gains
+    else:
+        carrying = np.append(network.live, True)[nodes].reshape(2, -1).all(axis=0)
+        pairs = np.outer(carrying, carrying) * network.switching.closed[position]
+        y = np.linalg.inv(np.where(pairs, branch.impedance_ohm, np.eye(len(pairs)))) * pairs
+        half = 0.5j * branch.charging_siemens * pairs
+        matrix = np.block([[y + half, -y], [-y, y + half]])
+    wired = nodes < len(feeder.nodes)
+    matrix = matrix[:, wired] * 1000 * feeder.base_kv[nodes[wired]]
+    first = sum(len(end.phases) for end in ends[:terminal])
+    rows = matrix[first : first + len(ends[terminal].phases)]
+    return [Reading(nodes[wired].tolist(), row) for row in rows]
