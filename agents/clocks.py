@@ -1,13 +1,28 @@
 """When an inverter wakes. All times are in ticks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain, count, pairwise
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 
-from agents.streams import stream_key, uniform
+from agents.streams import stream_key
+
+_PURPOSES = ("interval", "update", "delay_spread", "loss", "noise")
+RECORD = np.dtype(
+    [
+        (name, np.int64)
+        for name in ("due", "next_tick", "turn", "queued", "head", "period", "poisson")
+    ]
+    + [("jitter", float), ("update_probability", float)]
+    + [(purpose, np.uint64) for purpose in _PURPOSES]
+    + [("times_at", np.int64), ("times_end", np.int64)]
+)
+"""A clock, with the keys of its owner's random streams.
+
+`queued` and `head` place its delayed commands, and `due` is the earlier of the next turn and the
+next arrival; only the compiled engine uses those.
+"""
 
 
 @dataclass(frozen=True)
@@ -31,46 +46,19 @@ class Clock:
             return min((b - a for a, b in pairwise(self.times)), default=self.period)
         return 1 if self.poisson else max(round(self.period * (1 - self.jitter)), 1)
 
-    def first_tick(self, seed: int, name: str) -> int | None:
-        if not self.poisson and self.times is None:
-            return self.offset
-        ticks = next(self._ticks(stream_key(seed, name, "interval"), 1))
-        return int(ticks[0]) if len(ticks) else None
 
-    def turns(self, seed: int, name: str, within: range, block: int) -> Iterable[tuple[int, int]]:
-        """The number and tick of each turn that is taken, worked out `block` at a time."""
-        return chain.from_iterable(self._taken(seed, name, within, block))
-
-    def _taken(self, seed: int, name: str, within: range, block: int) -> Iterator[Iterable[Any]]:
-        key, turn = stream_key(seed, name, "update"), 0
-        for ticks in self._ticks(stream_key(seed, name, "interval"), block):
-            turns = np.arange(turn, turn + len(ticks), dtype=np.uint64)
-            taken = (ticks >= within.start) & (ticks < within.stop)
-            if self.update_probability < 1:
-                taken &= uniform(key, turns) < self.update_probability
-            yield zip(turns[taken].tolist(), ticks[taken].tolist(), strict=True)
-            turn += len(ticks)
-            if not len(ticks) or ticks[-1] >= within.stop:
-                return
-
-    def _ticks(self, key: np.uint64, block: int) -> Iterator[np.ndarray]:
-        if self.times is not None:
-            yield self.offset + np.array(self.times, dtype=np.int64)
-            return
-        block = min(block, 2**56 // self.period + 1)  # so that the ticks cannot overflow
-        tick = self.offset
-        for turn in count(0, block):
-            gaps = np.full(block, self.period)
-            if not self.is_regular:
-                draws = uniform(key, np.arange(turn, turn + block, dtype=np.uint64))
-                gaps = interval(self.period, self.jitter, self.poisson, draws).astype(np.int64)
-            ticks = tick + np.cumsum(gaps)
-            # A Poisson clock waits before each turn, and the others after it.
-            yield ticks if self.poisson else ticks - gaps
-            tick = int(ticks[-1])
-
-
-def interval(period: int, jitter: float, poisson: bool, draw: Any) -> Any:
-    """Whole ticks between turns, from a uniform draw or an array of them."""
-    length = -np.log(1 - draw) if poisson else 1 + jitter * (2 * draw - 1)
-    return np.maximum(np.rint(np.minimum(period * length, 2.0**60)), 1.0)
+def clock_records(clocks: Sequence[tuple[str, Clock]], seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Named clocks as records, each before its first turn, and all their listed times."""
+    rows, times = [], [0]
+    places: dict[tuple[int, int], tuple[int, int]] = {}
+    for name, clock in clocks:
+        span = (0, 0)
+        if clock.times is not None:
+            if (key := (id(clock.times), clock.offset)) not in places:
+                places[key] = (len(times), len(times) + len(clock.times))
+                times += [clock.offset + time for time in clock.times]
+            span = places[key]
+        pace = (clock.period, clock.poisson, clock.jitter, clock.update_probability)
+        keys = (stream_key(seed, name, purpose) for purpose in _PURPOSES)
+        rows.append((0, clock.offset, -1, 0, 0, *pace, *keys, *span))
+    return np.array(rows, RECORD), np.array(times, dtype=np.int64)

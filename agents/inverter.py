@@ -13,7 +13,7 @@ from agents.laws.protection import TRIPS, protect
 from agents.laws.proximal import none
 from agents.sensors import Past, Sensing, Sensor
 from agents.state import CAP_KW, LIMIT_KVAR, NEVER, TARGET_KVAR, VOLTAGE, InverterState, Terminal
-from agents.ticks import Alarm, Order
+from agents.ticks import Alarm, Order, Turn
 
 ACTS, CHANGES_OUTPUT = 3, 4
 """With TRIPS and RETURNS, what an inverter can report."""
@@ -41,7 +41,7 @@ class Inverter:
     """Idle until `start` is called. Its random streams are keyed by `seed` and `name`."""
 
     def __init__(self, name: str, hardware: Hardware, terminal: Terminal, seed: int) -> None:
-        self.name, self._seed, self._clock, self._terminal = name, seed, hardware.clock, terminal
+        self.name, self._seed, self._terminal = name, seed, terminal
         self.state = InverterState(
             period=hardware.clock.period,
             exact=hardware.sensing == Sensing(hardware.sensing.delay),
@@ -55,18 +55,18 @@ class Inverter:
         self.reports_actions = False
 
     def process(
-        self, env: simpy.Environment, ticks: range, past: Past, report: Report, block: int
-    ) -> Generator[Alarm, None, None]:
+        self, alarm: Turn, past: Past, report: Report
+    ) -> Generator[Turn, tuple[int, int], None]:
         """Wait, sense, decide, inject."""
-        state, terminal, alarm = self.state, self._terminal, Alarm(env, Order.ACT)
+        env, state, terminal = alarm.env, self.state, self._terminal
         sensor = (
             None if state.exact and not state.delay else Sensor(state, past, self._seed, self.name)
         )
         is_direct = not (state.actuation_delay or state.kvar_per_tick)
         for arrival, _, _ in self.on_their_way:
             self._await(env, arrival, report)
-        for turn, tick in self._clock.turns(self._seed, self.name, ticks, block):
-            yield alarm.at(tick)
+        while True:
+            tick, turn = yield alarm
             if not state.running or (state.protected and self._is_tripped(tick, report)):
                 continue
             voltage_pu = sensor.read(tick, turn) if sensor else terminal[VOLTAGE]

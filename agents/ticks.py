@@ -1,5 +1,6 @@
 """Integer time, and the order of what happens within one instant."""
 
+from collections.abc import Iterable
 from enum import IntEnum
 
 import simpy
@@ -42,3 +43,31 @@ class Alarm(simpy.Event):
         env = self.env
         env.schedule(self, self._order, tick - env.now)
         return self
+
+
+class Turn(simpy.Event):
+    """What an inverter waits for. Its value is the tick and the number of the turn."""
+
+    def __init__(self, env: simpy.Environment) -> None:
+        super().__init__(env)
+        self._ok = True
+
+
+class Timetabled(simpy.Environment):
+    """An environment that also works through a timetable of turns.
+
+    Clocks are known in advance, so their turns can be sorted in bulk. Sending each through
+    SimPy's heap instead would cost more than all that an inverter does in it.
+    """
+
+    def follow(self, turns: Iterable[tuple[Turn, tuple[int, int]]], until: int) -> None:
+        """Run up to but not including `until`. The turns come at `Order.ACT` of their ticks."""
+        queue, step, act = self._queue, self.step, int(Order.ACT)
+        Alarm(self, Order.EVENT).at(until)  # so that the queue is never empty
+        for turn, value in turns:
+            tick = value[0]
+            while queue[0][0] <= tick and queue[0] < (tick, act):
+                step()
+            self._now, turn._value = tick, value
+            turn.callbacks.pop()(turn)
+        self.run(until)

@@ -1,7 +1,4 @@
-"""How often `cosim.analyze` is right, over random feeders, rules, clocks and delays.
-
-Run from the repository's root: python -m benchmarks.predictions
-"""
+"""How often `cosim.analyze` is right, over random feeders, rules, clocks and delays."""
 
 import tempfile
 from collections import Counter
@@ -54,7 +51,3 @@ def main() -> None:
             batches = (pool.map(outcome, [kind] * 100, range(k, k + 100)) for k in count(0, 100))
             found = Counter(islice((x for batch in batches for x in batch if x), wanted))
             print(f"\n{kind}\n{pd.Series(found).unstack(fill_value=0)}")
-
-
-if __name__ == "__main__":
-    main()

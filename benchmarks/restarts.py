@@ -1,7 +1,4 @@
-"""How far the restarting rules hold, and the delay margin on AC: the tables of docs/asynchrony.md.
-
-Run from the repository's root: python -m benchmarks.restarts
-"""
+"""How far the restarting rules hold, and the delay margin on AC: the tables of docs/asynchrony.md."""
 
 import numpy as np
 import pandas as pd
@@ -80,7 +77,3 @@ def main() -> None:
     print(pd.DataFrame(rows, RULES).T.to_string())
     table = {d: margins(True, d) + margins(False, d) for d in range(6)}
     print(pd.DataFrame(table).T.round(3).to_string())
-
-
-if __name__ == "__main__":
-    main()

@@ -6,12 +6,12 @@ from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
-import simpy
 
+from agents.clocks import clock_records
 from agents.inverter import Inverter
 from agents.state import TERMINAL_COLUMNS, InverterState, record_type, to_record
-from agents.ticks import Alarm, Order, to_ticks
-from cosim.engine import grid, past
+from agents.ticks import Alarm, Order, Timetabled, to_ticks
+from cosim.engine import grid, past, timetable
 from cosim.engine.meters import wire_meters
 from cosim.errors import RuleError
 from cosim.results.recorder import Recorder
@@ -35,7 +35,7 @@ class Engine(ABC):
     ) -> None:
         scenario, units, driving = study.scenario, study.units, study.driving
         self.study, self.recorder, self.listener = study, recorder, listener
-        self.env = simpy.Environment(start)
+        self.env = Timetabled(start)
         self.period, self.end = to_ticks(scenario.grid.period), to_ticks(scenario.run.duration)
         self.on_change = scenario.grid.update == "on_change"
         self.model = study.grid_model(study.initial.feeder)
@@ -43,6 +43,9 @@ class Engine(ABC):
         self.running: list[tuple[Unit, float] | None] = [None] * len(units)
         self.was_dead = np.zeros(len(units), dtype=bool)
 
+        named = [(unit.leader, unit.hardware.clock) for unit in units]
+        self.clocks, self.times = clock_records(named, scenario.run.seed)
+        timetable.start(self.clocks, self.times)
         terminals = np.zeros((len(units), TERMINAL_COLUMNS))
         self.inverters = [
             Inverter(unit.leader, unit.hardware, memoryview(row), scenario.run.seed)  # type: ignore[arg-type]

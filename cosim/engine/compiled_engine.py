@@ -11,7 +11,6 @@ from agents.control import BUILT_IN, RULES, Rule
 from agents.inverter import ACTS
 from agents.laws.devices import DeviceState
 from agents.state import InverterState, from_record, record_type, to_record
-from agents.streams import stream_key
 from cosim.engine import grid, turns
 from cosim.engine.base import Engine, Listener
 from cosim.results.recorder import Recorder
@@ -29,15 +28,14 @@ class CompiledEngine(Engine):
         self, study: Study, recorder: Recorder, listener: Listener, start: int = 0
     ) -> None:
         super().__init__(study, recorder, listener, start)
-        clocks, times = _clocks(study)
         loop = np.zeros(1, turns.LOOP)
         loop["period"], loop["on_change"], loop["changed_at"] = self.period, self.on_change, -1
         self._solves_between_pauses = _VALUES_BETWEEN_PAUSES // (len(study.feeder.nodes) + 200) + 1
         agents = turns.Agents(
             loop=loop,
-            clocks=clocks,
-            times=times,
-            queues=np.zeros((len(clocks), 1), turns.COMMAND),
+            clocks=self.clocks,
+            times=self.times,
+            queues=np.zeros((len(self.clocks), 1), turns.COMMAND),
             log=np.zeros((_LOG_ROWS, 3), dtype=np.int64),
             devices=np.array(list(map(to_record, self.devices)), record_type(DeviceState)),
             moves=np.zeros(len(self.devices), dtype=np.int64),
@@ -128,25 +126,6 @@ class CompiledEngine(Engine):
         self.replace_agents(
             self.agents._replace(queues=np.tile(np.take_along_axis(queues, order, 1), 2))
         )
-
-
-def _clocks(study: Study) -> tuple[np.ndarray, np.ndarray]:
-    seed, rows, times = study.scenario.run.seed, [], [0]
-    places: dict[tuple[int, int], tuple[int, int]] = {}
-    for unit in study.units:
-        clock = unit.hardware.clock
-        span = (0, 0)
-        if clock.times is not None:
-            if (key := (id(clock.times), clock.offset)) not in places:
-                places[key] = (len(times), len(times) + len(clock.times))
-                times += [clock.offset + time for time in clock.times]
-            span = places[key]
-        first = clock.first_tick(seed, unit.leader)
-        first = turns.NEVER_AGAIN if first is None else first
-        keys = (stream_key(seed, unit.leader, purpose) for purpose in turns.PURPOSES)
-        chances = (clock.jitter, clock.update_probability)
-        rows.append((first, first, 0, clock.period, clock.poisson, 0, 0, *chances, *span, *keys))
-    return np.array(rows, turns.CLOCK), np.array(times, dtype=np.int64)
 
 
 @cache

@@ -14,6 +14,7 @@ def copy_state(source: Engine, target: Engine, stage: Stage) -> None:
     target.rewire(stage)
     target.replace_core(target.core._replace(ring=copy.deepcopy(source.core.ring)))
     _copy_arrays(source.core, target.core)
+    target.clocks[:] = source.clocks
     target.running, target.was_dead = list(source.running), source.was_dead.copy()
     target.devices[:] = map(copy.copy, source.devices)
     for theirs, ours in zip(source.inverters, target.inverters, strict=True):
@@ -24,7 +25,7 @@ def copy_state(source: Engine, target: Engine, stage: Stage) -> None:
         )
         ours.on_their_way = theirs.on_their_way.copy()
     if isinstance(source, CompiledEngine) and isinstance(target, CompiledEngine):
-        target.replace_agents(copy.deepcopy(source.agents))
+        target.replace_agents(copy.deepcopy(source.agents)._replace(clocks=target.clocks))
 
     old, new = source.recorder, target.recorder
     new.trace.kept, new.logs_actions = list(old.trace.kept), old.logs_actions

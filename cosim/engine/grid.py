@@ -1,28 +1,24 @@
 """One solve of the grid process, from the profiles to the trace. Both engines call this."""
 
-import inspect
 import math
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba.core import types
 from numba.experimental import structref
-from numba.extending import register_jitable
 
 from agents import state
-from agents.laws import devices, ieee1547, power_stage, protection, proximal, steps
+from agents.laws import power_stage
 from agents.state import HIGHEST, LOWEST, VOLTAGE
 from agents.ticks import TICKS_PER_SECOND
-from cosim.engine import meters, past
+from cosim.engine import laws, meters, past
 from cosim.profiles import sampling
 from cosim.results import history, statistics, trace
 from feeders.flow import kernels
 from feeders.flow.compiling import compiler
 from feeders.model import Complexes, Floats, Integers
 
-LAWS = (devices, ieee1547, power_stage, protection, proximal, steps)
-MODULES = (*LAWS, state, meters, past, sampling, history, statistics, trace, kernels)
+MODULES = (*laws.MODULES, meters, past, sampling, history, statistics, trace, kernels)
 compiled = compiler(*MODULES)
 
 # What a solve can ask Python to attend to.
@@ -75,17 +71,6 @@ structref.define_proxy(Box, _BoxType, ["content"])
 @compiler(*MODULES, entry=True, allocates=True)
 def pack(content: Any) -> Any:
     return Box(content)
-
-
-def make_callable(*modules: ModuleType) -> None:
-    """Let compiled code call the plain functions of these modules."""
-    for module in modules:
-        for _, function in inspect.getmembers(module, inspect.isfunction):
-            if function.__module__ == module.__name__:
-                register_jitable(error_model="numpy", _nrt=False)(function)
-
-
-make_callable(*LAWS)
 
 
 @compiled

@@ -1,16 +1,16 @@
 """The reference engine: a SimPy process for the grid, and one for each inverter and device."""
 
 from collections.abc import Generator
-from functools import partial
+from functools import cached_property, partial
 
 from agents.devices import device_process
 from agents.inverter import ACTS, CHANGES_OUTPUT
 from agents.sensors import Past
-from agents.ticks import Alarm, Order
-from cosim.engine import grid, past
+from agents.ticks import Alarm, Order, Turn
+from cosim.engine import grid, past, timetable
 from cosim.engine.base import Engine
 
-_TURNS_HELD = 300_000  # by all clocks together
+_TURNS_AT_ONCE = 8192
 
 
 class _Carrier(Exception):
@@ -18,33 +18,39 @@ class _Carrier(Exception):
 
 
 class SimpyEngine(Engine):
-    _started = False
     _solve_due = False
 
     def run(self, until: int) -> None:
-        if not self._started:
-            self._started = True
-            self._start_processes()
+        alarms = self._alarms
+        turns_per_tick = float((1 / self.clocks["period"]).sum()) or 1e-30
+        span = max(int(min(max(_TURNS_AT_ONCE, 2 * len(alarms)) / turns_per_tick, 2**61)), 1)
         try:
-            self.env.run(until=until + 1)
+            while self.now <= until:
+                end = min(self.now + span, until + 1)
+                ticks, turns, who = timetable.turns_before(self.clocks, self.times, end)
+                values = zip(ticks.tolist(), turns.tolist(), strict=True)
+                self.env.follow(
+                    zip(map(alarms.__getitem__, who.tolist()), values, strict=True), end
+                )
         except _Carrier as carrier:
             error = carrier.args[0]
         else:
             return
         raise error
 
-    def _start_processes(self) -> None:
-        env, start = self.env, self.now
-        solves = range(-(-start // self.period) * self.period, self.end + 1, self.period)
+    @cached_property
+    def _alarms(self) -> list[Turn]:
+        """Starts every process."""
+        env, alarms = self.env, [Turn(self.env) for _ in self.inverters]
+        solves = range(-(-self.now // self.period) * self.period, self.end + 1, self.period)
         env.process(self._grid(solves))
-        block = min(max(_TURNS_HELD // (len(self.inverters) + 1), 16), 1024)
         for i, inverter in enumerate(self.inverters):
             inverter.reports_actions = self.on_change or self.recorder.logs_actions
-            ticks, report = range(start, self.end + 1), partial(self._report, i)
-            env.process(inverter.process(env, ticks, self._past(i), report, block))
+            env.process(inverter.process(alarms[i], self._past(i), partial(self._report, i)))
         for k, device in enumerate(self.devices):
-            meter = self.core.meters.readings[k].data
-            env.process(device_process(env, device, meter, partial(self.listener.move, k), solves))
+            meter, move = self.core.meters.readings[k].data, partial(self.listener.move, k)
+            env.process(device_process(env, device, meter, move, solves))
+        return alarms
 
     def _grid(self, solves: range) -> Generator[Alarm, None, None]:
         alarm = Alarm(self.env, Order.SOLVE)

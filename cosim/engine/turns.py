@@ -8,9 +8,10 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic, register_jitable
 
-from agents import clocks, control, streams
+from agents import control, streams
 from agents.inverter import ACTS
 from agents.laws import steps
+from agents.laws.clock import is_taken, wind
 from agents.laws.devices import operate
 from agents.laws.protection import TRIPS, protect
 from agents.state import LIMIT_KVAR, VOLTAGE
@@ -18,30 +19,12 @@ from cosim.engine import grid, past
 from feeders.flow.compiling import compiler
 from feeders.model import Integers
 
-_MODULES = (*grid.MODULES, grid, clocks, control, streams)
+_MODULES = (*grid.MODULES, grid, control)
 compiled = compiler(*_MODULES)
-for _function in (clocks.interval, streams.uniform, streams.normal):
-    register_jitable(error_model="numpy", _nrt=False)(_function)
 
 # What the loop can ask for, beyond what a solve can.
 MOVES, LOG_FULL, QUEUE_FULL, PAUSED = (1 << k for k in range(8, 12))
-NEVER_AGAIN = 2**62
-PURPOSES = ("interval", "update", "delay_spread", "loss", "noise")
 
-CLOCK = np.dtype(
-    [
-        (name, np.int64)
-        for name in ("due", "next_tick", "turn", "period", "poisson", "queued", "head")
-    ]
-    + [
-        ("jitter", float),
-        ("update_probability", float),
-        ("times_at", np.int64),
-        ("times_end", np.int64),
-    ]
-    + [(purpose, np.uint64) for purpose in PURPOSES]
-)
-"""`due` is the earlier of the next turn and the next arrival; the last fields are stream keys."""
 COMMAND = np.dtype([("tick", np.int64), ("q_kvar", float), ("cap_kw", float)])
 LOOP = np.dtype(
     [(name, np.int64) for name in ("now", "next_solve", "period", "on_change", "changed_at")]
@@ -175,22 +158,6 @@ def _take_turn(
 
 
 @compiled
-def wind(clock: Any, times: Integers) -> None:
-    """Move on to the next turn."""
-    if clock.times_end:
-        place = clock.times_at + clock.turn + 1
-        clock.next_tick = times[place] if place < clock.times_end else NEVER_AGAIN
-    elif clock.jitter or clock.poisson:
-        draw = streams.uniform(clock.interval, np.uint64(clock.turn + clock.poisson))
-        clock.next_tick += np.int64(
-            clocks.interval(clock.period, clock.jitter, clock.poisson != 0, draw)
-        )
-    else:
-        clock.next_tick += clock.period
-    clock.turn += 1
-
-
-@compiled
 def _act_before(core: grid.Core, agents: Agents, limit: int) -> int:
     """Between two solves no inverter can affect another, so each in turn does all that is due."""
     loop, queues, ring, times = agents.loop[0], agents.queues, core.ring, agents.times
@@ -208,13 +175,8 @@ def _act_before(core: grid.Core, agents: Agents, limit: int) -> int:
             elif clock.queued == queues.shape[1]:
                 return QUEUE_FULL
             else:
-                chance = clock.update_probability
-                taken = chance == 1 or streams.uniform(clock.update, np.uint64(clock.turn)) < chance
-                if (
-                    taken
-                    and inverter.running
-                    and _take_turn(agents, ring, inverter, terminal, i, tick)
-                ):
+                acts = inverter.running and is_taken(clock)
+                if acts and _take_turn(agents, ring, inverter, terminal, i, tick):
                     loop.changed_at = tick
                 wind(clock, times)
             clock.due = (

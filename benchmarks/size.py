@@ -1,0 +1,68 @@
+"""Whole commands, each in a fresh process: their time and their peak memory."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import cosim
+from benchmarks.cases import generated_case, public_cases
+from benchmarks.speed import ours
+from cosim.scenario.files import scenario_text
+
+
+def command(*arguments: str) -> tuple[float, float]:
+    """Seconds, and megabytes."""
+    # A go-between, because a child starts with its parent's peak memory as its own.
+    starter = (
+        "import os, subprocess, sys; p = subprocess.Popen(sys.argv[1:], stdout=-3, stderr=-3); "
+    )
+    starter += (
+        "_, status, usage = os.wait4(p.pid, 0); print(usage.ru_maxrss); sys.exit(bool(status))"
+    )
+    line = [sys.executable, "-S", "-c", starter, sys.executable, "-m", "cosim", *arguments]
+    start = time.perf_counter()
+    kilobytes = subprocess.run(line, capture_output=True, check=True).stdout
+    return time.perf_counter() - start, int(kilobytes) / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def run_command(folder: Path, scenario: dict) -> tuple[float, float]:
+    (folder / "case.toml").write_text(scenario_text(cosim.Scenario.model_validate(scenario)))
+    return command("run", str(folder / "case.toml"), "--out", str(folder / "out"), "--force")
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        print("| Command | Seconds | Peak MB |\n|---|---|---|")
+        for line in ("--help", f"run reconfiguration --force --out {folder / 'out'}"):
+            seconds, megabytes = map(
+                statistics.median, zip(*(command(*line.split()) for _ in range(5)), strict=True)
+            )
+            print(f"| `cosim {' '.join(line.split()[:2])}` | {seconds:.2f} | {megabytes:.0f} |")
+        small, large = public_cases()
+        measured = Path(
+            os.environ["COSIM_TEST_DATA"], "profiles", "epri_pv_1s_cloudy_pcloud.csv"
+        ).resolve()
+        sun = {"file": str(measured), "step": 1, "scale": "peak"}
+        for case, hours, every in ((small, 6, 1), (small, 24, 1), (large, 24, 60)):
+            scenario = case.scenario(3600 * hours, profile=sun) | {"record": {"every": every}}
+            del scenario["run"]["start_time"]
+            seconds, megabytes = run_command(folder, scenario)
+            size = (folder / "out" / "report.html").stat().st_size / 1e6
+            label = f"{case.name}, {hours} h, every node each {every} s; report of {size:.1f} MB"
+            print(f"| {label} | {seconds:.1f} | {megabytes:.0f} |")
+
+        print(
+            "\n| Nodes | Inverters | µs per period | Whole run of 600 periods, s | Peak MB |\n|---|---|---|---|---|"
+        )
+        for nodes in (1000, 10_000, 100_000):
+            case = generated_case(folder, nodes, max(20_000_000 // nodes, 600))
+            seconds, megabytes = run_command(folder, case.scenario(600))
+            period = statistics.median(ours(case, "compiled", case.periods)() for _ in range(3))
+            print(
+                f"| {nodes:,} | {nodes // 5:,} | {1e6 * period:,.0f} | {seconds:.1f} | {megabytes:.0f} |"
+            )

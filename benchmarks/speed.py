@@ -1,0 +1,124 @@
+"""Time per control period, beside other programs in one run."""
+
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+import cosim
+from benchmarks import peers
+from benchmarks.cases import Case, Fleet, fleet_of, generated_case, public_cases
+from benchmarks.with_mosaik import mosaik_world
+
+REPEATS = 5
+_CHECKED_PERIODS = 40
+Timer = Callable[[], float]
+
+
+def ours(case: Case, engine: str, periods: int, **group: object) -> Timer:
+    """Streaming to a folder, with the summary. Reading the feeder is left out, as for the peers."""
+
+    def timed() -> float:
+        simulation = cosim.Simulation(case.scenario(periods, engine, **group))
+        with tempfile.TemporaryDirectory() as folder:
+            start = time.perf_counter()
+            simulation.run(folder, report=False)
+            return (time.perf_counter() - start) / periods
+
+    return timed
+
+
+def theirs(
+    run: peers.Runner, periods: int, fleet: Fleet, expected_kvar: np.ndarray, within: float
+) -> Timer:
+    error = abs((run(_CHECKED_PERIODS) - expected_kvar) / fleet.kva).max()
+    if not error < within:
+        raise SystemExit(f"The answers differ by {error:.2g} of an inverter's rating.")
+    print(f"  answers agree to {error:.1g} of the rating")
+
+    def timed() -> float:
+        start = time.perf_counter()
+        run(periods)
+        return (time.perf_counter() - start) / periods
+
+    return timed
+
+
+def at_rest_on_volt_var(case: Case, fleet: Fleet) -> np.ndarray:
+    scenario = case.scenario(300, rule="volt_var", trips=False, low_power_limit=False, profile=None)
+    group = scenario["inverters"][0]
+    group |= {
+        "buses": [name.partition("#")[0] for name in fleet.names],
+        "penetration": None,
+        "oversize": None,
+    }
+    group |= {
+        "kva": fleet.kva.tolist(),
+        "kw": fleet.p_kw[_CHECKED_PERIODS].tolist(),
+        "response_time": 20,
+    }
+    wye = [name.count(".") == 1 for name in group["buses"]]
+    scenario["inverters"] = [
+        {
+            key: [x for x, w in zip(v, wye, strict=True) if w == kind] if isinstance(v, list) else v
+            for key, v in group.items()
+        }
+        | {"connection": "wye" if kind else "delta"}
+        for kind in set(wye)
+    ]
+    return cosim.run(scenario).trace["q_kvar"][-1].sel(inverter=fleet.names).to_numpy()
+
+
+def report(title: str, timers: dict[str, Timer], baseline: str) -> None:
+    """The programs take turns, so that a slow spell of the machine falls on all of them."""
+    samples = [{name: timer() for name, timer in timers.items()} for _ in range(REPEATS)]
+    medians = {name: statistics.median(sample[name] for sample in samples) for name in timers}
+    print(f"\n| {title} | µs per period | speed, against the {baseline} |\n|---|---|---|")
+    for name, seconds in medians.items():
+        print(f"| {name} | {1e6 * seconds:,.1f} | {medians[baseline] / seconds:.3g} |")
+    print()
+
+
+def compare_on(case: Case) -> None:
+    periods = case.periods // 8
+    fleet = fleet_of(case, periods)
+    expected = fleet.q_kvar[_CHECKED_PERIODS]
+    inverter_control = peers.opendss_invcontrol(case, fleet)
+    timers = {
+        "OpenDSS loop": theirs(peers.opendss_loop(case, fleet), periods, fleet, expected, 1e-3),
+        # At its default tolerances InvControl stops within 2.5% of the rating.
+        "OpenDSS InvControl": theirs(
+            inverter_control, periods // 8, fleet, at_rest_on_volt_var(case, fleet), 0.05
+        ),
+        "SimPy engine": ours(case, "simpy", 2 * periods),
+        "compiled engine": ours(case, "compiled", case.periods),
+    }
+    if len(fleet.names) < 200:
+        timers["mosaik"] = theirs(mosaik_world(case, fleet), periods // 24, fleet, expected, 1e-3)
+    report(f"{case.name}, {len(fleet.names):,} inverters", timers, "OpenDSS loop")
+
+
+def compare_with_power_grid_model(folder: Path) -> None:
+    case = generated_case(folder, 1000, 14_400, phases=1)
+    fleet = fleet_of(case, 1800)
+    loop = peers.power_grid_model_loop(case, fleet)
+    timers = {
+        "power-grid-model loop": theirs(loop, 1800, fleet, fleet.q_kvar[_CHECKED_PERIODS], 1e-3),
+        "SimPy engine": ours(case, "simpy", 3600),
+        "compiled engine": ours(case, "compiled", case.periods),
+    }
+    report(
+        f"Generated, single-phase, {case.name}, {len(fleet.names)} inverters",
+        timers,
+        "power-grid-model loop",
+    )
+
+
+def main() -> None:
+    for case in public_cases():
+        compare_on(case)
+    with tempfile.TemporaryDirectory() as folder:
+        compare_with_power_grid_model(Path(folder))
