@@ -129,6 +129,8 @@ class Control:
         state.parameters = _padded(self.parameters, len(state.parameters))
 
         state.priority = PRIORITIES[standard.priority or "active"]
+        if state.priority == MINIMUM and self.rule in ("constant_pf", "watt_var"):
+            state.priority = REACTIVE  # they tie Q to P, and meet the rating along that curve
         state.tapers = bool(standard.low_power_limit)
         inject, absorb = (
             1.0 if x is None else x for x in (standard.inject_limit, standard.absorb_limit)

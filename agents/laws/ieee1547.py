@@ -57,7 +57,7 @@ def volt_var(voltage_pu: float, inverter: InverterState) -> float:
         v_ref = min(max(inverter.mean_pu, V_REF_RANGE_PU[0]), V_REF_RANGE_PU[1])
     base_kvar = inverter.kva
     if inverter.vars_available:
-        base_kvar = math.sqrt(max(base_kvar**2 - _wanted_kw(inverter) ** 2, 0.0)) or base_kvar
+        base_kvar = math.sqrt(max(base_kvar**2 - _wanted_kw(inverter) ** 2, 0.0))
     share = along(inverter.q_curve, inverter.q_points, voltage_pu - v_ref + 1)
     return _respond(base_kvar * share, inverter)
 

@@ -29,10 +29,11 @@ def steepest_slopes(unit: Unit) -> tuple[float, float]:
 
     settings = unit.settings
     volt_var = settings.volt_var if unit.rule in ("volt_var", "volt_var_watt") else None
-    base_kvar = (settings.vars_available and unit.limit_kvar) or unit.kva
-    return base_kvar * steepest(volt_var), unit.rated_power * unit.kva * steepest(
-        settings.volt_watt
-    )
+    # Less sun or a curtailment frees more of the rating, and so steepens a curve of what is free.
+    power_is_fixed = not (unit.has_profile or settings.volt_watt)
+    base_kvar = unit.limit_kvar if settings.vars_available and power_is_fixed else unit.kva
+    rated_kw = unit.rated_power * unit.kva
+    return base_kvar * steepest(volt_var), rated_kw * steepest(settings.volt_watt)
 
 
 class _Steady:

@@ -24,7 +24,10 @@ _MODES = {  # in OpenDER's order of precedence
 _DESCRIPTIVE = re.compile(
     r"MT_|COMMENT|NP_(MANUFACTURER|MODEL|SERIAL|FW_|AC_V|SUPPORTED|V_DC|TYPE|.*_PF$|.*CHARGE)"
 )
-_SWITCHED = re.compile(r"(QV|QP|PV|CONST_PF|CONST_Q)(_|$)")
+_OF_A_MODE = re.compile(  # left unread when their mode is off
+    r"QV_(CURVE_[VQ][1-4]|OLRT|VREF_(AUTO_MODE|TIME))|QP_(CURVE_[PQ][1-3]_(GEN|LOAD)|RT)"
+    r"|PV_CURVE_[VP][12]|CONST_PF(_EXCITATION|_RT)?|CONST_Q(_RT)?"
+)
 _ON, _OFF = ("enabled", "true", "on", "1"), ("disabled", "false", "off", "0")
 
 
@@ -39,7 +42,7 @@ class _File:
         name, self._value = header.index("parameter"), header.index("value")
         self.rows: dict[str, Row] = {}
         for row in self.sheet.rows:
-            key = re.sub(r"-(AS|SS)$", "", row.cells[name].upper())
+            key = re.sub(r"-(AS|SS)$", "", "".join(row.cells[name : name + 1]).upper())
             if key in self.rows and key != "COMMENT":
                 raise InputError(f"{self.sheet.where(row)}: {key} is given twice; keep one")
             if any(row.cells[self._value : self._value + 1]):
@@ -88,7 +91,9 @@ def read_settings(path: Path) -> tuple[dict[str, Any], list[str]]:
             keys[key] = abs(file.number(name)) / va if name in file.rows else None
     keys |= _modes(file, Standard(keys["category"])) | _trips(file, keys["trip_category"])
 
-    unused = [key for key in file.rows if not (_DESCRIPTIVE.match(key) or _SWITCHED.match(key))]
+    unused = [
+        key for key in file.rows if not (_DESCRIPTIVE.match(key) or _OF_A_MODE.fullmatch(key))
+    ]
     notes = [f"{path}: these parameters are not modelled: {some(unused, 40)}"] if unused else []
     return {key: value for key, value in keys.items() if value is not None}, notes
 
@@ -101,8 +106,14 @@ def _modes(file: _File, standard: Standard) -> dict[str, Any]:
     rule, response = enabled[0] if enabled else ("constant_q", "")
     keys: dict[str, Any] = {"rule": rule, "response_time": file.number(response)}
     if rule == "constant_pf":
-        sign = file.word("CONST_PF_EXCITATION", {"inj": 1, "abs": -1}, 1)
-        keys["power_factor"] = sign * file.number("CONST_PF", 1.0)
+        sign = file.word("CONST_PF_EXCITATION", {"inj": 1, "abs": -1})
+        factor = file.number("CONST_PF", 1.0)
+        if factor < 0 or (sign is None and factor != 1):
+            raise InputError(
+                f"{file.sheet.path}: the direction of CONST_PF is unclear; "
+                "give it without a sign, and CONST_PF_EXCITATION as INJ or ABS"
+            )
+        keys["power_factor"] = (sign or 1) * factor
     elif rule == "constant_q":
         keys["constant_q"] = file.number("CONST_Q", 0.0) if enabled else 0.0
     elif rule == "watt_var":

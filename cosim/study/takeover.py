@@ -1,11 +1,14 @@
 """What a PV system of the feeder brings along when a group takes it over."""
 
+import math
 from typing import Any, NamedTuple
 
 from agents.state import MOST_POINTS
 from cosim.scenario.schema import Group
 from cosim.study.sites import Entry
 from feeders.errors import InputError
+
+_WHOLE_RATING = {"inject_limit": 1.0, "absorb_limit": 1.0, "low_power_limit": False}
 
 
 class OwnControl(NamedTuple):
@@ -27,10 +30,14 @@ def own_control(group: Group, entry: Entry) -> OwnControl:
     if pv.volt_var and rule in ("volt_var", "volt_var_watt") and not group.volt_var:
         curve = tuple((v * system.rated_pu, q) for v, q in pv.volt_var)
         settings |= {"volt_var": curve, "vars_available": pv.vars_available}
-        settings |= {"inject_limit": 1.0, "absorb_limit": 1.0, "low_power_limit": False}
+        settings |= _WHOLE_RATING
     if pv.volt_watt and rule in ("volt_watt", "volt_var_watt") and not group.volt_watt:
         share = (pv.rated_kw or pv.kva) / pv.kva
         settings["volt_watt"] = tuple((v * system.rated_pu, p * share) for v, p in pv.volt_watt)
+    if not (group.rule or pv.volt_var) and abs(system.kvar) > 1e-6 * abs(system.kw) > 0:
+        # Volt-watt leaves the system at the power factor that it has in the model.
+        rule, angle = "constant_pf", math.atan(system.kvar / system.kw)
+        settings |= _WHOLE_RATING | {"power_factor": math.copysign(math.cos(angle), angle)}
     if any(len(settings.get(key, ())) > MOST_POINTS for key in ("volt_var", "volt_watt")):
         raise InputError(
             f"{system.name} has a curve of over {MOST_POINTS} points; give a shorter one"
