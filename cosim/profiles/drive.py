@@ -171,9 +171,10 @@ class Drive:
                 np.arange(len(values), dtype=np.float64) * synthetic.STEP_S, values, True
             )
         start_s = self._clock_s(profile)
-        if start_s % 86_400 + self._run.duration < 6 * 3600:
+        if synthetic.is_dark(start_s, self._run.duration):
             self._note(
-                'the run ends before the synthetic sun rises at 06:00; set run.start_time = "10:00"'
+                "the synthetic sun is up from 06:00 to 18:00, and the whole run is in the dark; "
+                'set run.start_time = "10:00"'
             )
         lags = [
             round(self._arrivals[f.bus] * profile.crossing_time) if cover else 0 for f in followers

@@ -32,7 +32,8 @@ class ProfileTable:
             sheet.delimiter = ";"  # one column, so any comma is inside a number
         sheet.check_widths()
         width = len(sheet.header.cells) if sheet.header else max(len(r.cells) for r in sheet.rows)
-        self._names = sheet.header.cells if sheet.header else [str(k + 1) for k in range(width)]
+        names = sheet.header.cells if sheet.header else [str(k + 1) for k in range(width)]
+        self._names = [re.sub(r'^="(.*)"$', r"\1", name) for name in names]
         self._time_columns, self._unit_s = self._find_time(width)
         filled = {k for row in sheet.rows[:1000] for k, cell in enumerate(row.cells) if cell}
         self.columns = [
@@ -69,9 +70,10 @@ class ProfileTable:
         """By header, by number among the columns of values, or the only one."""
         names = [self._names[k] for k in self.columns]
         if column is None and len(names) > 1:
-            raise InputError(
-                f"{self.path}: has {len(names)} columns; set `column` to one of {some(names)}"
-            )
+            remedy = f"set `column` to one of {some(names)}"
+            if not self._sheet.header and self._sheet.delimiter == "," and len(names) == 2:
+                remedy += ", or if that is a decimal comma, put a name above the values"
+            raise InputError(f"{self.path}: has {len(names)} columns; {remedy}")
         if isinstance(column, str):
             found = [k for k in self.columns if self._names[k].lower() == column.strip().lower()]
             if len(found) > 1:
@@ -134,9 +136,8 @@ class ProfileTable:
         if not self._sheet.header:
             return ((0,), 1.0) if width > 1 and not self._step else ((), 0.0)
         for k, name in enumerate(self._names):
-            unit = " ".join(word for word in words(name) if word not in _TIME_WORDS)
-            if words(name) and unit in _SECONDS and width > 1:
-                return (k,), _SECONDS[unit]
+            if width > 1 and (unit_s := seconds_in_unit(name)):
+                return (k,), unit_s
         return (), 0.0
 
     def _declared_order(self) -> str | None:
@@ -145,6 +146,12 @@ class ProfileTable:
             if re.search(pattern, header):
                 return order
         return None
+
+
+def seconds_in_unit(header: str) -> float:
+    """Of a column that counts time; 0 for any other."""
+    unit = " ".join(word for word in words(header) if word not in _TIME_WORDS)
+    return _SECONDS.get(unit, 0.0) if words(header) else 0.0
 
 
 def _is_data(cells: list[str]) -> bool:

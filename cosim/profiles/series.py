@@ -84,7 +84,14 @@ class Timeline:
             given = parse_stamps([start], lambda _: "start", self._profile.date_order, None)
             if given.has_dates and not stamps.has_dates:
                 raise InputError(f"{self._table.path}: has no dates; give `start` as a time of day")
-            if given.seconds[0] != given.local[0] or start.lower().endswith(("z", "+00:00")):
+            if given.has_zone:
+                if not stamps.has_zone:
+                    raise InputError(
+                        f"{self._table.path}: has no UTC offsets, and `start` has one; "
+                        "set time_zone, or leave the offset out"
+                    )
+                if stamps.has_dates and not given.has_dates:
+                    raise InputError("a `start` with a UTC offset needs its date; add it")
                 return float(given.seconds[0])
             start, has_day = float(given.local[0]), given.has_dates
         elif stamps.has_dates and self._profile.start is not None:
@@ -99,7 +106,7 @@ class Timeline:
     def _check_cover(self) -> None:
         """A sample stands for its own interval, so one step at either end is not missing."""
         first, last, slack = self._times[0], self._times[-1], 1.01 * self._step_s
-        if self._profile.after_end != "error" or not self._step_s:
+        if self._profile.after_end != "error":
             return
         if first > slack:
             fault = f"begins {first:g} s after the run does; set a later start"

@@ -27,6 +27,11 @@ def solar_day(seed: int, cloud_cover: float) -> Floats:
     return np.asarray(clear * (1 - (1 - _SHADE) * (1 + np.tanh(5 * depth)) / 2))
 
 
+def is_dark(start_s: float, duration_s: float) -> bool:
+    since_sunset_s = (start_s - 18 * 3600) % DAY_S
+    return since_sunset_s + duration_s <= 12 * 3600
+
+
 def arrival_shares(feeder: Feeder) -> dict[str, float]:
     """When a cloud from the west reaches each bus, from −½ to ½ of its time over the feeder."""
     east = {bus: x for bus, (x, _) in bus_positions(feeder).items()}

@@ -29,6 +29,7 @@ class Stamps(NamedTuple):
     local: Floats
     """The same as a wall clock shows them."""
     has_dates: bool
+    has_zone: bool = False
 
 
 def is_stamp(cell: str) -> bool:
@@ -72,7 +73,7 @@ def parse_stamps(
         local = _as_seconds(wall)
     elif zone:
         seconds = _localised(local, zone, where)
-    return Stamps(seconds, local, "" not in first_seen)
+    return Stamps(seconds, local, "" not in first_seen, bool(zone or offsets))
 
 
 def _clock_s(match: re.Match[str]) -> float:

@@ -4,6 +4,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
+from agents.ticks import to_ticks
 from cosim.analysis.equilibrium import QUICK_UP_TO
 from cosim.report import series
 from cosim.report.feeder_map import map_figure
@@ -16,13 +19,22 @@ from cosim.study.study import Study
 
 _MOST_EVENTS = 200
 _MOST_STAGES = 20
+_HOURS_FROM_S = 4 * 3600
 
 
 def render_report(study: Study, result: Result, snapshots: Sequence[Snapshot]) -> str:
     summary = result.summary
     sections = [*_plots(study, result)] if result.trace.sizes["time"] else []
+    if summary["end_s"] >= _HOURS_FROM_S:
+        for section in sections:
+            if section.figure:
+                section.figure = series.in_hours(section.figure, result.scenario.run.start_time)
+    sections += _actions(study, result)
     if snapshots:
         note = "Each bus shows its phase that is farthest from 1 pu. Choose a moment above the map."
+        if extremes := _extreme_moments(study, result, snapshots):
+            note += " The rows with the lowest and the highest voltage are among them."
+            snapshots = sorted([*snapshots, *extremes], key=lambda snapshot: snapshot[0])
         sections.insert(2, Section("The feeder", note, map_figure(study, snapshots)))
     sections += [Section("Figures", rows=_figures(study, summary)), *_events(result)]
     sections.append(Section("Scenario", code=scenario_text(result.scenario)))
@@ -60,6 +72,9 @@ def _plots(study: Study, result: Result) -> Iterator[Section]:
             "Active power", note, series.power_figure(trace["p_kw"], "Active power (kW)", marks)
         )
     yield from _convergence(study, result, marks)
+
+
+def _actions(study: Study, result: Result) -> Iterator[Section]:
     if len(result.actions):
         note = "One mark for each action. Double-click to see all that were logged"
         if len(result.actions) == result.scenario.record.actions:
@@ -68,6 +83,22 @@ def _plots(study: Study, result: Result) -> Iterator[Section]:
             note += f". This is a sample of the {len(study.units):,} inverters"
         figure = series.actions_figure(result.actions, [unit.name for unit in study.units])
         yield Section("When each inverter acted", f"{note}.", figure)
+
+
+def _extreme_moments(study: Study, result: Result, snapshots: Sequence[Snapshot]) -> list[Snapshot]:
+    """Under profiles, the moments that matter are seldom those of events."""
+    voltage = result.trace["voltage"]
+    is_switched = any(event.at and (event.open or event.close) for event in result.scenario.events)
+    is_whole = voltage.shape[0] and voltage.shape[1] == len(study.feeder.nodes)
+    if study.driving.is_constant or is_switched or not is_whole:
+        return []
+    neutral = study.feeder.neutral
+    phases = voltage.isel(node=~neutral) if neutral.any() else voltage
+    seen = series.survey(phases, gaps=True)
+    rows = {int(np.nanargmin(seen.row_low)), int(np.nanargmax(seen.row_high))}
+    ticks = {to_ticks(float(voltage["time"][row])): row for row in rows}
+    new = ticks.keys() - {tick for tick, _, _ in snapshots}
+    return [(tick, snapshots[0][1], voltage[ticks[tick]].to_numpy()) for tick in new]
 
 
 def _first_taps(study: Study) -> dict[str, float]:

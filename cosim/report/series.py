@@ -15,9 +15,10 @@ from feeders.model import Floats
 MOST_LINES = 8
 MOST_ROWS_OF_ACTIONS = 40
 _MOST_BINS = 1000
-_VALUES_AT_ONCE = 2_000_000
+_VALUES_AT_ONCE = 500_000
 _MOST_MARKS = 60
 _MOST_ACTIONS = 30_000
+_LINES = (*COLOURS[:-1], "#5D3A9B")  # grey is the band's
 _SILENT = ("energised", "de-energised", "not applied", "voltage_trip", "return_to_service")
 
 
@@ -86,8 +87,9 @@ def _band(time: Floats, low: Floats, high: Floats, name: str) -> list[dict[str, 
 def _columns(variable: xr.DataArray, chosen: Sequence[int], gaps: bool) -> list[dict[str, Any]]:
     time, names = variable["time"].to_numpy(), variable[variable.dims[1]].to_numpy()
     table = np.concatenate([block[:, chosen] for block in _blocks(variable, gaps)])
+    width = 1 if len(time) > 2 * _MOST_BINS else 2
     return [
-        line(time, table[:, k], str(names[i]), line={"color": COLOURS[k], "width": 2})
+        line(time, table[:, k], str(names[i]), line={"color": _LINES[k], "width": width})
         for k, i in enumerate(chosen)
     ]
 
@@ -143,6 +145,25 @@ def taps_figure(events: pd.DataFrame, first: dict[str, float], end_s: float) -> 
     return figure(data, "Time (s)", "Tap", height=320, showlegend=True) if data else None
 
 
+def in_hours(plot: Figure, start_time_s: float | None) -> Figure:
+    """The same figure against hours: those of the day, if the run has a time of day."""
+
+    def hours(seconds: Sequence[float]) -> list[float | None]:
+        return numbers((np.array(seconds) + (start_time_s or 0)) / 3600, 10)
+
+    def moved(mark: dict[str, Any]) -> dict[str, Any]:
+        keys = [] if "xref" in mark else [key for key in ("x", "x0", "x1") if key in mark]
+        return mark | dict(zip(keys, hours([mark[key] for key in keys]), strict=True))
+
+    layout = plot["layout"]
+    title = "Time (h)" if start_time_s is None else "Time of day (h)"
+    axis = layout["xaxis"] | {"title": {"text": title}}
+    axis |= {"range": hours(axis["range"])} if "range" in axis else {}
+    marks = {key: list(map(moved, layout.get(key, ()))) for key in ("shapes", "annotations")}
+    data = [trace | {"x": hours(trace["x"])} for trace in plot["data"]]
+    return {"data": data, "layout": layout | marks | {"xaxis": axis}}
+
+
 def actions_figure(actions: pd.DataFrame, inverters: Sequence[str]) -> Figure:
     """A row for each inverter and a tick for each action, opening on the first thirty or so."""
     picked = np.unique(np.linspace(0, len(inverters) - 1, MOST_ROWS_OF_ACTIONS).round()).astype(int)
@@ -175,7 +196,7 @@ def event_marks(events: pd.DataFrame, end_s: float) -> dict[str, Any]:
     """Layout keys that draw a line at each event, with a caption where there is room."""
     shapes, notes, last_caption = [], [], -np.inf
     told = events[~events["event"].isin(_SILENT) & ~events["detail"].str.endswith(BY_ITSELF)]
-    for time, rows in list(told.groupby("time_s"))[:_MOST_MARKS]:
+    for time, rows in list(told[told["time_s"] > 0].groupby("time_s"))[:_MOST_MARKS]:
         style = {"dash": "dot", "width": 1.5, "color": "#555555"}
         shapes.append(
             {

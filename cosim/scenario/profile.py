@@ -8,10 +8,11 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, model_validator
 
-from feeders.io.fields import NonNegative, Positive, Table, choice, listed, number
+from feeders.io.fields import NonNegative, Positive, Table, choice, number
 from feeders.settings import SHAPE_KINDS
 
 _SOURCES = ("file", "csv", "synthetic", "shape")
+_FOR_TABLES = ("column", "match", "in_kw", "step", "time_zone", "date_order")
 
 
 def seconds_of_day(value: Any) -> float:
@@ -36,19 +37,6 @@ def _scale(value: Any) -> float | str:
 
 def _column(value: Any) -> int | str:
     return value if isinstance(value, str) else int(number(1, whole=True)(value))
-
-
-def _as_csv(values: Any) -> str:
-    """Data from Python takes the same path as a file, and is saved with the run like one."""
-    if hasattr(values, "to_csv"):
-        table = values.to_frame(values.name or "value") if values.ndim == 1 else values.copy()
-        if table.index.dtype.kind == "m":
-            table.index = table.index.total_seconds()
-        elif type(table.index).__name__ == "RangeIndex" and table.index.name is None:
-            return str(table.to_csv(index=False, na_rep="NaN"))
-        label = "timestamp" if table.index.dtype.kind in "MO" else table.index.name or "seconds"
-        return str(table.to_csv(index_label=label, na_rep="NaN"))
-    return "".join(f"{float(number()(value))!r}\n" for value in listed(values))
 
 
 def long_form(given: Any) -> dict[str, Any]:
@@ -89,7 +77,9 @@ class Profile(Table):
             return given
         table = long_form(given)
         if "values" in table:
-            table["csv"] = _as_csv(table.pop("values"))
+            from cosim.profiles.frames import as_csv
+
+            table["csv"] = as_csv(table.pop("values"), table.get("step") is not None)
         return table
 
     @model_validator(mode="after")
@@ -98,4 +88,8 @@ class Profile(Table):
             raise ValueError("give exactly one of file, values, synthetic and shape")
         if self.column is not None and self.match is not None:
             raise ValueError("match cannot be given beside column; keep one of the two")
+        if (self.synthetic or self.shape) and (
+            idle := [k for k in _FOR_TABLES if getattr(self, k)]
+        ):
+            raise ValueError(f"{idle[0]} applies only to a file or values; leave it out")
         return self
