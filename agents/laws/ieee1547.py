@@ -63,7 +63,8 @@ def volt_var(voltage_pu: float, inverter: InverterState) -> float:
 
 
 def _on_watt_var(p_kw: float, inverter: InverterState) -> float:
-    return inverter.kva * along(inverter.q_curve, inverter.q_points, p_kw / inverter.rated_kw)
+    loading = p_kw / inverter.rated_kw if inverter.rated_kw else 0.0
+    return inverter.kva * along(inverter.q_curve, inverter.q_points, loading)
 
 
 def watt_var(voltage_pu: float, inverter: InverterState) -> float:
@@ -85,8 +86,10 @@ def constant_pf(voltage_pu: float, inverter: InverterState) -> float:
     """Q in proportion to P; a negative power factor absorbs. At the rating both give way."""
     p_kw, factor = _wanted_kw(inverter), inverter.power_factor
     q_kvar = _respond(p_kw * math.sqrt(1 - factor * factor) / factor, inverter)
-    excess = math.hypot(p_kw, q_kvar) / inverter.kva
-    return q_kvar / excess if excess > 1 and inverter.priority != ACTIVE else q_kvar
+    wanted_kva = math.hypot(p_kw, q_kvar)
+    if inverter.priority == ACTIVE or wanted_kva <= inverter.kva:
+        return q_kvar
+    return q_kvar * inverter.kva / wanted_kva
 
 
 def constant_q(voltage_pu: float, inverter: InverterState) -> float:

@@ -35,7 +35,7 @@ def deliver(
     if not online:
         return 0.0, 0.0
     q_kvar = clip(output_kvar(inverter, terminal, tick), limit_kvar)
-    if inverter.has_capability:
+    if inverter.has_capability and inverter.rated_kw:
         # The standard asks for nothing below 5% of the rated power, and for all from 20%.
         loading = p_kw / inverter.rated_kw
         taper = (

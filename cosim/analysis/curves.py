@@ -85,7 +85,7 @@ def rest_on_curves(study: Study, stage: Stage) -> tuple[Floats, Floats] | None:
         except PowerFlowError:
             return None
         gap = outputs(voltage_pu) - power
-        if abs(gap).max() < 1e-9 * max(unit.kva for unit in units):
+        if abs(gap).max() <= 1e-9 * max(unit.kva for unit in units):
             sides = [abs(outputs(voltage_pu + d) - power) for d in (_NEAR_PU, -_NEAR_PU)]
             local = np.maximum(*sides) / (2 * _NEAR_PU * np.maximum(voltage_pu, 0.1))
             return power[0], np.divide(local, slopes, out=np.zeros_like(local), where=slopes > 0)

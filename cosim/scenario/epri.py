@@ -47,6 +47,8 @@ class _File:
                 raise InputError(f"{self.sheet.where(row)}: {key} is given twice; keep one")
             if any(row.cells[self._value : self._value + 1]):
                 self.rows[key] = row
+        if not self.rows:
+            raise InputError(f"{path}: no parameter has a value; fill some in")
         self._numbers = self.sheet.numbers([self._value])
 
     def number(self, key: str, default: float | None = None) -> Any:
@@ -57,9 +59,8 @@ class _File:
             return default
         row = self.rows.pop(key)
         if (text := row.cells[self._value].lower()) not in choices:
-            raise InputError(
-                f"{self.sheet.where(row)}: {key} must be one of {some(choices).upper()}"
-            )
+            allowed = ", ".join(choices).upper()
+            raise InputError(f"{self.sheet.where(row)}: {key} must be one of {allowed}")
         return choices[text]
 
     def flag(self, key: str, default: bool = False) -> bool:

@@ -226,6 +226,20 @@ def test_a_three_phase_unit_trips_once_on_its_worst_phase(as_one, left_kw):
     assert result.summary["trips"] == 1
 
 
+@pytest.mark.parametrize(("rule", "trips"), [("none", True), ("volt_var", False)])
+def test_trips_can_be_chosen_for_any_rule(rule, trips):
+    result = on_the_ieee_13(rule=rule, trips=trips, trip_levels=[[1.04, 5]])
+    assert result.summary["trips"] == int(trips)
+
+
+@pytest.mark.parametrize("rule", ["volt_var_watt", "watt_var", "constant_pf"])
+def test_an_inverter_of_no_size_injects_nothing(rule):
+    group = {"buses": "loads", "penetration": {"675": 0.5, "*": 0}, "power_factor": 0.9}
+    trace = run(scenario("ieee13", group | {"rule": rule})).trace
+    working = abs(trace["p_kw"] + 1j * trace["q_kvar"])[-1].to_series().loc[lambda kva: kva != 0]
+    assert list(working.index) == ["675.1", "675.2", "675.3"]
+
+
 def test_a_settings_file_gives_times_and_trips(saved):
     path = saved(
         "PARAMETER,VALUE\nNP_VA_MAX,50000\nNP_P_MAX,40000\nNP_ABNORMAL_OP_CAT,CAT_II\n"
@@ -257,6 +271,7 @@ def test_a_misspelt_parameter_is_named(tmp_path):
         ("CONST_PF_MODE_ENABLE,ENABLED\nCONST_PF,0.9", "CONST_PF_EXCITATION"),
         ("CONST_PF_MODE_ENABLE,ENABLED\nCONST_PF,-0.9\nCONST_PF_EXCITATION,ABS", "without a sign"),
         ("QV_MODE_ENABLE,ENABLED\nQV_CURVE_Q1,44", "per unit"),
+        ("QV_MODE_ENABLE,", "no parameter has a value"),
         ("ES_PERMIT_SERVICE,DISABLED", "does not permit service"),
     ],
 )

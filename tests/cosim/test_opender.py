@@ -6,7 +6,6 @@ import numpy as np
 import opender
 import pytest
 
-import cosim
 from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
 
