@@ -54,9 +54,7 @@ class Inverter:
         """Delayed commands: the tick of arrival, kvar and the cap in kW."""
         self.reports_actions = False
 
-    def process(
-        self, alarm: Turn, past: Past, report: Report
-    ) -> Generator[Turn, tuple[int, int], None]:
+    def process(self, alarm: Turn, past: Past, report: Report) -> Generator[Turn, int, None]:
         """Wait, sense, decide, inject."""
         env, state, terminal = alarm.env, self.state, self._terminal
         sensor = (
@@ -66,10 +64,10 @@ class Inverter:
         for arrival, _, _ in self.on_their_way:
             self._await(env, arrival, report)
         while True:
-            tick, turn = yield alarm
+            tick = yield alarm
             if not state.running or (state.protected and self._is_tripped(tick, report)):
                 continue
-            voltage_pu = sensor.read(tick, turn) if sensor else terminal[VOLTAGE]
+            voltage_pu = sensor.read(tick, alarm.number) if sensor else terminal[VOLTAGE]
             if not voltage_pu:
                 continue
             state.limit_kvar = limit = terminal[LIMIT_KVAR]

@@ -46,11 +46,11 @@ class Alarm(simpy.Event):
 
 
 class Turn(simpy.Event):
-    """What an inverter waits for. Its value is the tick and the number of the turn."""
+    """What an inverter waits for. Its value is the tick."""
 
     def __init__(self, env: simpy.Environment) -> None:
         super().__init__(env)
-        self._ok = True
+        self._ok, self.number = True, 0
 
 
 class Timetabled(simpy.Environment):
@@ -60,14 +60,14 @@ class Timetabled(simpy.Environment):
     SimPy's heap instead would cost more than all that an inverter does in it.
     """
 
-    def follow(self, turns: Iterable[tuple[Turn, tuple[int, int]]], until: int) -> None:
+    def follow(self, turns: Iterable[tuple[Turn, int, int]], until: int) -> None:
         """Run up to but not including `until`. The turns come at `Order.ACT` of their ticks."""
         queue, step, act = self._queue, self.step, int(Order.ACT)
         Alarm(self, Order.EVENT).at(until)  # so that the queue is never empty
-        for turn, value in turns:
-            tick = value[0]
+        for turn, tick, number in turns:
             while queue[0][0] <= tick and queue[0] < (tick, act):
                 step()
-            self._now, turn._value = tick, value
+            self._now = turn._value = tick
+            turn.number = number
             turn.callbacks.pop()(turn)
         self.run(until)

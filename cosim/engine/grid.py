@@ -14,11 +14,11 @@ from agents.ticks import TICKS_PER_SECOND
 from cosim.engine import laws, meters, past
 from cosim.profiles import sampling
 from cosim.results import history, statistics, trace
-from feeders.flow import kernels
+from feeders.flow import kernels, mixing
 from feeders.flow.compiling import compiler
 from feeders.model import Complexes, Floats, Integers
 
-MODULES = (*laws.MODULES, meters, past, sampling, history, statistics, trace, kernels)
+MODULES = (*laws.MODULES, meters, past, sampling, history, statistics, trace, kernels, mixing)
 compiled = compiler(*MODULES)
 
 # What a solve can ask Python to attend to.

@@ -28,10 +28,8 @@ class SimpyEngine(Engine):
             while self.now <= until:
                 end = min(self.now + span, until + 1)
                 ticks, turns, who = timetable.turns_before(self.clocks, self.times, end)
-                values = zip(ticks.tolist(), turns.tolist(), strict=True)
-                self.env.follow(
-                    zip(map(alarms.__getitem__, who.tolist()), values, strict=True), end
-                )
+                whose = map(alarms.__getitem__, who.data)
+                self.env.follow(zip(whose, ticks.data, turns.data, strict=True), end)
         except _Carrier as carrier:
             error = carrier.args[0]
         else:

@@ -21,7 +21,8 @@ def _unguard(text: str) -> str:
 def csv_text(table: pd.DataFrame) -> str:
     safe = table.rename(columns=_guard)
     for column in safe.select_dtypes(exclude=["number", "bool"]):
-        safe[column] = safe[column].map(_guard)
+        if any(_guard(value) is not value for value in safe[column].unique()):
+            safe[column] = safe[column].map(_guard)
     return str(safe.to_csv(index=False, lineterminator="\n"))
 
 

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from feeders.flow import mixing
 from feeders.flow.compiling import compiler
 from feeders.model import Complexes, Floats
 
-compiled = compiler(fast=True)
+compiled = compiler(mixing, fast=True)
 
 ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("value", complex)])
 PORT = np.dtype([("a", np.uint32), ("b", np.uint32), ("gain_a", float), ("gain_b", float)])
@@ -27,9 +28,11 @@ RESPONSE = np.dtype(
 )
 PROGRESS = np.dtype(
     [(name, float) for name in ("source_pu", "tolerance_pu", "contraction", "loss_kw")]
-    + [(name, np.int64) for name in ("is_linear", "iterations")]
+    + [(name, np.int64) for name in ("is_linear", "iterations", "is_slow")]
 )
 MOST_ITERATIONS = 1000
+_MOST_MIXED_ITERATIONS = 15
+_SLOW_RATIO = 0.2
 NO_PHASE_PU = 0.2
 """Below this no-load voltage a node is a neutral, with nothing to linearise about."""
 
@@ -62,6 +65,7 @@ class Solver(NamedTuple):
     voltage_pu: Floats
     port_pu: Floats
     progress: np.ndarray
+    mixer: mixing.Mixer
 
 
 @compiled
@@ -163,26 +167,50 @@ def _pass(solver: Solver, first: int, last: int) -> float:
 
 
 @compiled
-def _iterate(solver: Solver, first: int, last: int) -> bool:
-    """Steps that shrink by a ratio r leave an error of step·r/(1 − r), which is what must be small.
+def _is_close(progress: Any, step: float) -> bool:
+    """Steps that shrink by a ratio r leave an error of step·r/(1 − r), which must be small."""
+    ratio, tolerance = (
+        min(1.5 * progress.contraction, (1 + progress.contraction) / 2),
+        progress.tolerance_pu,
+    )
+    return step <= 1e-3 * tolerance or step * ratio <= tolerance * (1 - ratio)
 
-    One ratio can be small by chance, so r is the largest seen lately, and never below a floor.
-    """
+
+@compiled
+def _iterate(solver: Solver, first: int, last: int) -> bool:
+    """One ratio of steps can be small by chance, so r is the largest seen lately, with a floor."""
     progress, previous = solver.progress[0], math.inf
     for _ in range(MOST_ITERATIONS):
         step = _pass(solver, first, last)
         progress.iterations += 1
         if not step < 1e3:
             return False
-        if step <= 1e-3 * progress.tolerance_pu:
-            return True
-        if previous < math.inf:
+        if previous < math.inf and step > 1e-3 * progress.tolerance_pu:
             progress.contraction = max(step / previous, 0.9 * progress.contraction, 0.1)
-        ratio = min(1.5 * progress.contraction, (1 + progress.contraction) / 2)
-        if step * ratio <= progress.tolerance_pu * (1 - ratio):
+            progress.is_slow = step > _SLOW_RATIO * previous
+        if _is_close(progress, step):
             return True
         previous = step
     return False
+
+
+@compiled
+def _iterate_mixed(solver: Solver, first: int, last: int) -> bool:
+    """Here r never falls. Beyond a mild contraction, the plain iteration decides."""
+    progress, x = solver.progress[0], solver.u[first:last].view(np.float64)
+    for done in range(_MOST_MIXED_ITERATIONS):
+        mixing.note_start(solver.mixer, x)
+        step = _pass(solver, first, last)
+        progress.iterations += 1
+        if _is_close(progress, step):
+            return True
+        ratio = mixing.note_result(solver.mixer, x, done > 0)
+        if not (step < 0.05 and ratio < 0.8):
+            break
+        progress.contraction = max(progress.contraction, ratio)
+        mixing.leap(solver.mixer, x)
+    solver.mixer.count[0] = 0
+    return _iterate(solver, first, last)
 
 
 @compiled
@@ -235,7 +263,7 @@ def _loss_kw(solver: Solver, first: int, last: int) -> float:
     return total + solver.progress[0].source_pu * from_sources
 
 
-@compiler(entry=True, fast=True)
+@compiler(mixing, entry=True, fast=True)
 def solve(solver: Solver, first: int) -> bool:
     """Solve for `power_kva`, from the last solution. `first` is the count of passive unknowns."""
     progress, u = solver.progress[0], solver.u
@@ -244,6 +272,9 @@ def solve(solver: Solver, first: int) -> bool:
         u[i] = progress.source_pu * solver.no_load[i]
     if progress.is_linear:
         _pass(solver, first, last)
+    elif progress.is_slow and len(solver.mixer.sample):
+        if not _iterate_mixed(solver, first, last):
+            return False
     elif not _iterate(solver, first, last):
         return False
     passive = solver.change[:first]

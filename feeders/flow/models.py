@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 from feeders.errors import InputError, PowerFlowError, some
 from feeders.flow import kernels
 from feeders.flow.admittance import diagonal, energised_ports, incidence
+from feeders.flow.mixing import new_mixer
 from feeders.flow.network import SINGULAR, Circuit
 from feeders.model import Complexes, Floats, Integers, Port, Response
 from feeders.state import FeederState
@@ -111,7 +112,8 @@ class GridModel:
     def _start_afresh(self) -> None:
         solver = self.solver
         solver.u[:] = solver.progress["source_pu"] * solver.no_load
-        solver.progress["contraction"] = 0.5
+        solver.progress["contraction"], solver.progress["is_slow"] = 0.5, 0
+        solver.mixer.count[0] = 0
 
     def _factor(self, reorder: bool) -> None:
         network = self.network
@@ -173,8 +175,9 @@ class GridModel:
             voltage_pu=self._voltage_pu,
             port_pu=self._port_pu,
             progress=np.array(
-                [(1, self._tolerance_pu, 0, 0, self._is_linear, 0)], kernels.PROGRESS
+                [(1, self._tolerance_pu, 0, 0, self._is_linear, 0, 0)], kernels.PROGRESS
             ),
+            mixer=new_mixer(0 if self._is_linear else count - first),
         )
 
 

@@ -1,0 +1,144 @@
+"""The compiled engine against the reference, and pausing and copying on both."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cosim
+from agents.control import BUILT_IN, STANDARD
+from tests.support.cases import random_timing
+from tests.support.runs import run, scenario
+
+ENGINES = ("simpy", "compiled")
+RULES = list(BUILT_IN)
+SEEDS = range(int(os.environ.get("COSIM_ENGINE_CASES", 2 * len(RULES))))
+EVENTS = [
+    {"open": "671-692"},
+    {"close": "671-692"},
+    {"source_pu": 1.03},
+    {"load_scale": 0.4},
+    {"trip": "first"},
+    {"reconnect": "all"},
+    {"inverters": "second", "set": {"kw": 20}},
+    {"capacitor_off": "all"},
+]
+
+
+def random_group(rng, name, buses, rule):
+    options = {
+        "noise": 0.001,
+        "bias": {"uniform": [-0.003, 0.003]},
+        "resolution": 0.0005,
+        "filter_time": 2.0,
+        "ramp_kvar_per_s": 4.0,
+        "profile": {"values": rng.uniform(0, 1.4, 30).tolist(), "step": 5},
+    }
+    group = {"name": name, "buses": buses, "kva": 300, "kw": 240, "rule": rule}
+    group |= {key: value for key, value in options.items() if rng.random() < 0.35}
+    group |= random_timing(rng)
+    if "clock" not in group and "jitter" not in group and rng.random() < 0.15:
+        group.pop("period", None)
+        group |= {"clock": "times", "times": np.sort(rng.uniform(0, 90, 40)).tolist()}
+    if rule not in STANDARD:
+        return group | {"step": 0.05}
+    group |= {"constant_pf": {"power_factor": -0.9}, "constant_q": {"constant_q": 0.2}}.get(
+        rule, {}
+    )
+    if rng.random() < 0.5:
+        group |= {"trip_levels": [[1.04, 2], [0.97, 3]], "return_delay": 4, "return_ramp": 5}
+    return group | {"three_phase": bool(rng.random() < 0.3)}
+
+
+def random_study(seed, engine):
+    """Steps are small, so that nothing amplifies rounding."""
+    rng = np.random.default_rng([seed, 3])
+    times = np.sort(rng.choice(np.arange(5, 80, 0.5), len(EVENTS), replace=False))
+    case = scenario(
+        "ieee13",
+        random_group(rng, "first", ["675", "611", "634"], RULES[seed % len(RULES)]),
+        random_group(rng, "second", ["675", "652"], str(rng.choice(RULES))),
+        events=[{"at": at} | e for at, e in zip(times, EVENTS, strict=True) if rng.random() < 0.6],
+        duration=120,
+        model=str(rng.choice(["ac", "linear"])),
+        grid={"update": "on_change" if rng.random() < 0.3 else "periodic", "tolerance": 1e-11},
+        seed=seed,
+        regulators="auto",
+        capacitors="auto",
+        load_profile={"values": rng.uniform(0.3, 1, 5).tolist(), "step": 40},
+    )
+    case["run"]["engine"] = engine
+    return case
+
+
+def assert_same(one, other, within):
+    for name, scale in (("voltage", 1), ("q_kvar", 1000), ("p_kw", 1000)):
+        np.testing.assert_allclose(one.trace[name], other.trace[name], rtol=0, atol=within * scale)
+    pd.testing.assert_frame_equal(one.events, other.events)
+    pd.testing.assert_frame_equal(one.actions, other.actions)
+    for key in ("solves", "losses_kwh", "curtailed_kwh", "reactive_kvarh"):
+        assert one.summary[key] == pytest.approx(other.summary[key], rel=1e3 * within, abs=within)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_engines_agree(seed):
+    assert_same(*(run(random_study(seed, engine)) for engine in ENGINES), within=1e-9)
+
+
+def test_the_random_studies_move_devices_and_trip_inverters():
+    summaries = [run(random_study(seed, "compiled")).summary for seed in SEEDS]
+    for key in ("tap_operations", "capacitor_operations", "trips"):
+        assert any(summary[key] for summary in summaries), key
+
+
+@pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("seed", SEEDS[::3])
+def test_a_pause_and_a_fork_change_nothing(seed, engine):
+    case = random_study(seed, engine)
+    simulation = cosim.Simulation(case)
+    simulation.step()
+    simulation.step(33.25)
+    assert simulation.time == 33.25
+    twin, other = simulation.fork(), simulation.fork()
+    other.apply(source_pu=0.9)
+    straight, changed = run(case), run(other)
+    assert_same(straight, run(simulation), within=0)
+    assert_same(straight, run(twin), within=0)
+    differs = (changed.trace["voltage"] != straight.trace["voltage"]).any("node")
+    assert differs.idxmax("time") == 34
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_process_does_what_events_do(engine):
+    def operator(simulation):
+        for scale in (0.5, 0.7):
+            yield simulation.wait(4)
+            simulation.apply(load_scale=scale)
+
+    case = scenario("ieee13", {"buses": ["675"], "kva": 300})
+    case["run"]["engine"] = engine
+    simulation = cosim.Simulation(case)
+    simulation.process(operator)
+    events = [{"at": 4, "load_scale": 0.5}, {"at": 8, "load_scale": 0.7}]
+    assert_same(run(simulation), run(case | {"events": events}), within=0)
+
+
+def test_code_still_compiles_where_no_cache_can_be_written(tmp_path):
+    """A file in place of each cache folder stops even the superuser."""
+    for name in ("__pycache__", "home"):
+        (tmp_path / name).touch()
+    script = tmp_path / "script.py"
+    script.write_text(
+        "from feeders.flow.compiling import compiler\n"
+        "def double(x): return 2 * x\n"
+        "double = compiler(entry=True)(double)\n"
+        "print(double(21), double.stats.cache_path)\n"
+    )
+    places = ("HOME", "XDG_CACHE_HOME", "LOCALAPPDATA", "NUMBA_CACHE_DIR")
+    environment = os.environ | dict.fromkeys(places, str(tmp_path / "home"))
+    found = subprocess.run([sys.executable, script], env=environment, capture_output=True)
+    assert found.stdout.split() == [b"42", b"None"], found.stderr
