@@ -65,7 +65,7 @@ def public_cases() -> list[Case]:
 
 
 def generated_table(nodes: int, phases: int = 3) -> dict[str, Any]:
-    """A random tree with a load on every fifth node, and about the same voltage drop at any size."""
+    """A random tree with a load on every fifth node, and a like voltage drop at any size."""
     rng, count = np.random.default_rng(nodes), nodes // phases
     parents = [0, *(int(rng.integers(int(0.8 * k), k)) for k in range(1, count))]
     loaded = rng.choice(np.arange(phases, phases * count), nodes // 5, replace=False)

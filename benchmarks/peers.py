@@ -36,7 +36,8 @@ def _opendss(case: Case, fleet: Fleet) -> tuple[Any, list[tuple[str, float]]]:
         dss(f'redirect "{case.source}"')
     dss("set tolerance=1e-8 maxiterations=1000 maxcontroliter=200\nsolve")
     dss(
-        f"batchedit regcontrol..* enabled=no\nbatchedit capcontrol..* enabled=no\nset tolerance={TOLERANCE_PU}"
+        f"batchedit regcontrol..* enabled=no\nbatchedit capcontrol..* enabled=no\n"
+        f"set tolerance={TOLERANCE_PU}"
     )
     places = []
     for name in fleet.names:
@@ -57,7 +58,8 @@ def opendss_loop(case: Case, fleet: Fleet) -> Runner:
     dss, places = _opendss(case, fleet)
     for i, (terminals, kv) in enumerate(places):
         dss(
-            f"new load.inverter{i} bus1={terminals} phases=1 kv={kv} kw=0 kvar=0 vminpu=0.5 vmaxpu=2"
+            f"new load.inverter{i} bus1={terminals} phases=1 kv={kv} kw=0 kvar=0 "
+            "vminpu=0.5 vmaxpu=2"
         )
     dss("set controlmode=off miniterations=1\nsolve")
     batch = dss.Load.batch(re="^inverter")
@@ -89,10 +91,12 @@ def opendss_invcontrol(case: Case, fleet: Fleet) -> Runner:
     for i, ((terminals, kv), kva) in enumerate(zip(places, fleet.kva, strict=True)):
         wiring = f"bus1={terminals} phases=1 kv={kv}" + " conn=delta" * (terminals.count(".") > 1)
         dss(
-            f"new pvsystem.inverter{i} {wiring} kva={kva} pmpp={kva} %cutin=0 %cutout=0 vminpu=0.5 vmaxpu=2"
+            f"new pvsystem.inverter{i} {wiring} kva={kva} pmpp={kva} %cutin=0 %cutout=0 "
+            "vminpu=0.5 vmaxpu=2"
         )
     dss(
-        "new xycurve.b npts=6 xarray=[0.5 0.92 0.98 1.02 1.08 1.5] yarray=[0.44 0.44 0 0 -0.44 -0.44]"
+        "new xycurve.b npts=6 xarray=[0.5 0.92 0.98 1.02 1.08 1.5] "
+        "yarray=[0.44 0.44 0 0 -0.44 -0.44]"
     )
     control = "mode=voltvar vvc_curve1=b refreactivepower=varmax"
     grounded = [f"pvsystem.inverter{i}" for i, (at, _) in enumerate(places) if at.count(".") == 1]

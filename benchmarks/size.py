@@ -57,12 +57,13 @@ def main() -> None:
             print(f"| {label} | {seconds:.1f} | {megabytes:.0f} |")
 
         print(
-            "\n| Nodes | Inverters | µs per period | Whole run of 600 periods, s | Peak MB |\n|---|---|---|---|---|"
+            "\n| Nodes | Inverters | µs per period | Whole run of 600 periods, s | Peak MB |\n"
+            + "|---" * 5
+            + "|"
         )
         for nodes in (1000, 10_000, 100_000):
             case = generated_case(folder, nodes, max(20_000_000 // nodes, 600))
             seconds, megabytes = run_command(folder, case.scenario(600))
             period = statistics.median(ours(case, "compiled", case.periods)() for _ in range(3))
-            print(
-                f"| {nodes:,} | {nodes // 5:,} | {1e6 * period:,.0f} | {seconds:.1f} | {megabytes:.0f} |"
-            )
+            figures = f"{1e6 * period:,.0f} | {seconds:.1f} | {megabytes:.0f}"
+            print(f"| {nodes:,} | {nodes // 5:,} | {figures} |")

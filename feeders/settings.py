@@ -104,6 +104,9 @@ class PvRating(Table):
     volt_var: Curve | None = None
     """Reactive power per unit of kva against voltage, or of what is free if `vars_available`."""
     vars_available: bool = False
+    inject_limit: NonNegative = 1.0
+    absorb_limit: NonNegative = 1.0
+    """Per unit of kva, like `inject_limit`."""
     volt_watt: Curve | None = None
     priority: Annotated[str, choice("priority", "reactive", "active")] = "reactive"
     unmodelled: Many[str] = ()

@@ -67,10 +67,14 @@ def _loose(problem: Problem, q: Floats) -> Flags:
     return problem.pull(q)[1] | (grip < _OVERSHOOT * abs(moved))
 
 
-def find_equilibrium(study: Study, stage: Stage, mu: Sequence[float]) -> Equilibrium | None:
+def find_equilibrium(
+    study: Study, stage: Stage, mu: Sequence[float], hold_devices: bool = False
+) -> Equilibrium | None:
     """On the study's own grid model. None if the fleet is too large, or there is no fixed one."""
     units = stage.units
-    if len(units) > DENSE_UP_TO or not study.is_steady:
+    if len(units) > DENSE_UP_TO or not (
+        study.is_steady or (hold_devices and study.driving.is_constant)
+    ):
         return None
     if not all(unit.is_plain for unit in units if not unit.tripped):
         rest = rest_on_curves(study, stage)

@@ -30,7 +30,8 @@ def predict(study: Study, steps: Steps, loop: Loop) -> list[dict[str, Any]]:
     """A row for each group that acts. The grid couples them, so they stand or fall together."""
     mu = np.array(steps.mu(loop.stage.units))
     is_ac = study.scenario.grid.model == "ac"
-    rest = find_equilibrium(study, loop.stage, list(mu)) if len(mu) <= QUICK_UP_TO else None
+    is_small = len(mu) <= QUICK_UP_TO
+    rest = find_equilibrium(study, loop.stage, list(mu), hold_devices=True) if is_small else None
     gain = _ac_gain(study, loop, mu, rest.q_kvar if rest else np.zeros(len(mu))) if is_ac else 1.0
     guarantee = loop.guarantee(mu, loop.fleet)
     margin = loop.margin(gain * mu, loop.fleet)
@@ -48,13 +49,10 @@ def predict(study: Study, steps: Steps, loop: Loop) -> list[dict[str, Any]]:
         standing = OSCILLATES
         condition = margin.text if margin.load == math.inf else f"beyond {margin.text}"
         if rest and loop.margin(gain * mu, loop.fleet, rest.free).holds:
-            pinned = len(loop.acting) - np.count_nonzero(
-                rest.free[:, loop.acting].max(axis=0) > 0.5
-            )
             standing = STABLE
             condition += (
-                f", but {pinned} of {len(loop.acting)} inverters rest at a limit or in their dead "
-                "band, and the rest are within it; a large disturbance may still start a cycle"
+                ", but within it without the controls that rest at a limit or in their dead band; "
+                "a large disturbance may still start a cycle"
             )
 
     if own := loop.rules - BUILT_IN.keys():

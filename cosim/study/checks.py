@@ -15,6 +15,14 @@ if TYPE_CHECKING:
 
 Faults = Iterator[tuple[str, str]]
 
+_RULE_KEYS = {
+    "volt_var": ("volt_var", "volt_var_watt"),
+    "watt_var": ("watt_var",),
+    "power_factor": ("constant_pf",),
+    "constant_q": ("constant_q",),
+}
+_TRIP_KEYS = ("trip_category", "trip_levels", "return_range", "return_delay", "return_ramp")
+
 
 def check_consistency(document: Document, scenario: Scenario) -> None:
     # A faulty key was left out of the scenario, and its absence is not a second fault.
@@ -52,6 +60,22 @@ def check_size(document: Document, scenario: Scenario, units: Sequence[Unit]) ->
     if actions > most:
         message = f"needs over {most:,} inverter actions; shorten it, or lengthen their period"
         document.fault(("run", "duration"), message)
+
+
+def unused_keys(study: "Study") -> Iterator[str]:
+    """Notes, and not faults, so that one scenario can be run under several rules."""
+    members: dict[int, set[tuple[str, bool]]] = {}
+    for stage in study.stages.values():
+        for unit in stage.units:
+            members.setdefault(unit.group, set()).add((unit.rule, bool(unit.settings.trips)))
+    for number, kinds in members.items():
+        group, (rules, trips) = study.scenario.inverters[number], zip(*kinds, strict=True)
+        needs = {key: f'rule = "{r[0]}"' for key, r in _RULE_KEYS.items() if not {*r} & {*rules}}
+        if group.trips is not False and not any(trips):
+            needs |= dict.fromkeys(_TRIP_KEYS, "trips = true")
+        for key, need in needs.items():
+            if getattr(group, key) is not None:
+                yield f"{study.group_label(number)}: {key} has no effect without {need}"
 
 
 def _size_faults(group: Group) -> Faults:

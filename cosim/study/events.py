@@ -173,5 +173,10 @@ class Edit:
                 }:
                     values["standard"] = replace(self._units[i].standard, **standard)
                 self._units[i] = replace(self._units[i], **values)
+            needed = {"constant_pf": "power_factor", "constant_q": "constant_q"}.get(
+                change.rule or ""
+            )
+            if needed and any(getattr(self._units[i].standard, needed) is None for i in found):
+                self._faults.append(("set", f'rule = "{change.rule}" needs {needed}; add it'))
             detail = ", ".join(f"{key} = {value}" for key, value in given.items())
             self.log.append(Happening("set", name, detail))

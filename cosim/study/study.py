@@ -15,7 +15,7 @@ from agents.ticks import to_ticks
 from cosim.scenario.files import ScenarioLike, open_scenario, validate_leniently
 from cosim.scenario.includes import expand_includes
 from cosim.scenario.schema import Scenario
-from cosim.study.checks import check_consistency, check_size
+from cosim.study.checks import check_consistency, check_size, unused_keys
 from cosim.study.devices import Device, find_devices
 from cosim.study.driving import Driving, assign_profiles, locate_profiles
 from cosim.study.events import Edit, Stage
@@ -161,6 +161,7 @@ def _resolve(document: Document, scenario: Scenario, inputs: list[Path], notes: 
         recorded_nodes=_recorded_nodes(document, scenario, feeder, units),
     )
     _add_stages(document, study)
+    study.notes.extend(unused_keys(study))
     return study
 
 

@@ -8,8 +8,6 @@ from cosim.scenario.schema import Group
 from cosim.study.sites import Entry
 from feeders.errors import InputError
 
-_WHOLE_RATING = {"inject_limit": 1.0, "absorb_limit": 1.0, "low_power_limit": False}
-
 
 class OwnControl(NamedTuple):
     rule: str
@@ -26,18 +24,23 @@ def own_control(group: Group, entry: Entry) -> OwnControl:
     own_rule = "volt_watt" if not pv.volt_var else "volt_var_watt" if pv.volt_watt else "volt_var"
     rule = group.rule or own_rule
     settings: dict[str, Any] = {}
+    limits = {
+        "inject_limit": pv.inject_limit,
+        "absorb_limit": pv.absorb_limit,
+        "low_power_limit": False,
+    }
     # The engine's curves are against the system's rated voltage, and its rated power.
     if pv.volt_var and rule in ("volt_var", "volt_var_watt") and not group.volt_var:
         curve = tuple((v * system.rated_pu, q) for v, q in pv.volt_var)
         settings |= {"volt_var": curve, "vars_available": pv.vars_available}
-        settings |= _WHOLE_RATING
+        settings |= limits
     if pv.volt_watt and rule in ("volt_watt", "volt_var_watt") and not group.volt_watt:
         share = (pv.rated_kw or pv.kva) / pv.kva
         settings["volt_watt"] = tuple((v * system.rated_pu, p * share) for v, p in pv.volt_watt)
     if not (group.rule or pv.volt_var) and abs(system.kvar) > 1e-6 * abs(system.kw) > 0:
         # Volt-watt leaves the system at the power factor that it has in the model.
         rule, angle = "constant_pf", math.atan(system.kvar / system.kw)
-        settings |= _WHOLE_RATING | {"power_factor": math.copysign(math.cos(angle), angle)}
+        settings |= limits | {"power_factor": math.copysign(math.cos(angle), angle)}
     if any(len(settings.get(key, ())) > MOST_POINTS for key in ("volt_var", "volt_watt")):
         raise InputError(
             f"{system.name} has a curve of over {MOST_POINTS} points; give a shorter one"

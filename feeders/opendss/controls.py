@@ -123,13 +123,12 @@ def inverter_curves(dss: Any) -> dict[str, Row]:
 
 def scaled_curves(control: Row, rating: Row, most_kvar: float, least_kvar: float) -> Row:
     """The curves per unit of the inverter's kVA and its rated kW."""
-    curves: Row = {}
+    limits = (most_kvar / rating["kva"], least_kvar / rating["kva"])
+    curves: Row = {"inject_limit": min(limits[0], 1.0), "absorb_limit": min(limits[1], 1.0)}
     extras = list(control["unmodelled"])
     if "volt_var" in control:
         available = control["reference"] != "varmax"
-        scales = (
-            (1.0, 1.0) if available else (most_kvar / rating["kva"], least_kvar / rating["kva"])
-        )
+        scales = (1.0, 1.0) if available else limits
         curves["volt_var"] = [[v, q * scales[q < 0]] for v, q in control["volt_var"]]
         curves["vars_available"] = available
     if "volt_watt" in control:

@@ -279,3 +279,24 @@ def test_a_faulty_settings_file_is_refused(saved, rows, message):
     group = {"buses": ["9"], "kva": 10, "settings": saved(f"PARAMETER,VALUE\n{rows}\n", "s.csv")}
     with pytest.raises(cosim.InputError, match=message):
         cosim.Simulation(scenario("sce56", group))
+
+
+@pytest.mark.parametrize(
+    "keys", [{"power_factor": 0.9}, {"volt_var": [[1, 0], [1.1, -0.4]]}, {"return_delay": 5}]
+)
+def test_a_key_that_the_rule_ignores_is_named(keys):
+    case = scenario("ieee13", {"buses": ["675"], "kva": 100} | keys, duration=1)
+    assert any(f"{min(keys)} has no effect" in text for text in run(case).summary["warnings"])
+
+
+def test_an_event_cannot_choose_a_rule_without_its_setting():
+    event = {"at": 1, "set": {"rule": "constant_pf"}}
+    with pytest.raises(cosim.InputError, match="needs power_factor"):
+        run(scenario("ieee13", {"buses": ["675"], "kva": 100}, events=[event]))
+
+
+def test_live_regulators_do_not_make_an_idle_curve_count():
+    group = {"buses": ["675"], "kva": 6000, "kw": 5000, "rule": "volt_var_watt"}
+    case = scenario("ieee13", group, duration=600, model="ac", regulators="auto")
+    assert run(case).verdict == "settled"
+    assert cosim.analyze(case)["groups"][0]["standing"] == "expected stable"

@@ -28,6 +28,7 @@ CASES = {  # what is special about the system, and its control
     "available_vars": ("", VARAVAL),
     "unequal_limits": ("kvarmax=900 kvarmaxabs=600", VARMAX),
     "at_the_rating": (FULL, VARMAX),
+    "available_vars_limited": ("kvarmax=150 kvarmaxabs=100", VARAVAL),
     "no_vars_available": (FULL, VARAVAL),
     "watt_priority": ("pmpp=1980 irradiance=1 wattpriority=yes", VARMAX),
     "night": ("irradiance=0", VARMAX),
