@@ -9,7 +9,7 @@ from tests.support.opendss import PUBLIC
 
 
 def test_mixing_saves_rounds_and_keeps_the_tolerance(data):
-    circuit = load_feeder(find_feeder(str(data / PUBLIC["ieee8500"]))).whole
+    circuit = load_feeder(find_feeder(str(data / "feeders" / PUBLIC["ieee8500"]))).whole
     ports = [port for load in circuit.feeder.loads for port in load.ports]
     state = initial_state(circuit.feeder)
     mixed, plain, exact = (GridModel(circuit, state, "ac", ports, t) for t in (1e-6, 1e-6, 1e-10))
