@@ -10,7 +10,7 @@ test: .venv-test/.installed
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
 	.venv-test/bin/lint-imports --no-cache
-	.venv-test/bin/pytest
+	OMP_NUM_THREADS=1 .venv-test/bin/pytest -n 2 --dist worksteal
 
 .venv/.installed: EXTRAS =
 .venv-test/.installed: EXTRAS = [dev]

@@ -1,12 +1,17 @@
 """When an inverter wakes. All times are in ticks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from agents.streams import stream_key
+
+OwnClock = Callable[[str, np.random.Generator], Iterable[float]]
+BUILT_IN_CLOCKS = ("periodic", "poisson", "round_robin", "times")
+OWN_CLOCKS: dict[str, OwnClock] = {}
+"""Those that users register."""
 
 _PURPOSES = ("interval", "update", "delay_spread", "loss", "noise")
 RECORD = np.dtype(

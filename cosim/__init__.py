@@ -13,13 +13,17 @@ if TYPE_CHECKING:
     from cosim.analysis.convergence import equilibrium as equilibrium
     from cosim.errors import CosimWarning as CosimWarning
     from cosim.errors import RunError as RunError
+    from cosim.extensions import register_clock as register_clock
+    from cosim.extensions import register_rule as register_rule
     from cosim.powerflow import flow as flow
+    from cosim.report.comparison import compare as compare
     from cosim.results.result import Result as Result
     from cosim.results.result import load_result as load_result
     from cosim.scenario.schema import Scenario as Scenario
     from cosim.simulation import Simulation as Simulation
     from cosim.simulation import run as run
     from cosim.study.study import load_scenario as load_scenario
+    from cosim.sweeps.sweep import sweep as sweep
     from feeders.errors import CosimError as CosimError
     from feeders.errors import InputError as InputError
 
@@ -33,11 +37,15 @@ _HOMES = {
     "Scenario": "cosim.scenario.schema",
     "Simulation": "cosim.simulation",
     "analyze": "cosim.analysis.analyze",
+    "compare": "cosim.report.comparison",
     "equilibrium": "cosim.analysis.convergence",
     "flow": "cosim.powerflow",
     "load_result": "cosim.results.result",
     "load_scenario": "cosim.study.study",
+    "register_clock": "cosim.extensions",
+    "register_rule": "cosim.extensions",
     "run": "cosim.simulation",
+    "sweep": "cosim.sweeps.sweep",
 }
 __all__ = list(_HOMES)
 

@@ -6,3 +6,7 @@ MOST_INVERTERS = 500_000
 MOST_SOLVES = 10**9
 MOST_ACTIONS = 10**12
 MOST_TRACE_BYTES_IN_MEMORY = 8e9
+MOST_RUNS = 100_000
+"""In one sweep."""
+MOST_OWN_TURNS = 10_000_000
+"""Listed by a user's clock for one inverter."""

@@ -34,6 +34,10 @@ def label(text: str) -> str:
     return html.escape(text, quote=False).replace("%{", "%&#123;")
 
 
+def cell(value: object) -> str:
+    return (f"{value:.5g}" if value == value else "") if isinstance(value, float) else str(value)
+
+
 def numbers(values: ArrayLike, digits: int = 7) -> list[float | None]:
     """For JSON: short, and with gaps in place of NaN."""
     return [float(f"{x:.{digits}g}") if x == x else None for x in np.ravel(values).tolist()]

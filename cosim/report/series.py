@@ -50,6 +50,11 @@ def survey(variable: xr.DataArray, gaps: bool = False) -> Survey:
     return Survey(low, high, np.concatenate(row_low), np.concatenate(row_high))
 
 
+def total(variable: xr.DataArray) -> xr.DataArray:
+    sums = np.concatenate([block.sum(axis=1) for block in _blocks(variable, gaps=False)])
+    return xr.DataArray(sums, {"time": variable["time"]})
+
+
 def thin(time: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Keep the lowest and the highest point of each bin, in their own order."""
     if len(time) <= 2 * _MOST_BINS:

@@ -1,10 +1,12 @@
 """A finished or partial run."""
 
+import html
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
@@ -12,9 +14,12 @@ import xarray as xr
 from cosim.results.stored import read_stored
 from cosim.results.tables import read_csv
 from cosim.results.trace import open_trace
-from cosim.results.wording import headline
+from cosim.results.wording import engineering_figures, headline
 from cosim.scenario.schema import Scenario
 from feeders.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 FORMAT = 1
 
@@ -45,6 +50,27 @@ class Result:
         from cosim.study.study import prepare
 
         return convergence(prepare(self.scenario), self.trace)
+
+    def plot(
+        self,
+        variable: str = "voltage",
+        names: Sequence[str] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """`voltage`, `q_kvar` or `p_kw` over time, at these nodes or those that moved most."""
+        from cosim.report.plots import plot_trace
+
+        return plot_trace(self.trace, variable, names, ax)
+
+    def export(self, folder: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write the trace, the events and the figures as CSV files."""
+        from cosim.results.export import export
+
+        export(self, Path(folder), force)
+
+    def _repr_html_(self) -> str:
+        table = pd.DataFrame(engineering_figures(self.summary)).to_html(header=False, index=False)
+        return f"<p><b>{html.escape(headline(self.summary))}</b></p>{table}"
 
     def __repr__(self) -> str:
         return f"<Result: {headline(self.summary)}>"

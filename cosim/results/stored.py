@@ -1,10 +1,11 @@
 """A scenario as a run folder holds it: beside copies of everything that it reads."""
 
+from contextvars import copy_context
 from pathlib import Path
 
 from cosim.scenario.files import map_profiles, scenario_text
 from cosim.scenario.profile import Profile
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import ANY_NAME, Scenario
 from feeders.io.catalog import builtin_feeders
 from feeders.io.document import Document, Place
 
@@ -38,7 +39,9 @@ def read_stored(folder: Path) -> Scenario:
     document = Document.read(folder / "scenario.toml")
     if document.data["feeder"]["source"] == FEEDER_COPY:
         document.data["feeder"]["source"] = str((folder / FEEDER_COPY).resolve())
-    scenario = document.validate(Scenario)
+    context = copy_context()
+    context.run(ANY_NAME.set, True)
+    scenario = context.run(document.validate, Scenario)
     document.raise_faults()
     assert scenario is not None
 

@@ -6,8 +6,16 @@ from typing import Any
 
 import pandas as pd
 
+_NOT_FIGURES = ("format", "versions", "input_hashes", "earlier_oscillations")
 # A spreadsheet runs a cell that starts with one of these; a leading apostrophe stops it.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+def as_row(summary: dict[str, Any]) -> dict[str, Any]:
+    """A summary's figures, each fit for one cell."""
+    row = {key: value for key, value in summary.items() if key not in _NOT_FIGURES}
+    joints = {"oscillation_nodes": " ", "warnings": " | "}
+    return row | {key: joint.join(row[key]) for key, joint in joints.items()}
 
 
 def _guard(value: Any) -> Any:
@@ -18,12 +26,12 @@ def _unguard(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-def csv_text(table: pd.DataFrame) -> str:
+def csv_text(table: pd.DataFrame, header: bool = True) -> str:
     safe = table.rename(columns=_guard)
     for column in safe.select_dtypes(exclude=["number", "bool"]):
         if any(_guard(value) is not value for value in safe[column].unique()):
             safe[column] = safe[column].map(_guard)
-    return str(safe.to_csv(index=False, lineterminator="\n"))
+    return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
 
 
 def read_csv(path: Path, numbers: tuple[str, ...]) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Change a scenario by dotted keys, as `--set` does."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from typing import Any
@@ -25,6 +26,21 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         return key, value
     is_name = key.rpartition(".")[2] in _TEXT_KEYS
     return key, value if is_name and not isinstance(parsed, str | list) else parsed
+
+
+def parse_levels(text: str) -> tuple[str, list[Any]]:
+    """`KEY=A,B,C`. Commas within brackets or quotes belong to a value."""
+    key, _, rest = text.partition("=")
+    values, depth = [""], 0
+    for token in re.findall(r""""[^"]*"|'[^']*'|.""", rest):
+        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token == "," and not depth:
+            values.append("")
+        else:
+            values[-1] += token
+    if depth or not all(part.strip() for part in (key, *values)):
+        raise InputError(f"--vary {text}: write it as KEY=A,B,C, such as inverters.delay=0,1,2")
+    return key.strip(), [parse_assignment(f"{key}={value}")[1] for value in values]
 
 
 def apply_changes(document: Document, changes: Mapping[str, Any]) -> None:

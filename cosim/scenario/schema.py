@@ -1,10 +1,13 @@
 """The keys of a scenario; docs/scenario.md describes them."""
 
 import os
+from collections.abc import Collection
+from contextvars import ContextVar
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
+from agents.clocks import BUILT_IN_CLOCKS, OWN_CLOCKS
 from agents.control import PRIORITIES, RULES
 from agents.state import MOST_POINTS
 from cosim.scenario.profile import Profile, seconds_of_day
@@ -30,6 +33,8 @@ from feeders.settings import Curve
 FORMAT = 1
 LONGEST_S = 1e9
 SHORTEST_S = 1e-6
+ANY_NAME = ContextVar("any_name", default=False)
+"""Set while reading a result, whose rules and clocks need not be registered."""
 
 
 def _keyword_or_names(*keywords: str) -> BeforeValidator:
@@ -47,11 +52,16 @@ def _path(value: Any) -> str:
     return os.fspath(value)
 
 
-def _rule(value: Any) -> str:
-    text = str(value).strip().lower()
-    if text not in RULES:
-        raise ValueError(unknown("rule", text, RULES))
-    return text
+def _registered(kind: str, *tables: Collection[str]) -> BeforeValidator:
+    """A choice among names that users can add to."""
+
+    def check(value: Any) -> str:
+        text, names = str(value).strip().lower(), [name for table in tables for name in table]
+        if text not in names and not ANY_NAME.get():
+            raise ValueError(f"{unknown(kind, text, names)} (one of your own needs --plugin)")
+        return text
+
+    return BeforeValidator(check)
 
 
 def _power_factor(value: Any) -> float:
@@ -65,7 +75,7 @@ _period = number(SHORTEST_S, LONGEST_S)
 _positive = number(0, above=True)
 _probability = number(0, 1)
 Time = Annotated[float, BeforeValidator(_time)]
-RuleName = Annotated[str, BeforeValidator(_rule)]
+RuleName = Annotated[str, _registered("rule", RULES)]
 ShortCurve = Annotated[Curve, Field(max_length=MOST_POINTS)]
 Names = Many[Name]
 
@@ -104,6 +114,7 @@ class RecordSettings(Table):
 class Group(Table):
     name: Name | None = None
     buses: Annotated[str | tuple[str, ...], _keyword_or_names("loads", "all", "pvsystems")]
+    sample: Annotated[int, BeforeValidator(number(0, whole=True))] | None = None
     connection: Wiring | None = None
 
     kva: Annotated[Setting, setting(_positive)] = None
@@ -147,9 +158,7 @@ class Group(Table):
     return_delay: Annotated[Setting, setting(_time)] = None
     return_ramp: Annotated[Setting, setting(_time)] = None
 
-    clock: Annotated[str, choice("clock", "periodic", "poisson", "round_robin", "times")] = (
-        "periodic"
-    )
+    clock: Annotated[str, _registered("clock", BUILT_IN_CLOCKS, OWN_CLOCKS)] = "periodic"
     period: Annotated[Setting, setting(_period)] = None
     offset: Annotated[Setting, setting(_time, "random")] = 0.0
     jitter: Annotated[Setting, setting(number(0, 1))] = 0.0

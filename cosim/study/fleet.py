@@ -12,14 +12,15 @@ from agents.laws.power_stage import headroom
 from agents.sensors import Sensing
 from agents.streams import Stream
 from agents.ticks import TICKS_PER_SECOND, to_ticks
-from cosim.scenario.schema import NUMERIC_KEYS, Group
+from cosim.scenario.schema import NUMERIC_KEYS, Group, RunSettings
 from cosim.scenario.settings import OTHERS, is_range
+from cosim.study.pacing import paced
 from cosim.study.sites import Entry, Sites
 from cosim.study.takeover import own_control
 from feeders.errors import InputError, some
 from feeders.io.document import Document
 from feeders.limits import MOST_INVERTERS
-from feeders.model import Port, locate, natural_order
+from feeders.model import Port, locate
 
 DEFAULT_OVERSIZE = 1.1
 
@@ -107,13 +108,17 @@ class _Seat(NamedTuple):
 
 
 def build_fleet(
-    document: Document, groups: Sequence[Group], sites: Sites, seed: int, grid_period_s: float
+    document: Document,
+    groups: Sequence[Group],
+    sites: Sites,
+    run: RunSettings,
+    grid_period_s: float,
 ) -> tuple[Unit, ...]:
     taken: Counter[str] = Counter()
     units: list[Unit] = []
     for number, group in enumerate(groups):
         seats: list[_Seat] = []
-        for position, entry in enumerate(sites.entries(document, number, group)):
+        for position, entry in sites.placed(document, number, group, run.seed).items():
             first, as_one = len(seats), own_control(group, entry).three_phase
             for port in entry.ports:
                 phases = sites.feeder.buses[port.bus].without_neutrals(port.phases)
@@ -126,7 +131,7 @@ def build_fleet(
             message = f"makes over {MOST_INVERTERS:,} inverters, which is the limit; use fewer"
             document.fault(("inverters", number, "buses"), message)
             break
-        units += _GroupBuilder(document, number, group, seats, sites, seed).units(grid_period_s)
+        units += _GroupBuilder(document, number, group, seats, sites, run).units(grid_period_s)
     return tuple(units)
 
 
@@ -138,10 +143,10 @@ class _GroupBuilder:
         group: Group,
         seats: list[_Seat],
         sites: Sites,
-        seed: int,
+        run: RunSettings,
     ) -> None:
         self.document, self.number, self.group = document, number, group
-        self.seats, self.sites, self.seed = seats, sites, seed
+        self.seats, self.sites, self.run = seats, sites, run
 
     def units(self, grid_period_s: float) -> list[Unit]:
         group = self.group
@@ -230,29 +235,16 @@ class _GroupBuilder:
         return kva, kw
 
     def _clocks(self, grid_period_s: float) -> list[Clock]:
-        group = self.group
         periods = [to_ticks(period or grid_period_s) for period in self._optional("period")]
-        if group.offset == "random":
-            draws = [Stream(self.seed, seat.leader, "offset")[0] for seat in self.seats]
-            offsets = [int(draw * period) for draw, period in zip(draws, periods, strict=True)]
-        else:
-            offsets = self._ticks("offset")
-        times = None
-        if group.clock == "round_robin":
-            queue = sorted({seat.leader for seat in self.seats}, key=natural_order)
-            turns = {leader: turn for turn, leader in enumerate(queue)}
-            for i, seat in enumerate(self.seats):
-                offsets[i] += turns[seat.leader] * periods[i]
-                periods[i] *= len(queue)
-        elif group.clock == "times" and group.times:
-            times = tuple(sorted(set(map(to_ticks, group.times))))
-            if len(times) > 1:
-                periods = [(times[-1] - times[0]) // (len(times) - 1)] * len(periods)
-        jitter, chance = self._values("jitter"), self._values("update_probability")
-        return [
-            Clock(periods[i], offsets[i], jitter[i], group.clock == "poisson", times, chance[i])
-            for i in range(len(self.seats))
+        offsets = [0] * len(periods) if self.group.offset == "random" else self._ticks("offset")
+        columns = (periods, offsets, self._values("jitter"), self._values("update_probability"))
+        clocks = [
+            Clock(period, offset, jitter, update_probability=chance)
+            for period, offset, jitter, chance in zip(*columns, strict=True)
         ]
+        with self.document.at("inverters", self.number, "clock"):
+            return paced(self.group, self.run, [seat.leader for seat in self.seats], clocks)
+        return clocks
 
     def _ticks(self, key: str) -> list[int]:
         return list(map(to_ticks, self._values(key)))
@@ -271,7 +263,7 @@ class _GroupBuilder:
             names = [
                 owners.setdefault(s.position, s.name) if whole else s.leader for s in self.seats
             ]
-            return [low + (high - low) * Stream(self.seed, name, key)[0] for name in names]
+            return [low + (high - low) * Stream(self.run.seed, name, key)[0] for name in names]
         if isinstance(value, dict):
             return self._by_bus(key, value)
         if isinstance(value, list):
@@ -290,7 +282,7 @@ class _GroupBuilder:
             with self.document.at("inverters", self.number, key):
                 bus, phases = locate(self.sites.feeder.buses, text)
                 chosen = [i for i in at_bus[bus.name] if bus.covers(phases, self.seats[i].port)]
-                if not chosen:
+                if not chosen and self.group.sample is None:
                     raise InputError(f"the group has no inverter at {text!r}; add it to `buses`")
                 for i in chosen:
                     values[i] = table[text]

@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
+from agents.streams import stream_key
 from cosim.scenario.schema import Group
 from feeders.errors import InputError, some, unknown
 from feeders.flow.admittance import incidence
@@ -49,7 +50,24 @@ class Sites:
             if load.kind == "load":
                 self._loads[load.bus].append(load)
 
-    def entries(self, document: Document, number: int, group: Group) -> list[Entry]:
+    def placed(self, document: Document, number: int, group: Group, seed: int) -> dict[int, Entry]:
+        """The entries by their position in `buses`. A larger sample contains every smaller one."""
+        entries = dict(enumerate(self._entries(document, number, group)))
+        place, size = ("inverters", number, "sample"), group.sample
+        if size is None or not entries:
+            return entries
+        if takes_over(group):
+            document.fault(place, "cannot draw among PV systems; list those that you want")
+        elif size > len(entries):
+            document.fault(place, f"is above the {len(entries)} entries of `buses`; lower it")
+
+        def draw(position: int) -> int:
+            name = " ".join(f"{port.bus}.{port.phase}" for port in entries[position].ports)
+            return int(stream_key(seed, name, f"sample {group.name or number}"))
+
+        return {k: entries[k] for k in sorted(sorted(entries, key=draw)[:size])}
+
+    def _entries(self, document: Document, number: int, group: Group) -> list[Entry]:
         """One for each entry of `buses`; empty where that is at fault."""
         place = ("inverters", number, "buses")
         if isinstance(group.buses, str):

@@ -138,7 +138,7 @@ def _resolve(document: Document, scenario: Scenario, inputs: list[Path], notes: 
     )
     sites = Sites(circuit, circuit.network(state.switching))
     groups = scenario.inverters
-    units = build_fleet(document, groups, sites, scenario.run.seed, scenario.grid.period)
+    units = build_fleet(document, groups, sites, scenario.run, scenario.grid.period)
     check_size(document, scenario, units)
     scales = (0.0 if i in sites.taken_over else x for i, x in enumerate(state.load_scales))
     initial = Stage(replace(state, load_scales=tuple(scales)), units)

@@ -1,62 +1,25 @@
-"""The command line. Each command imports what it needs, so that `--help` is quick."""
+"""The commands for one scenario or feeder."""
 
-import io
 import json
-import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from cosim import __version__
-from cosim.errors import CosimWarning, RunError, warn
-from feeders.errors import CosimError, InputError, unknown
-
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
+from cosim.cli.shared import (
+    Changes,
+    FeederArgument,
+    Force,
+    Out,
+    Plugins,
+    ScenarioArgument,
+    SinglePhase,
+    app,
+    messages,
+    parsed,
 )
-
-ScenarioArgument = Annotated[
-    str, typer.Argument(metavar="SCENARIO", help="A scenario file, or the name of an example.")
-]
-FeederArgument = Annotated[
-    str,
-    typer.Argument(
-        metavar="FEEDER",
-        help="A built-in name, a feeder file, an OpenDSS model or a folder of tables.",
-    ),
-]
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
-Force = Annotated[bool, typer.Option("--force", help="Replace what is already there.")]
-Changes = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, such as grid.model=ac."),
-]
-SinglePhase = Annotated[
-    bool, typer.Option("--single-phase", help="Use the feeder's single-phase equivalent.")
-]
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"inverter-cosim {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _options(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
-    ] = False,
-) -> None:
-    """Simulate independent PV inverters that regulate a feeder's voltage."""
+from cosim.errors import RunError, warn
+from feeders.errors import InputError, unknown
 
 
 @app.command()
@@ -64,6 +27,7 @@ def run(
     scenario: ScenarioArgument,
     out: Out,
     changes: Changes = None,
+    plugins: Plugins = None,
     no_report: Annotated[bool, typer.Option("--no-report", help="Skip report.html.")] = False,
     force: Force = False,
 ) -> None:
@@ -72,8 +36,8 @@ def run(
     from cosim.simulation import Simulation
     from cosim.study.study import prepare
 
-    with _messages():
-        simulation = Simulation(prepare(scenario, _parsed(changes)))
+    with messages(plugins):
+        simulation = Simulation(prepare(scenario, parsed(changes)))
         try:
             result = simulation.run(out, force=force, report=not no_report, progress=True)
         except KeyboardInterrupt:
@@ -101,7 +65,7 @@ def flow(
     from feeders.io.catalog import find_feeder
     from feeders.io.loading import load_feeder
 
-    with _messages():
+    with messages():
         table = powerflow.flow(feeder, model, single_phase=single_phase).reset_index()
         if csv is None:
             print(csv_text(table.round({"voltage_pu": 8, "angle_deg": 6})), end="")
@@ -118,6 +82,7 @@ def analyze(
     ],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")] = False,
     changes: Changes = None,
+    plugins: Plugins = None,
     single_phase: SinglePhase = False,
 ) -> None:
     """Give step bounds, and say whether a scenario will converge."""
@@ -125,10 +90,10 @@ def analyze(
     from cosim.analysis.wording import analysis_text
     from cosim.study.study import load_scenario
 
-    with _messages():
+    with messages(plugins):
         if changes and analysis.feeder_path(source):
             raise InputError(f"--set changes a scenario, and {source} is a feeder; leave it out")
-        subject = load_scenario(source, _parsed(changes)) if changes else source
+        subject = load_scenario(source, parsed(changes)) if changes else source
         found = analysis.analyze(subject, single_phase=single_phase)
         print(json.dumps(found, indent=2, allow_nan=False) if as_json else analysis_text(found))
 
@@ -147,7 +112,7 @@ def convert(
     from feeders.io.catalog import find_feeder
     from feeders.io.loading import load_feeder
 
-    with _messages():
+    with messages():
         path = out or target
         if path is None or path.suffix.lower() in (".dss", ".csv", ".tsv"):
             raise InputError("name a TOML file to write, as in --out feeder.toml")
@@ -167,7 +132,7 @@ def replay(
     """Repeat the paper's experiments, and check its claims."""
     from cosim.replay.runner import replay
 
-    with _messages():
+    with messages():
         claims = replay(name, out, force)
         for claim in claims:
             mark = "holds" if claim["holds"] else "DOES NOT HOLD"
@@ -189,7 +154,7 @@ def init(
     from cosim.scenario.files import examples
     from feeders.io.document import Document
 
-    with _messages():
+    with messages():
         if name is None:
             for example, path in examples().items():
                 print(f"{example:24}{Document.read(path).data['title']}")
@@ -201,42 +166,3 @@ def init(
         claim(target.parent, [target.name], force, [examples()[example]])
         write_whole(target, examples()[example].read_text(encoding="utf-8"))
         print(f"Wrote {target}. Edit it, then: cosim run {target} --out out/{target.stem}")
-
-
-def _parsed(changes: list[str] | None) -> dict[str, Any]:
-    from cosim.scenario.changes import parse_assignment
-
-    return dict(map(parse_assignment, changes or ()))
-
-
-@contextmanager
-def _messages() -> Iterator[None]:
-    """Turn warnings and errors into plain lines and an exit status."""
-
-    def say(kind: str, text: object) -> None:
-        print(f"{kind}: {text}", file=sys.stderr)
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", CosimWarning)
-            warnings.showwarning = lambda message, *_, **__: say("warning", message)
-            yield
-    except InputError as error:
-        for problem in error.problems:
-            say("error", problem)
-        raise typer.Exit(2) from None
-    except BrokenPipeError:
-        raise
-    except (CosimError, OSError) as error:
-        say("error", error)
-        raise typer.Exit(1) from None
-    except MemoryError:
-        say("error", "out of memory; record fewer nodes, or use a smaller feeder")
-        raise typer.Exit(1) from None
-
-
-def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # a narrow console may lack λ and μ
-    app(prog_name="cosim")

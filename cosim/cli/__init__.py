@@ -1,0 +1,16 @@
+"""The command line. Each command imports what it needs, so that `--help` is quick."""
+
+import io
+import sys
+
+from cosim.cli import runs, studies
+from cosim.cli.shared import app
+
+__all__ = ["app", "main", "runs", "studies"]
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a narrow console may lack λ and μ
+    app(prog_name="cosim")

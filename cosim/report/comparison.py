@@ -1,0 +1,124 @@
+"""Runs side by side."""
+
+import json
+import os
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cosim.report import series
+from cosim.report.page import COLOURS, Section, figure, render_page
+from cosim.results.folder import claim, write_whole
+from cosim.results.result import Result, load_result
+from cosim.results.stored import stored_form
+from cosim.results.tables import as_row
+from cosim.results.wording import engineering_figures, headline
+from feeders.errors import InputError
+
+Run = Result | str | os.PathLike[str]
+_DASHES = ("solid", "dash", "dot", "dashdot")
+_SAMPLED_ROWS = 200
+
+
+def compare(
+    runs: Sequence[Run] | Mapping[str, Run],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    force: bool = False,
+) -> pd.DataFrame:
+    """A column for each run: the scenario keys that differ, then the summary's figures.
+
+    `runs` are results or their folders, in a list or by name. `out` names an HTML page to write.
+    """
+    if isinstance(runs, str | os.PathLike | Result) or len(runs) < 2:
+        raise InputError("a comparison needs at least two runs; name their folders")
+    if not isinstance(runs, Mapping):
+        names = [f"run {k}" if isinstance(r, Result) else str(r) for k, r in enumerate(runs, 1)]
+        if len(set(names)) < len(names):
+            raise InputError("one folder is named twice; name each once")
+        runs = dict(zip(names, runs, strict=True))
+    results = {str(k): r if isinstance(r, Result) else load_result(r) for k, r in runs.items()}
+    differences = _differences(results)
+    if out is not None:
+        path = Path(out)
+        if path.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"{path}: name an HTML file to write, such as comparison.html")
+        page = _page(results, differences)
+        claim(path.parent, [path.name], force)
+        write_whole(path, page)
+    return pd.concat(
+        [differences, pd.DataFrame({k: as_row(r.summary) for k, r in results.items()})]
+    )
+
+
+def _differences(results: dict[str, Result]) -> pd.DataFrame:
+    def flat(prefix: str, table: dict[str, Any]) -> Iterator[tuple[str, str]]:
+        for key, value in table.items():
+            if not prefix and isinstance(value, list):
+                value = dict(enumerate(value, 1))
+            if isinstance(value, dict):
+                yield from flat(f"{prefix}{key}.", value)
+            else:
+                yield (
+                    f"{prefix}{key}",
+                    value if isinstance(value, str) else json.dumps(value, ensure_ascii=False),
+                )
+
+    columns = {}
+    for name, result in results.items():
+        hashes = result.summary["input_hashes"].items()
+        columns[name] = dict(flat("", tomllib.loads(stored_form(result.scenario)[0])))
+        columns[name] |= {f"content of {k}": v[:8] for k, v in hashes if k != "scenario"}
+    table = pd.DataFrame(columns, dtype=object).fillna("")
+    return table[table.nunique(axis=1) > 1]
+
+
+def _page(results: dict[str, Result], differences: pd.DataFrame) -> str:
+    figures = pd.DataFrame({k: dict(engineering_figures(r.summary)) for k, r in results.items()})
+    sections = [
+        Section(
+            title,
+            "" if len(table) else "Nothing.",
+            None,
+            ["", *results],
+            [*table.itertuples(name=None)],
+        )
+        for title, table in (("What differs", differences), ("Figures", figures))
+    ]
+    traces = {name: r.trace for name, r in results.items() if r.trace.sizes["time"]}
+    plots = {
+        "Highest voltage (pu)": {name: t["voltage_max"] for name, t in traces.items()},
+        "Lowest voltage (pu)": {name: t["voltage_min"] for name, t in traces.items()},
+    }
+    if node := _most_different(list(traces.values())):
+        title = f"Voltage at {node}, where the runs differ most (pu)"
+        plots[title] = {name: t["voltage"].sel(node=node) for name, t in traces.items()}
+    for key, title in (("q_kvar", "reactive power (kvar)"), ("p_kw", "active power (kW)")):
+        plots[f"Total {title}"] = {name: series.total(t[key]) for name, t in traces.items()}
+    for title, curves in plots.items():
+        data = [
+            series.line(curve["time"].to_numpy(), curve.to_numpy(), name)
+            | {"line": {"color": COLOURS[k % len(COLOURS)], "dash": _DASHES[k % len(_DASHES)]}}
+            for k, (name, curve) in enumerate(curves.items())
+        ]
+        heading, _, unit = title.rpartition(" (")
+        sections.append(Section(heading, "", figure(data, "Time (s)", unit[:-1], height=320)))
+    lead = [f"{len(results)} runs"] + [f"{k}: {headline(r.summary)}" for k, r in results.items()]
+    return render_page("Comparison", "", lead, [], sections)
+
+
+def _most_different(traces: list[xr.Dataset]) -> str | None:
+    """Among the nodes and times that all have."""
+    if not traces:
+        return None
+    voltages = xr.align(*(trace["voltage"] for trace in traces))
+    if not voltages[0].size:
+        return None
+    every = -(-len(voltages[0]) // _SAMPLED_ROWS)
+    spread = np.ptp([voltage[::every].to_numpy() for voltage in voltages], axis=0).mean(axis=0)
+    return str(voltages[0]["node"][spread.argmax()].item())

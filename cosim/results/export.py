@@ -1,0 +1,41 @@
+"""A result as CSV files."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from cosim.results.folder import claim, write_whole
+from cosim.results.tables import as_row, csv_text
+from feeders.errors import InputError
+
+if TYPE_CHECKING:
+    from cosim.results.result import Result
+
+_VALUES_AT_ONCE = 500_000
+_WIDE = ("voltage", "q_kvar", "p_kw")
+
+
+def export(result: "Result", folder: Path, force: bool) -> None:
+    if result.folder and folder.resolve() == result.folder.resolve():
+        raise InputError(f"{folder}: is the run's own folder; export to another")
+    trace = result.trace
+    extremes = trace[["voltage_min", "voltage_max"]].to_dataframe()
+    tables = {
+        "summary": pd.DataFrame([as_row(result.summary)]),
+        "events": result.events,
+        "actions": result.actions,
+        "extremes": extremes.rename_axis("time_s").reset_index(),
+    }
+    claim(folder, [f"{name}.csv" for name in (*tables, *_WIDE)], force)
+    for name, table in tables.items():
+        write_whole(folder / f"{name}.csv", csv_text(table))
+    for name in _WIDE:
+        variable = trace[name]
+        rows = max(_VALUES_AT_ONCE // max(variable.shape[1], 1), 1)
+        blocks = (variable[k : k + rows].to_pandas() for k in range(0, len(variable) or 1, rows))
+        parts = (
+            csv_text(block.rename_axis("time_s").reset_index(), header=not k)
+            for k, block in enumerate(blocks)
+        )
+        write_whole(folder / f"{name}.csv", parts)

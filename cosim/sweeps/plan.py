@@ -1,0 +1,134 @@
+"""Every run of a sweep, checked before the first one starts."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from cosim.engine.supervision import progress_bar
+from cosim.scenario.files import ScenarioLike
+from cosim.scenario.schema import Event, Group
+from cosim.study.study import prepare
+from cosim.sweeps.parcel import Packer, Parcel
+from feeders.errors import InputError
+from feeders.io.document import Document
+from feeders.limits import MOST_RUNS
+
+Changes = Mapping[str, Any]
+_MOST_PROBLEMS = 20
+
+
+@dataclass(frozen=True)
+class Case:
+    labels: dict[str, Any]
+    """The first columns of its row."""
+    key: str
+    """A digest of everything that decides its result."""
+    scenario: dict[str, Any]
+    """Its files are named by their places in the parcel."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    title: str
+    axes: list[str]
+    cases: list[Case]
+    parcel: Parcel
+    inputs: set[Path]
+    notes: list[str]
+
+
+def make_plan(
+    source: ScenarioLike,
+    common: Changes,
+    vary: Mapping[str, Iterable[Any]],
+    variants: Mapping[str, Changes],
+    seeds: int,
+    progress: bool,
+) -> Plan:
+    values = {key: _levels(key, given) for key, given in vary.items()}
+    total = max(len(variants), 1) * prod(map(len, values.values())) * seeds
+    if total > MOST_RUNS:
+        raise InputError(f"the sweep has {total:,} runs, over the limit of {MOST_RUNS:,}; split it")
+    for name, variant in variants.items():
+        if twice := values.keys() & _dotted(name, variant):
+            raise InputError(f"variant {name!r} sets {min(twice)}, which is also varied; keep one")
+
+    packer, cases, title = Packer(), [], ""
+    inputs, notes, problems = set[Path](), dict[str, None](), dict[str, str]()
+    with progress_bar("Checking", total, progress) as show:
+        for name, *chosen in product(variants or [""], *values.values()):
+            varied = dict(zip(values, chosen, strict=True))
+            labels = ({"variant": name} if variants else {}) | {
+                k: _label(v) for k, v in varied.items()
+            }
+            changes = dict(common) | _dotted(name, variants.get(name, {})) | varied
+            try:
+                for _ in range(seeds):
+                    study = prepare(source, changes)
+                    seed, title = study.scenario.run.seed, title or study.scenario.title or ""
+                    cases.append(Case(labels | {"seed": seed}, *packer.add(study)))
+                    inputs.update(study.inputs)
+                    notes |= dict.fromkeys(study.notes)
+                    changes["run.seed"] = seed + 1
+                    show(len(cases))
+            except InputError as error:
+                case = ", ".join(f"{key} = {value}" for key, value in labels.items())
+                for problem in error.problems:
+                    problems.setdefault(problem, f"{problem} (with {case})" if case else problem)
+                if len(problems) >= _MOST_PROBLEMS:
+                    break
+    if problems:
+        raise InputError(*problems.values())
+    axes = ["variant"] * bool(variants) + list(values)
+    return Plan(title, axes, cases, packer.parcel, inputs, list(notes))
+
+
+def read_variants(path: Path) -> dict[str, Changes]:
+    if not path.is_file():
+        raise InputError(f"--variants {path}: no such file; check the path")
+    data = Document.read(path).data
+    if not data or not all(isinstance(changes, dict) for changes in data.values()):
+        raise InputError(f"{path}: give each variant a [name], and then its keys")
+    return data
+
+
+def _dotted(name: str, changes: Changes) -> dict[str, Any]:
+    """TOML turns `inverters.delay = 1` into a table, which must not replace the whole section."""
+    if not isinstance(changes, Mapping):
+        raise InputError(f"variant {name!r} must map keys to values, as {{'grid.model': 'ac'}}")
+
+    def is_section(key: str) -> bool:
+        first, *rest = key.split(".")
+        is_row = first in ("inverters", "events") and len(rest) == 1
+        return not rest or (is_row and rest[0] not in Group.model_fields | Event.model_fields)
+
+    flat: dict[str, Any] = {}
+    for key, value in changes.items():
+        if isinstance(value, Mapping) and is_section(key):
+            flat |= _dotted(name, {f"{key}.{inner}": v for inner, v in value.items()})
+        else:
+            flat[key] = value
+    return flat
+
+
+def _levels(key: str, given: Iterable[Any]) -> list[Any]:
+    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+        raise InputError(f"vary {key}: give a list of values, not {given!r}")
+    levels = given.tolist() if hasattr(given, "tolist") else list(given)
+    if not levels:
+        raise InputError(f"vary {key}: the list is empty; give some values")
+    if len(set(map(_label, levels))) < len(levels):
+        raise InputError(f"vary {key}: a value is listed twice; keep one")
+    return levels
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, str | int | float):
+        return value
+    if value is None or isinstance(value, Path):
+        return str(value or "default")
+    return json.dumps(value, default=str, ensure_ascii=False)

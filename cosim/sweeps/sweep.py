@@ -1,0 +1,100 @@
+"""Run a sweep, or what is missing of it."""
+
+import os
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cosim.engine.supervision import progress_bar
+from cosim.errors import RunError, warn
+from cosim.report.sweep import render_sweep
+from cosim.results.folder import write_whole
+from cosim.results.tables import csv_text
+from cosim.scenario.files import ScenarioLike
+from cosim.sweeps.dispatch import Outcomes, outcomes
+from cosim.sweeps.ledger import Ledger, Rows
+from cosim.sweeps.plan import Changes, Plan, make_plan
+from feeders.errors import InputError
+
+_TABLE_EVERY_S = 2.0
+
+
+def sweep(
+    scenario: ScenarioLike,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    *,
+    changes: Changes | None = None,
+    variants: Mapping[str, Changes] | None = None,
+    seeds: int = 1,
+    out: str | os.PathLike[str] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    traces: bool = False,
+    force: bool = False,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """A row for each variant, each combination of the values in `vary`, and each seed.
+
+    `changes` apply to all of them. With `out`, every run is saved as it finishes, and the same call
+    later does what is missing.
+    """
+    for name, count in (("seeds", seeds), ("jobs", 1 if jobs is None else jobs)):
+        if not isinstance(count, int) or count < 1:
+            raise InputError(f"{name} must be a whole number, at least 1, not {count!r}")
+    if jobs and scheduler:
+        raise InputError("jobs counts local processes; give it or a scheduler, not both")
+    if traces and out is None:
+        raise InputError("traces need a folder; give out")
+    plan = make_plan(scenario, changes or {}, vary or {}, variants or {}, seeds, progress)
+    warn(plan.notes)
+    ledger, rows = None, Rows()
+    try:
+        if out is not None:
+            ledger = Ledger(Path(out), plan, force)
+            rows = {
+                key: row
+                for key, row in ledger.rows.items()
+                if not traces or Path(out, row.get("folder", ""), "summary.json").exists()
+            }
+        missing = [*{case.key: case for case in plan.cases if case.key not in rows}.values()]
+        _run(plan, outcomes(missing, plan.parcel, traces, jobs, scheduler), rows, ledger, progress)
+        table = _table(plan, rows)
+        if ledger:
+            _save_table(plan, rows, ledger)
+            write_whole(ledger.folder / "report.html", render_sweep(plan.title, plan.axes, table))
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else error
+        raise RunError(
+            f"{error.filename or out}: cannot write ({reason}); free some space there, "
+            "and repeat the sweep to do what is missing"
+        ) from None
+    return table
+
+
+def _run(plan: Plan, results: Outcomes, rows: Rows, ledger: Ledger | None, progress: bool) -> None:
+    total, due = len({case.key for case in plan.cases}), 0.0
+    try:
+        with closing(results), progress_bar("Running", total, progress) as show:
+            for case, outcome in results:
+                rows[case.key] = ledger.add(case.key, outcome) if ledger else outcome.row
+                show(len(rows))
+                if ledger and (start := time.monotonic()) > due:
+                    _save_table(plan, rows, ledger)
+                    due = start + max(_TABLE_EVERY_S, 20 * (time.monotonic() - start))
+    except BaseException:
+        if ledger and rows:
+            with suppress(OSError):  # the ledger has them all
+                _save_table(plan, rows, ledger)
+        raise
+
+
+def _table(plan: Plan, rows: Rows) -> pd.DataFrame:
+    return pd.DataFrame([case.labels | rows[case.key] for case in plan.cases if case.key in rows])
+
+
+def _save_table(plan: Plan, rows: Rows, ledger: Ledger) -> None:
+    write_whole(ledger.folder / "runs.csv", csv_text(_table(plan, rows)))

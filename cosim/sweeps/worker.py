@@ -1,0 +1,99 @@
+"""One run of a sweep, in whichever process it lands."""
+
+import os
+import pickle
+import re
+import tempfile
+import threading
+import warnings
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from threadpoolctl import ThreadpoolController
+
+from agents.clocks import OWN_CLOCKS
+from agents.control import RULES
+from cosim import __version__
+from cosim.errors import CosimWarning, RunError
+from cosim.results.tables import as_row
+from cosim.scenario.files import map_profiles
+from cosim.scenario.profile import Profile
+from cosim.scenario.schema import Scenario
+from cosim.simulation import Simulation
+from feeders.errors import CosimError
+from feeders.io.catalog import builtin_feeders
+from feeders.io.document import Place
+
+_NO_TRACE = {"nodes": [], "every": 2**31, "actions": 0}
+_ONE_AT_A_TIME = threading.Lock()  # runs share a feeder's caches, and the warning filters
+
+
+class Outcome(NamedTuple):
+    row: dict[str, Any]
+    files: dict[str, bytes]
+    is_final: bool = True
+    """False where another try could end otherwise."""
+
+
+def failure(reason: str, is_final: bool = True) -> Outcome:
+    return Outcome({"verdict": "failed", "reason": reason}, {}, is_final)
+
+
+def run_case(parcel: bytes, data: dict[str, Any], traces: bool) -> Outcome:
+    with _ONE_AT_A_TIME, _thread_pools().limit(limits=1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", CosimWarning)
+        home = Path(_unpacked(parcel).name)
+        scenario = _located(data if traces else data | {"record": _NO_TRACE}, home)
+        with tempfile.TemporaryDirectory() as out:
+            try:
+                result = Simulation(scenario).run(out if traces else None, report=False)
+            except RunError as error:
+                if error.result is None:
+                    raise
+                result = error.result
+            except OSError:
+                raise
+            except MemoryError:
+                return failure("out of memory; use fewer jobs", is_final=False)
+            except Exception as error:
+                return failure(
+                    _plain(str(error) if isinstance(error, CosimError) else repr(error), home)
+                )
+            result.trace.close()
+            files = {path.name: path.read_bytes() for path in Path(out).iterdir()}
+    row = as_row(result.summary)
+    return Outcome(row | {"warnings": _plain(row["warnings"], home)}, files)
+
+
+def _plain(text: str, home: Path) -> str:
+    """Without the worker's own paths, so that a row is the same wherever it was made."""
+    return re.sub(re.escape(f"{home}{os.sep}") + r"\w+.", "", text)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@lru_cache(maxsize=1)
+def _unpacked(packed: bytes) -> tempfile.TemporaryDirectory[str]:
+    parcel = pickle.loads(packed)
+    if parcel.version != __version__:
+        raise RunError(f"a worker has inverter-cosim {__version__}; install {parcel.version} there")
+    RULES.update(parcel.rules)
+    OWN_CLOCKS.update(parcel.clocks)
+    home = tempfile.TemporaryDirectory(prefix="cosim-", dir=Path(tempfile.gettempdir()).resolve())
+    for place, content in parcel.files.items():
+        Path(home.name, place).parent.mkdir(exist_ok=True)
+        Path(home.name, place).write_bytes(content)
+    return home
+
+
+def _located(data: dict[str, Any], home: Path) -> Scenario:
+    def located(_: Place, profile: Profile) -> Profile:
+        return profile.model_copy(update={"file": profile.file and str(home / profile.file)})
+
+    if (source := data["feeder"]["source"]) not in builtin_feeders():
+        data = data | {"feeder": data["feeder"] | {"source": str(home / source)}}
+    return map_profiles(Scenario.model_validate(data), located)

@@ -1,0 +1,86 @@
+"""The three reports in a real browser, and the same odd names in spreadsheets and plots."""
+
+import os
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from playwright.sync_api import Error, sync_playwright
+
+import cosim
+from tests.support.runs import run, scenario
+
+pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
+ODD, FORMULA = "<b>&=1", "=1+2"
+
+
+@pytest.fixture(scope="module")
+def folder(saved, tmp_path_factory):
+    lines = [{"from": "s", "to": bus, "r_ohm": 1, "x_ohm": 2} for bus in (ODD, FORMULA)]
+    loads = [{"bus": bus, "kw": 900, "kvar": 300} for bus in (ODD, FORMULA)]
+    table = {"format": 1, "single_phase": True, "source": {"bus": "s", "kv": 12.47}}
+    feeder = saved(table | {"lines": lines, "loads": loads})
+    case = scenario(feeder, {"buses": [ODD], "kva": 2000, "step": 0.5}, duration=60)
+    path = tmp_path_factory.mktemp("pages")
+    run(case, path / "a")
+    run(cosim.load_scenario(case, {"inverters.delay": 2}), path / "b", report=False)
+    cosim.compare([path / "a", path / "b"], path / "comparison.html")
+    vary = {"inverters.buses": [ODD, FORMULA], "inverters.delay": [0, 1, 4]}
+    cosim.sweep(case, vary, changes={"inverters.jitter": 0.3}, seeds=2, jobs=1, out=path / "sweep")
+    return path
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
+    with sync_playwright() as playwright:
+        try:
+            yield playwright.chromium.launch(executable_path=next(found, None))
+        except Error:
+            if os.environ.get("COSIM_NEEDS_BROWSER"):
+                raise
+            pytest.skip("there is no Chromium")
+
+
+@pytest.mark.parametrize("name", ["a/report.html", "sweep/report.html", "comparison.html"])
+def test_a_page_draws_offline_and_shows_names_as_typed(browser, folder, name):
+    page, trouble = browser.new_page(offline=True), []
+    page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
+    page.on("pageerror", trouble.append)
+    page.on("request", lambda sent: sent.url.startswith("http") and trouble.append(sent.url))
+    page.goto((folder / name).as_uri())
+    page.wait_for_function(
+        "[...document.querySelectorAll('[id^=figure-]')].every(f => f.querySelector('svg'))"
+    )
+    assert page.locator("[id^=figure-]").count() >= 3
+    shown = "h2" if name == "comparison.html" else "svg text"
+    assert any(ODD in text for text in page.locator(shown).all_text_contents())
+    assert not page.locator("body b").count()
+    assert not trouble
+
+
+def test_a_comparison_lists_only_what_differs(folder):
+    table = cosim.compare({name: folder / name for name in "ab"})
+    assert table.loc[:"verdict"].index.tolist() == ["inverters.1.delay", "verdict"]
+    assert table.loc["losses_kwh", "b"] == cosim.load_result(folder / "b").summary["losses_kwh"]
+
+
+def test_spreadsheets_hold_the_trace_and_no_formula(folder, monkeypatch):
+    monkeypatch.setattr("cosim.results.export._VALUES_AT_ONCE", 50)
+    result = cosim.load_result(folder / "a")
+    result.export(folder / "csv")
+    table = pd.read_csv(folder / "csv/voltage.csv", index_col=0, float_precision="round_trip")
+    assert set(table.columns) == {"s.1", f"{ODD}.1", f"'{FORMULA}.1"}
+    np.testing.assert_array_equal(table, result.trace["voltage"])
+    assert set(pd.read_csv(folder / "sweep/runs.csv")["inverters.buses"]) == {ODD, f"'{FORMULA}"}
+    with pytest.raises(cosim.InputError, match="already holds"):
+        result.export(folder / "csv")
+
+
+def test_a_result_shows_itself(folder):
+    result = cosim.load_result(folder / "a")
+    (line,) = result.plot("q_kvar").lines
+    np.testing.assert_array_equal(line.get_ydata(), result.trace["q_kvar"][:, 0])
+    assert "<table" in result._repr_html_()
+    assert f"{ODD}.1" in [text.get_text() for text in result.plot().get_legend().get_texts()]

@@ -1,0 +1,86 @@
+"""The docs' commands and snippets run, the examples run, and the references are complete."""
+
+import re
+import runpy
+import shlex
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+import cosim
+from cosim.cli import app
+from cosim.scenario import profile, schema
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    p.name: p.read_text(encoding="utf-8") for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+}
+EXAMPLES = {  # and something that each must print
+    "asynchrony_sweep.py": r"switched +0 +settled(.|\n)*oscillating",
+    "tie_switches.py": r"151-300 +97-197 +0 ",
+    "hosting_capacity.py": r"none: \d+ to \d+ kW(.|\n)*pgd: \d+ to 6000",
+    "custom_rule.py": "Settled",
+    "undervoltage_hook.py": r"from 0\.94\d+ to 0\.95",
+}
+pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
+
+
+@pytest.mark.parametrize("page", sorted(n for n, text in PAGES.items() if "```" in text))
+def test_a_pages_blocks_run_in_order(page, tmp_path, monkeypatch):
+    """A block that begins `# NAME.toml` or `# NAME.py` is a file for later ones to use."""
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for kind, text in re.findall(r"^```(\w*)\n(.*?)^```", PAGES[page], re.MULTILINE | re.DOTALL):
+        if file := re.match(r"# ([\w-]+\.(toml|py))\n", text):
+            Path(file[1]).write_text(text, encoding="utf-8")
+        elif kind == "python":
+            exec(text, names)
+        elif kind == "toml" and "source" in (data := tomllib.loads(text)).get("feeder", {}):
+            cosim.load_scenario(data)
+        for line in text.replace("\\\n", " ").splitlines() if kind == "console" else ():
+            program, *arguments = shlex.split(line, comments=True)
+            done = CliRunner().invoke(app, arguments, catch_exceptions=False)
+            assert (program, done.exit_code) == ("cosim", 0), f"{line}\n{done.output}"
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_runs(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [name, str(tmp_path)])
+    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    assert re.search(EXAMPLES[name], capsys.readouterr().out)
+
+
+def first_column(*pages):
+    cells = (c for page in pages for c in re.findall(r"^\| (`.*?) \|", PAGES[page], re.MULTILINE))
+    return {name for cell in cells for name in re.findall(r"`(\w+)", cell)}
+
+
+def test_the_reference_has_every_key_and_no_other():
+    sections = (schema.FeederSettings, schema.GridSettings, schema.RunSettings)
+    tables = (*sections, schema.RecordSettings, schema.Group, schema.Event)
+    keys = {key for table in tables for key in table.model_fields} | {"format", "title"}
+    assert first_column("scenario.md") - keys <= {"cosim"}
+    equipment = set(re.findall(r"`(\w+)`", PAGES["equipment.md"]))
+    assert not keys - first_column("scenario.md") - equipment
+    assert not profile.Profile.model_fields.keys() - set(
+        re.findall(r"`(\w+)", PAGES["profiles.md"])
+    )
+
+
+def test_the_public_names_are_those_of_the_docs():
+    members = {name for name in vars(cosim.Simulation) if not name.startswith("_")}
+    assert not {*cosim.__all__, *members} - first_column("python.md")
+    assert all(getattr(cosim, name) for name in cosim.__all__)
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_links_lead_somewhere(page):
+    here = ROOT if page == "README.md" else ROOT / "docs"
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page]):
+        assert (here / (path or page)).exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", PAGES[Path(path or page).name], re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

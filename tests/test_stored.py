@@ -1,0 +1,22 @@
+"""What earlier releases wrote must still open. Never rewrite a fixture; add one for a new format."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+import cosim
+from tests.support.runs import run
+
+STORED = sorted(Path(__file__).with_name("fixtures").iterdir())
+
+
+@pytest.mark.parametrize("folder", STORED, ids=lambda path: path.name)
+def test_a_stored_run_opens_and_repeats(folder, tmp_path):
+    stored, again = cosim.load_result(folder), run(folder / "scenario.toml")
+    xr.testing.assert_allclose(stored.trace, again.trace, rtol=1e-6, atol=1e-6)
+    pd.testing.assert_frame_equal(stored.events, again.events, check_dtype=False)
+    assert stored.summary.keys() <= again.summary.keys()
+    assert cosim.compare([stored, again], tmp_path / "page.html").loc["verdict"].nunique() == 1
+    assert list(cosim.flow(folder / "feeder.toml").index) == list(stored.trace["node"].values)
