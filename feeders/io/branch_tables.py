@@ -165,6 +165,11 @@ class _Reader:
         if "kw" in columns and "kvar" in columns:
             kw, kvar = (self._scaled("loads", values, key) for key in ("kw", "kvar"))
             return {"bus": values["bus"], "kw": kw, "kvar": kvar}
+        if "kw" in columns and "kva" in columns:
+            kw, kva = (self._scaled("loads", values, key) for key in ("kw", "kva"))
+            if abs(kw) > kva:
+                raise InputError(f"{kw:g} kW is more than its {kva:g} kVA; correct one of them")
+            return {"bus": values["bus"], "kw": kw, "kvar": math.sqrt(kva**2 - kw**2)}
         factor = values["power_factor"] if "power_factor" in columns else self._power_factor()
         if not 0 < factor <= 1:
             raise InputError(f"the power factor must be above 0 and at most 1, not {factor:g}")

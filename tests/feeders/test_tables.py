@@ -54,6 +54,7 @@ def expected(saved):
         {"loads": 'Bus,P (MW),Q (kvar),\n007,"1,2","400,5",\n671.10,"0,3",100,\n'},
         {"loads": "bus;kW;kvar\n007;1.200;400,5\n671.10;300;100\n"},
         {"loads": 'bus,kW,kvar\n007,"1,200",400.5\n671.10,300,100\n'},
+        {"loads": "bus,kW,kVA\n007,1200,1265.0692668783001\n671.10,300,316.22776601683796\n"},
     ],
 )
 def test_tables_as_spreadsheets_save_them(tmp_path, expected, changed):
@@ -71,6 +72,7 @@ def test_tables_as_spreadsheets_save_them(tmp_path, expected, changed):
         ({"loads": "bus;kw;kvar\n007;1.200;400\n"}, "line 2: kw: 1.200 could be 1.2 or 1200"),
         ({"loads": "bus,kw,kvar\n007,1,2,400\n"}, "line 2: has more cells than the header"),
         ({"loads": "bus,kw,kvar\n\n007,n/a,4\n"}, "line 3: kw: 'n/a' is not a number"),
+        ({"loads": "bus,kw,kva\n007,5,4\n"}, "line 2: 5 kW is more than its 4 kVA"),
         ({"loads": "bus,kw,kvar\n007,,4\n"}, "line 2: kw is empty"),
         (
             {"loads": "bus,kw,kvar\n7,1,4\n"},
