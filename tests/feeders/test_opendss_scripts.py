@@ -9,7 +9,7 @@ import pytest
 
 import cosim
 from feeders.opendss import importer
-from tests.support.opendss import flow
+from tests.support.opendss import assert_agree, flow, solved
 
 HEAD = "clear\nnew circuit.c bus1=s basekv=12.47 r1=0.1 x1=0.8 r0=0.1 x0=0.8\n"
 PARTS = (
@@ -71,6 +71,37 @@ def test_a_model_that_needs_more_iterations_than_the_default(tmp_path):
     heavy = PARTS.replace("kw=400 kvar=100", "kw=2280 kvar=600 vminpu=0.1 vlowpu=0.05")
     text = HEAD + heavy + "set maxiterations=3\n" + TAIL
     assert 0.5 < flow(write(tmp_path, {"m.dss": text}))[0].min() < 0.8
+
+
+def test_controls_that_need_more_rounds_than_the_default(tmp_path):
+    slow = (
+        "transformer.t.wdg=2 numtaps=200\n"
+        "new regcontrol.r transformer=t winding=2 vreg=126 band=0.2 ptratio=2.31 maxtapchange=1\n"
+    )
+    path = write(tmp_path, {"m.dss": HEAD + PARTS + slow + TAIL})
+    ours, said = flow(path)
+    assert ours["b.1"] * 480 / 3**0.5 / 2.31 == pytest.approx(126, abs=0.1)
+    assert not said
+
+
+def test_allocated_loads_agree(tmp_path):
+    allocated = (
+        "new load.y bus1=b kv=0.48 xfkva=100 pf=0.9\n"
+        "new energymeter.m element=line.l peakcurrent=[23 23 23]\n"
+    )
+    text = HEAD + PARTS + allocated + "set tolerance=1e-8\n" + TAIL
+    before = flow(write(tmp_path, {"before.dss": text}))[0]
+    path = write(tmp_path, {"m.dss": text + "allocateloads\n"})
+    assert_agree(flow(path)[0], solved(path), 1e-6)
+    assert abs(flow(path)[0] - before).max() > 1e-4
+
+
+def test_a_model_at_50_hz_leaves_the_next_at_60(tmp_path, clean):
+    text = HEAD + PARTS + TAIL
+    flow(
+        write(tmp_path, {"50.dss": text.replace("clear\n", "clear\nset defaultbasefrequency=50\n")})
+    )
+    assert flow(write(tmp_path, {"60.dss": text}))[0].equals(clean)
 
 
 def test_nothing_is_written_run_or_loaded(tmp_path, clean):
