@@ -1,6 +1,7 @@
 """Read the table of a profile: its times, and any of its columns."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +19,7 @@ _SECONDS |= dict.fromkeys(("min", "mins", "minute", "minutes"), 60.0)
 _SECONDS |= dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0)
 _TIME_WORDS = ("time", "t", "timestamp", "elapsed", "unix", "epoch")
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+_NOT_A_NUMBER = re.compile(r"#[A-Z/0]+[!?]|[-+]?(?i:inf|infinity)")
 _MISSING_CODES = (-999, -9999, -99999, -7999)
 
 
@@ -109,6 +111,7 @@ class ProfileTable:
                 raise InputError(
                     f"{self.where(int(np.isnan(seconds).argmax()))}: has no time; add it"
                 )
+            self._refuse_day_numbers(seconds)
         else:
             cells = [
                 " ".join(row.cells[k] for k in self._time_columns if k < len(row.cells))
@@ -118,6 +121,16 @@ class ProfileTable:
                 cells, self.where, self._order or self._declared_order(), self._zone
             )
         return Stamps(seconds, seconds, False)
+
+    def _refuse_day_numbers(self, times: Floats) -> None:
+        """A spreadsheet's dates, saved without their format, count days since 1900."""
+        has_unit = set(words(self._names[self._time_columns[0]])) & _SECONDS.keys()
+        is_dense = len(times) > 1 and np.ptp(times) < 0.05 * (len(times) - 1)
+        if not has_unit and is_dense and 30_000 < times[0] < 60_000:
+            raise InputError(
+                f"{self.where(0)}: {times[0]:g} looks like a spreadsheet's number for a date; "
+                "format the column as date and time, or call it `seconds` if it is that"
+            )
 
     def _read(self, column: int) -> Floats:
         rows, read = self._sheet.rows, self._numbers.at
@@ -155,7 +168,7 @@ def seconds_in_unit(header: str) -> float:
 
 
 def _is_data(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell.lower() not in _MISSING]
+    filled = [unicodedata.normalize("NFKC", c) for c in cells if c.lower() not in _MISSING]
     if not filled:
         return any(cells)
     # A header of bus numbers is told from data by its first cell, which names the time.
@@ -164,11 +177,26 @@ def _is_data(cells: list[str]) -> bool:
     return any(map(looks_numeric, filled))
 
 
+def _is_spoilt_data(cells: list[str], below: list[str]) -> bool:
+    """A row whose value is unreadable must not pass for the header, and vanish."""
+    if any(_NOT_A_NUMBER.fullmatch(cell) for cell in cells):
+        return True
+    pairs = zip(cells, below, strict=False)
+    return len(cells) == len(below) and any(is_stamp(a) and is_stamp(b) for a, b in pairs)
+
+
 def _with_header(sheet: Sheet) -> Sheet:
     """The header is the last row before the data, or before a row of units; above it is a title."""
     start = next((i for i, row in enumerate(sheet.rows) if _is_data(row.cells)), None)
     if start is None:
         raise InputError(f"{sheet.path}: holds no numbers; check that it is the right file")
+    rows = sheet.rows
+    while start and _is_spoilt_data(rows[start - 1].cells, rows[start].cells):
+        start -= 1
+    # A dash is a missing value or a missing unit; in the column of time it can only be the latter.
+    if 0 < start < len(rows) - 1 and is_units(rows[start].cells):
+        is_timed = any(map(seconds_in_unit, rows[start - 1].cells))
+        start += is_timed or any(map(is_stamp, rows[start + 1].cells))
     above, sheet.rows = sheet.rows[:start], sheet.rows[start:]
     if len(above) > 1 and is_units(above[-1].cells):
         sheet.header, sheet.rows = above[-2], [above[-1], *sheet.rows]

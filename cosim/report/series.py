@@ -54,7 +54,10 @@ def thin(time: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Keep the lowest and the highest point of each bin, in their own order."""
     if len(time) <= 2 * _MOST_BINS:
         return time, values
-    width = -(-len(time) // _MOST_BINS)
+    return _extremes(time, values, -(-len(time) // _MOST_BINS))
+
+
+def _extremes(time: Floats, values: Floats, width: int) -> tuple[Floats, Floats]:
     bins = np.pad(values, (0, -len(values) % width), "edge").reshape(-1, width)
     picks = [np.nan_to_num(sign * bins, nan=np.inf).argmin(axis=1) for sign in (1, -1)]
     kept = np.concatenate([[0, len(time) - 1], *(p + width * np.arange(len(bins)) for p in picks)])
@@ -86,12 +89,19 @@ def _band(time: Floats, low: Floats, high: Floats, name: str) -> list[dict[str, 
 
 def _columns(variable: xr.DataArray, chosen: Sequence[int], gaps: bool) -> list[dict[str, Any]]:
     time, names = variable["time"].to_numpy(), variable[variable.dims[1]].to_numpy()
-    table = np.concatenate([block[:, chosen] for block in _blocks(variable, gaps)])
+    # Each block is thinned as it is read, so that no column of a long trace is held whole.
+    pieces: list[list[Floats]] = [[] for _ in chosen]
+    start, bin_rows = 0, max(len(time) // (10 * _MOST_BINS), 1)
+    for block in _blocks(variable, gaps):
+        times, start = time[start : start + len(block)], start + len(block)
+        for own, i in zip(pieces, chosen, strict=True):
+            own.append(np.array(_extremes(times, block[:, i], bin_rows)))
     width = 1 if len(time) > 2 * _MOST_BINS else 2
-    return [
-        line(time, table[:, k], str(names[i]), line={"color": _LINES[k], "width": width})
-        for k, i in enumerate(chosen)
-    ]
+    lines = []
+    for own, i, colour in zip(pieces, chosen, _LINES, strict=False):
+        times, values = np.hstack(own)
+        lines.append(line(times, values, str(names[i]), line={"color": colour, "width": width}))
+    return lines
 
 
 def voltage_figure(trace: xr.Dataset, preferred: Sequence[str], marks: dict[str, Any]) -> Figure:

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
+from cosim.report import series
 from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
 
@@ -111,6 +113,17 @@ def test_a_thinned_report_keeps_every_extreme(saved, tmp_path):
         assert [points.min(), points.max()] == pytest.approx([values.min(), values.max()])
 
 
+def test_spikes_keep_their_times_in_a_trace_of_many_blocks():
+    time, values = np.arange(400_001.0), np.random.default_rng(0).uniform(-1, 1, (400_001, 3))
+    spikes = {7: 5.0, 166_665: -6.0, 200_003: 7.0, 399_999: -8.0}
+    values[list(spikes), 1] = list(spikes.values())
+    variable = xr.DataArray(values, {"time": time, "inverter": list("abc")})
+    line = series.power_figure(variable, "", {})["data"][1]
+    assert len(line["x"]) <= 2002
+    assert {x: y for x, y in zip(line["x"], line["y"], strict=True) if abs(y) > 1} == spikes
+
+
+@pytest.mark.filterwarnings("ignore:the step is outside any guarantee")
 def test_the_cloudy_day_compares_every_rule(capsys):
     script = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "cloudy_day.py"))
     script["main"](["--quick"])

@@ -114,6 +114,8 @@ def test_measured_households_one_to_a_load(data, saved):
         rows("date,time,pv", "21.06.2024,23:59", "21.06.2024,24:00", "22.06.2024,00:01"),
         rows("time,date,pv", "23:59,2024/06/21", "00:00,2024/06/22", "00:01,2024/06/22"),
         "\ufeffRoof 3\r\n\r\nt (s);pv\r\n0;0,2\r\n60;0,6\r\n120;0,4\r\n",
+        rows("seconds,pv\n-,-", 0, 60, 120),
+        rows("when,pv\n-,-", "12:00", "12:01", "12:02"),
         "pv\ttime\n-\tmin\n0.2\t0\n0.6\t1\n0.4\t2\n",
     ],
 )
@@ -186,6 +188,12 @@ def test_a_missing_value_is_bridged_with_a_warning(levels, missing):
     assert "gaps of up to 120 s" in said
 
 
+@pytest.mark.parametrize("missing", ["", "NaN"])
+def test_a_first_row_without_a_value_keeps_its_time(levels, missing):
+    text = rows("when,pv", "12:00", "12:01", "12:02", values=(missing, 0.6, 0.4))
+    assert levels(text)[0] == [0.6, 0.6, 0.6, 0.5, 0.4]
+
+
 def test_missing_rows_matter_only_where_the_run_passes(levels):
     text = rows("s,pv", *range(0, 360, 60), 9000, values=[0.5] * 7)
     assert levels(text) == ([0.5] * 5, "")
@@ -236,6 +244,9 @@ DATED = rows("when,pv", "2024-06-21 12:00", "2024-06-21 12:01", "2024-06-21 12:0
         (rows("s,pv", 0, 60, 120, values=(1, "cloud", 1)), {}, "line 3: pv: 'cloud' is not a"),
         ("s,a,b\n0,1,2\n120,1,2\n", {}, "set `column` to one of a"),
         ("0.2\n\n0.6\n0.4\n", {"step": 60}, "line 3: follows an empty row"),
+        (DATED.replace("0.2", "about 0.2"), {}, "line 2: pv: 'about 0.2' is not a"),
+        ("pv\n#DIV/0!\n0.6\n0.4\n", {"step": 60}, "line 2: pv: '#DIV/0!' is not a"),
+        (rows("time,pv", 45464.5, 45464.51, 45464.52), {"after_end": "hold"}, "number for a date"),
         ("when,pv\n", {}, "holds no numbers"),
     ],
 )
