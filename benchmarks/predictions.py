@@ -1,7 +1,6 @@
 """How often `cosim.analyze` is right, over random feeders, rules, clocks and delays."""
 
 import tempfile
-from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from itertools import count, islice
 from pathlib import Path
@@ -18,8 +17,8 @@ RULES = ("pgd", "dpgd", "droop", "apgd", "apgd_restart", "apgd_guarded")
 CASES = {"just inside the guarantee": 2000, "default step": 500, "0.4 to 2.5 of the margin": 500}
 
 
-def outcome(kind: str, seed: int) -> tuple[str, str] | None:
-    """The prediction for the last stage, and the verdict."""
+def outcome(kind: str, seed: int) -> tuple[int, str, str] | None:
+    """The seed, the prediction for the last stage, and the verdict."""
     with tempfile.TemporaryDirectory() as folder:
 
         def save(table: dict) -> str:
@@ -36,18 +35,23 @@ def outcome(kind: str, seed: int) -> tuple[str, str] | None:
         if case is None:
             return None
         row = cosim.analyze(case)["stages"][-1]["groups"][0]
+        case["run"]["engine"] = "compiled"
         try:
             summary = run(case).summary
         except cosim.RunError as error:
             summary = error.result.summary
     standing = row["standing"] + (", by limits" if "rest at a limit" in row["condition"] else "")
     early = summary["earlier_oscillations"] and kind == "just inside the guarantee"
-    return standing, "oscillating" if early else summary["verdict"]
+    return seed, standing, "oscillating" if early else summary["verdict"]
 
 
 def main() -> None:
     with ProcessPoolExecutor() as pool:
         for kind, wanted in CASES.items():
             batches = (pool.map(outcome, [kind] * 100, range(k, k + 100)) for k in count(0, 100))
-            found = Counter(islice((x for batch in batches for x in batch if x), wanted))
-            print(f"\n{kind}\n{pd.Series(found).unstack(fill_value=0)}")
+            found = islice((x for batch in batches for x in batch if x), wanted)
+            runs = pd.DataFrame(found, columns=["seed", "standing", "verdict"])
+            print(f"\n{kind}\n{pd.crosstab(runs['standing'], runs['verdict'])}")
+            hopeful = runs[runs["standing"] != "expected to oscillate"]
+            wrong = hopeful[hopeful["verdict"].isin(["oscillating", "failed"])]
+            print("Seeds wrongly called stable:", wrong["seed"].tolist())

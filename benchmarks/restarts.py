@@ -1,4 +1,4 @@
-"""How far the restarting rules hold, and the delay margin on AC: the tables of docs/asynchrony.md."""
+"""How far the restarting rules hold, and the delay margin on AC, for docs/asynchrony.md."""
 
 import numpy as np
 import pandas as pd
@@ -27,11 +27,15 @@ CASES = {
 }
 
 
+def compiled(case: dict) -> dict:
+    return case | {"run": case["run"] | {"engine": "compiled"}, "record": {"nodes": []}}
+
+
 def settling(feeder: str, settings: dict, options: dict, rule: str) -> str:
     group = {"buses": "loads", "penetration": 0.5, "oversize": 3, "step": 0.1, "delay": 1}
     group |= settings | {"rule": rule}
     case = scenario(feeder, group, duration=6000, regulators="bypass", load_scale=0.8, **options)
-    summary = run(case | {"record": {"nodes": []}}).summary
+    summary = run(compiled(case)).summary
     return (
         f"{summary['settling_time_s']:g}" if summary["verdict"] == "settled" else summary["verdict"]
     )
@@ -41,6 +45,7 @@ def updates_to_cost(rule: str) -> str:
     changes = {
         "inverters.rule": rule,
         "record.nodes": [],
+        "run.engine": "compiled",
         "run.duration": 60_000 if rule == "pgd" else 6000,
     }
     error = run(cosim.load_scenario("asynchrony", changes)).convergence()["relative_cost_error"]
@@ -52,7 +57,7 @@ def measured_margin(case: dict, guess: float) -> float:
     while high / low > 1.002:
         middle = (low + high) / 2
         try:
-            stable = run(at_step(case, middle)).verdict != "oscillating"
+            stable = run(compiled(at_step(case, middle))).verdict != "oscillating"
         except cosim.RunError:  # the swing collapsed the voltage
             stable = False
         low, high = (middle, high) if stable else (low, middle)
@@ -76,4 +81,6 @@ def main() -> None:
     rows = {name: [settling(*case, rule) for rule in RULES] for name, case in CASES.items()}
     print(pd.DataFrame(rows, RULES).T.to_string())
     table = {d: margins(True, d) + margins(False, d) for d in range(6)}
-    print(pd.DataFrame(table).T.round(3).to_string())
+    levels = ("single-phase", "multiphase"), ("linear", "AC"), ("predicted", "measured")
+    frame = pd.DataFrame(table, pd.MultiIndex.from_product(levels)).T.rename_axis("delay")
+    print(frame.round(3).to_string())

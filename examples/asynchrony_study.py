@@ -26,10 +26,11 @@ AXES = {
 
 
 def scenario(rule: str, key: str, value: float, step: float) -> cosim.Scenario:
-    # Ratings so large that no limit is active at the equilibrium, as the margin assumes.
+    # The margin assumes that no limit is active; at this rating only one inverter rests at one.
     group = {"rule": rule, "step": step, "kva": 300, "delay": 0, key: value}
     changes = {f"inverters.{name}": setting for name, setting in group.items()}
     changes |= {"record.nodes": [], "run.duration": 60 if QUICK else 3000}
+    changes["run.engine"] = "simpy" if QUICK else "compiled"  # the same traces, sooner
     return cosim.load_scenario("asynchrony", changes)
 
 
