@@ -1,4 +1,4 @@
-"""What earlier releases wrote must still open. Never rewrite a fixture; add one for a new format."""
+"""What earlier releases wrote must still open. Add a fixture for a new format; never edit one."""
 
 from pathlib import Path
 
