@@ -3,7 +3,7 @@
 import re
 import runpy
 import traceback
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
@@ -44,7 +44,7 @@ def load_plugins(paths: Iterable[Path]) -> None:
             raise InputError(f"{place}: {type(error).__name__}: {error}; mend the plugin") from None
 
 
-def fingerprint(function: Callable[..., Any]) -> str:
+def fingerprint(function: object) -> str:
     """Changes with a function's code, and with the plain values and functions that it names."""
     seen: set[int] = set()
 

@@ -38,6 +38,6 @@ def unknown(kind: str, name: str, choices: Iterable[str]) -> str:
 
 def some(names: Iterable[str], most: int = 6) -> str:
     """List the first few names and count the rest."""
-    names = list(names)
+    names = list(dict.fromkeys(names))
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest

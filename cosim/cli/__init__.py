@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs, so that `--help` is quick."""
 
 import io
+import os
 import sys
 
 from cosim.cli import runs, studies
@@ -10,6 +11,8 @@ __all__ = ["app", "main", "runs", "studies"]
 
 
 def main() -> None:
+    # The matrices are small, and threads that wait for a busy core cost far more than they save.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a narrow console may lack λ and μ

@@ -6,6 +6,7 @@ from functools import cache
 
 import numba
 import numpy as np
+from numba.core.ccallback import CFunc
 
 from agents.control import BUILT_IN, RULES, Rule
 from agents.inverter import ACTS
@@ -129,7 +130,7 @@ class CompiledEngine(Engine):
 
 
 @cache
-def _compile(name: str, rule: Rule) -> numba.core.ccallback.CFunc:
+def _compile(name: str, rule: Rule) -> CFunc:
     record = numba.from_dtype(record_type(InverterState))
     try:
         with warnings.catch_warnings():

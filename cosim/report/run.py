@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from agents.ticks import to_ticks
-from cosim.analysis.equilibrium import QUICK_UP_TO
+from cosim.analysis.equilibrium import DENSE_UP_TO, QUICK_UP_TO
 from cosim.report import series
 from cosim.report.feeder_map import map_figure
 from cosim.report.page import Section, render_page
@@ -112,7 +112,8 @@ def _convergence(study: Study, result: Result, marks: dict[str, Any]) -> Iterato
         return
     stages = 1 + len({event.at for event in result.scenario.events})
     if stages > _MOST_STAGES or len(study.units) > QUICK_UP_TO:
-        yield Section(title, "Too costly for a report here; Result.convergence() computes it.")
+        note = f"Too costly here. Result.convergence() computes it for up to {DENSE_UP_TO:,} inverters."
+        yield Section(title, note)
         return
     if not len(result.actions) or all(unit.rule == "none" for unit in study.units):
         return

@@ -85,7 +85,10 @@ def _ticks(names: Sequence[str]) -> dict[str, Any]:
 def _heat_map(
     values: pd.DataFrame, words: pd.DataFrame, x: str, y: list[str], style: dict[str, Any]
 ) -> Figure:
-    data = {"type": "heatmap", "z": [numbers(row) for row in values.to_numpy(float)]}
+    data: dict[str, Any] = {
+        "type": "heatmap",
+        "z": [numbers(row) for row in values.to_numpy(float)],
+    }
     data |= {"text": words.to_numpy().tolist(), "hoverinfo": "text", "xgap": 2, "ygap": 2}
     data |= {"texttemplate": "%{text}"} if values.size <= _MOST_LABELLED_CELLS else {}
     axes = {

@@ -20,7 +20,7 @@ def paced(
 ) -> list[Clock]:
     """From each inverter's `plain` clock, which has only its numbers, to the group's kind."""
     turns = {leader: k for k, leader in enumerate(sorted(set(leaders), key=natural_order))}
-    times = group.times and tuple(sorted(set(map(to_ticks, group.times))))
+    times = tuple(sorted(set(map(to_ticks, group.times)))) if group.times else None
     clocks = []
     for leader, clock in zip(leaders, plain, strict=True):
         period, offset = clock.period, clock.offset

@@ -100,8 +100,8 @@ def _on_cluster(waiting: deque[Case], packed: bytes, traces: bool, address: str)
         raise InputError('a scheduler needs Dask: pip install "inverter-cosim[cluster]"') from None
     try:
         client: Any = distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"no Dask scheduler at {address} ({error}); check the address") from None
+    except (OSError, ValueError) as cause:
+        raise InputError(f"no Dask scheduler at {address} ({cause}); check the address") from None
     with client:
         # A task, unlike scattered data, is made again if the workers that hold it die.
         parcel, executor = client.submit(bytes, packed), client.get_executor(pure=False)

@@ -6,6 +6,8 @@ import re
 import tempfile
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +23,7 @@ from cosim.scenario.files import map_profiles
 from cosim.scenario.profile import Profile
 from cosim.scenario.schema import Scenario
 from cosim.simulation import Simulation
+from cosim.sweeps.parcel import Parcel
 from feeders.errors import CosimError
 from feeders.io.catalog import builtin_feeders
 from feeders.io.document import Place
@@ -41,9 +44,13 @@ def failure(reason: str, is_final: bool = True) -> Outcome:
 
 
 def run_case(parcel: bytes, data: dict[str, Any], traces: bool) -> Outcome:
-    with _ONE_AT_A_TIME, _thread_pools().limit(limits=1), warnings.catch_warnings():
+    with (
+        _ONE_AT_A_TIME,
+        _thread_pools().limit(limits=1),
+        warnings.catch_warnings(),
+        _at_home(parcel) as home,
+    ):
         warnings.simplefilter("ignore", CosimWarning)
-        home = Path(_unpacked(parcel).name)
         scenario = _located(data if traces else data | {"record": _NO_TRACE}, home)
         with tempfile.TemporaryDirectory() as out:
             try:
@@ -76,18 +83,30 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@contextmanager
+def _at_home(packed: bytes) -> Iterator[Path]:
+    """The parcel's functions are copies, which must not displace the user's for good."""
+    parcel, home = _unpacked(packed)
+    rules, clocks = dict(RULES), dict(OWN_CLOCKS)
+    RULES.update(parcel.rules)
+    OWN_CLOCKS.update(parcel.clocks)
+    try:
+        yield Path(home.name)
+    finally:
+        RULES.update(rules)
+        OWN_CLOCKS.update(clocks)
+
+
 @lru_cache(maxsize=1)
-def _unpacked(packed: bytes) -> tempfile.TemporaryDirectory[str]:
+def _unpacked(packed: bytes) -> tuple[Parcel, tempfile.TemporaryDirectory[str]]:
     parcel = pickle.loads(packed)
     if parcel.version != __version__:
         raise RunError(f"a worker has inverter-cosim {__version__}; install {parcel.version} there")
-    RULES.update(parcel.rules)
-    OWN_CLOCKS.update(parcel.clocks)
     home = tempfile.TemporaryDirectory(prefix="cosim-", dir=Path(tempfile.gettempdir()).resolve())
     for place, content in parcel.files.items():
         Path(home.name, place).parent.mkdir(exist_ok=True)
         Path(home.name, place).write_bytes(content)
-    return home
+    return parcel, home
 
 
 def _located(data: dict[str, Any], home: Path) -> Scenario:

@@ -209,7 +209,7 @@ def _iterate_mixed(solver: Solver, first: int, last: int) -> bool:
             break
         progress.contraction = max(progress.contraction, ratio)
         mixing.leap(solver.mixer, x)
-    solver.mixer.count[0] = 0
+    solver.mixer.rounds[0] = 0
     return _iterate(solver, first, last)
 
 

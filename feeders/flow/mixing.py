@@ -23,7 +23,7 @@ _FEWEST_UNKNOWNS = 1000
 class Mixer(NamedTuple):
     """Vectors hold real and imaginary parts in turn."""
 
-    count: Integers
+    rounds: Integers
     sample: Integers
     before: Floats
     residual: Floats
@@ -70,7 +70,7 @@ def note_start(mixer: Mixer, x: Floats) -> None:
 @compiled
 def note_result(mixer: Mixer, x: Floats, follows_another: bool) -> float:
     """Returns the contraction that this round and the one before show together, or 0."""
-    slot, result = mixer.count[0] % _DEPTH, mixer.result
+    slot, result = mixer.rounds[0] % _DEPTH, mixer.result
     change, length, out, into = mixer.residual_changes[slot], 0.0, 0.0, 0.0
     for k in range(len(change)):
         i = mixer.sample[k]
@@ -86,8 +86,8 @@ def note_result(mixer: Mixer, x: Floats, follows_another: bool) -> float:
             change[k] *= scale
         for i in range(len(x)):
             kept[i] = scale * (x[i] - result[i])
-        mixer.count[0] += 1
-        for j in range(min(mixer.count[0], _DEPTH)):
+        mixer.rounds[0] += 1
+        for j in range(min(mixer.rounds[0], _DEPTH)):
             mixer.gram[slot, j] = mixer.gram[j, slot] = _dot(change, mixer.residual_changes[j])
     for i in range(len(x)):
         result[i] = x[i]
@@ -97,7 +97,7 @@ def note_result(mixer: Mixer, x: Floats, follows_another: bool) -> float:
 @compiled
 def leap(mixer: Mixer, x: Floats) -> None:
     """Take off the mix of past changes that best cancels the residual, by least squares."""
-    depth, work = min(mixer.count[0], _DEPTH), mixer.work
+    depth, work = min(mixer.rounds[0], _DEPTH), mixer.work
     for j in range(depth):
         for k in range(depth):
             work[j, k] = mixer.gram[j, k] + (1e-6 if j == k else 0.0)

@@ -113,7 +113,7 @@ class GridModel:
         solver = self.solver
         solver.u[:] = solver.progress["source_pu"] * solver.no_load
         solver.progress["contraction"], solver.progress["is_slow"] = 0.5, 0
-        solver.mixer.count[0] = 0
+        solver.mixer.rounds[0] = 0
 
     def _factor(self, reorder: bool) -> None:
         network = self.network

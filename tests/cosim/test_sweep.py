@@ -13,7 +13,7 @@ from distributed import LocalCluster
 
 import cosim
 from cosim.scenario.changes import parse_levels
-from cosim.sweeps import dispatch
+from cosim.sweeps import dispatch, worker
 from feeders.io import loading
 from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
@@ -69,6 +69,7 @@ def test_a_row_is_the_summary_of_that_run(case, tmp_path):
 
 
 def test_a_worker_reads_the_feeder_once_and_not_from_the_users_disk(case, monkeypatch):
+    worker._unpacked.cache_clear()
     read, real = [], loading._read
     monkeypatch.setattr(loading, "_read", lambda path: read.append(path) or real(path))
 
