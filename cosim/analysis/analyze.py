@@ -69,7 +69,7 @@ def _about(circuit: Circuit) -> dict[str, Any]:
 
 def _over_all_nodes(circuit: Circuit, switching: Switching) -> dict[str, Any]:
     sensitivity, weights, ports = over_all_nodes(circuit, switching)
-    coupling = phase_coupling(sensitivity, weights, ports)
+    coupling = phase_coupling(sensitivity, weights, ports, circuit.feeder)
     return {"over": "nodes", **describe_matrix(sensitivity, weights), "phase_coupling": coupling}
 
 
@@ -90,7 +90,7 @@ def analyze_study(study: Study) -> dict[str, Any]:
             topologies[key] = {
                 "time_s": to_seconds(tick),
                 **describe_matrix(sensitivity, ones),
-                "phase_coupling": phase_coupling(sensitivity, ones, ports),
+                "phase_coupling": phase_coupling(sensitivity, ones, ports, study.feeder),
             }
     steps = choose_steps(study)
     stages: list[dict[str, Any]] = [

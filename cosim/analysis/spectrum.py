@@ -66,7 +66,7 @@ def _multiphase_bounds(matrix: Matrix) -> dict[str, float | None]:
 
 
 def phase_coupling(
-    sensitivity: Sensitivity, weights: Floats, ports: Sequence[Port]
+    sensitivity: Sensitivity, weights: Floats, ports: Sequence[Port], feeder: Feeder
 ) -> list[list[float]] | None:
     """X's mean entry from each phase's q (column) to each phase's v (row), the largest as 1."""
     members = np.array(
@@ -74,6 +74,7 @@ def phase_coupling(
         dtype=float,
     )
     members = members.reshape(-1, 3) * ((weights > 0) & sensitivity.responsive)[:, None]
+    members[[feeder.buses[p.bus].split_phase for p in ports]] = 0  # legs are not phases
     counts = members.sum(axis=0)
     if np.count_nonzero(counts) < 2:
         return None

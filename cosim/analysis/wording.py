@@ -42,7 +42,8 @@ def _matrix(figures: dict[str, Any], title: str) -> Iterator[str]:
     for label, row in (("as it is, pu²/kvar", figures), ("diagonally scaled", figures["scaled"])):
         values = (row["lambda_max"], row["lambda_min"], row["condition_number"])
         yield f"  {label:30}" + "".join(f"{_number(value):>12}" for value in values)
-    yield f"  {'Step bounds':30}{'mu':>12}{'mu·λ_max':>12}"
+    if any(figures["bounds"][key] is not None for key in _BOUNDS):
+        yield f"  {'Step bounds':30}{'mu':>12}{'mu·λ_max':>12}"
     for key, label in _BOUNDS.items():
         if (mu := figures["bounds"][key]) is not None:
             yield f"  {label:30}{_number(mu):>12}{_number(mu * figures['lambda_max']):>12}"

@@ -112,7 +112,7 @@ def _convergence(study: Study, result: Result, marks: dict[str, Any]) -> Iterato
         return
     stages = 1 + len({event.at for event in result.scenario.events})
     if stages > _MOST_STAGES or len(study.units) > QUICK_UP_TO:
-        note = f"Too costly here. Result.convergence() computes it for up to {DENSE_UP_TO:,} inverters."
+        note = f"Too costly here. Result.convergence() handles {DENSE_UP_TO:,} inverters."
         yield Section(title, note)
         return
     if not len(result.actions) or all(unit.rule == "none" for unit in study.units):

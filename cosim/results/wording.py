@@ -11,6 +11,8 @@ def headline(summary: dict[str, Any]) -> str:
     verdict, reason = summary["verdict"], summary["reason"]
     if verdict == "settled":
         since = summary["last_change_s"]
+        if since and not summary["settling_time_s"]:
+            return f"Settled by {since:g} s: {reason}."
         start = f"the last change (at {since:g} s)" if since else "the start"
         return f"Settled {summary['settling_time_s']:.6g} s after {start}: {reason}."
     if verdict == "oscillating":
