@@ -24,8 +24,9 @@ def command(*arguments: str) -> tuple[float, float]:
         "_, status, usage = os.wait4(p.pid, 0); print(usage.ru_maxrss); sys.exit(bool(status))"
     )
     line = [sys.executable, "-S", "-c", starter, sys.executable, "-m", "cosim", *arguments]
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
     start = time.perf_counter()
-    kilobytes = subprocess.run(line, capture_output=True, check=True).stdout
+    kilobytes = subprocess.run(line, capture_output=True, check=True, env=environment).stdout
     return time.perf_counter() - start, int(kilobytes) / (1e6 if sys.platform == "darwin" else 1e3)
 
 

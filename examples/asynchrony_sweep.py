@@ -5,10 +5,13 @@ import sys
 import cosim
 
 table = cosim.sweep(
-    "reconfiguration",
-    {"inverters.step": [0.1, 0.3, 0.6, 1.0], "inverters.delay": [0, 1, 2]},
-    variants={"as built": {"events": []}, "switched": {"events.1.at": 0}},
-    changes={"inverters.rule": "pgd", "inverters.cost": 0, "run.duration": 600},
+    "asynchrony",
+    {"inverters.step": [0.3, 0.5, 0.8, 1.2], "inverters.delay": [0, 1, 2]},
+    variants={
+        "as built": {},
+        "switched": {"events": [{"at": 0, "open": "97-197", "close": "151-300"}]},
+    },
+    changes={"inverters.rule": "pgd", "inverters.kva": 200, "run.duration": 1000},
     out=sys.argv[1],
 )
 print(table.pivot(index=["variant", "inverters.delay"], columns="inverters.step", values="verdict"))

@@ -2,7 +2,7 @@
 
 import cosim
 
-growth = {"values": [0.5, 1.0], "step": 200}
+growth = {"values": [1.0, 1.8], "step": 200}
 changes = {"events": [], "feeder.load_profile": growth, "run.duration": 200}
 simulation = cosim.Simulation(cosim.load_scenario("reconfiguration", changes))
 simulation.when(lambda sim: sim.voltages.min() < 0.95, lambda sim: sim.apply(close="151-300"))

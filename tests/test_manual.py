@@ -19,11 +19,20 @@ PAGES = {
     p.name: p.read_text(encoding="utf-8") for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 }
 EXAMPLES = {  # and something that each must print
-    "asynchrony_sweep.py": r"switched +0 +settled(.|\n)*oscillating",
+    "asynchrony_sweep.py": r"switched +0( +(settled|moving)){4}\n.*\n +2 .*oscillating",
     "tie_switches.py": r"151-300 +97-197 +0 ",
     "hosting_capacity.py": r"none: \d+ to \d+ kW(.|\n)*pgd: \d+ to 6000",
     "custom_rule.py": "Settled",
-    "undervoltage_hook.py": r"from 0\.94\d+ to 0\.95",
+    "undervoltage_hook.py": r"from 0\.9(49\d|500) to 0\.95[1-9]",
+}
+USERS_FILES = {  # stand-ins for those that the pages mention
+    "model/Master.dss": """new circuit.c bus1=151 basekv=12.47
+        new line.sw5 bus1=151 bus2=a
+        new line.far bus1=a bus2=300
+        new line.tie bus1=151 bus2=300 enabled=no
+        new load.l bus1=300 kv=12.47 kw=500""",
+    "homes.csv": "seconds,a,b\n0,1,2\n86400,2,1\n",
+    "sun.csv": "seconds,GHI\n0,500\n86400,900\n",
 }
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 
@@ -33,6 +42,9 @@ def test_a_pages_blocks_run_in_order(page, tmp_path, monkeypatch):
     """A block that begins `# NAME.toml` or `# NAME.py` is a file for later ones to use."""
     monkeypatch.chdir(tmp_path)
     names = {}
+    Path("model").mkdir()
+    for name, text in USERS_FILES.items():
+        Path(name).write_text(text)
     for kind, text in re.findall(r"^```(\w*)\n(.*?)^```", PAGES[page], re.MULTILINE | re.DOTALL):
         if file := re.match(r"# ([\w-]+\.(toml|py))\n", text):
             Path(file[1]).write_text(text, encoding="utf-8")

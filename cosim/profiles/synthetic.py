@@ -1,7 +1,8 @@
 """A made-up solar day, for users without data. It models no real place."""
 
+from itertools import accumulate
+
 import numpy as np
-from scipy.signal import lfilter
 
 from agents.streams import normal, stream_key
 from cosim.profiles.timestamps import DAY_S
@@ -22,9 +23,14 @@ def solar_day(seed: int, cloud_cover: float) -> Floats:
     # Twice-smoothed noise, cut at the level that gives the cover, with soft edges.
     field = normal(stream_key(seed, "", "clouds"), steps)
     for time_s in (_CLOUD_TIME_S, _CLOUD_TIME_S / 5):
-        field = lfilter([1], [1, -np.exp(-STEP_S / time_s)], field)
+        field = _smoothed(field, float(np.exp(-STEP_S / time_s)))
     depth = (np.quantile(field, cloud_cover) - field) / field.std()
     return np.asarray(clear * (1 - (1 - _SHADE) * (1 + np.tanh(5 * depth)) / 2))
+
+
+def _smoothed(values: Floats, decay: float) -> Floats:
+    """SciPy's `lfilter` does this, but importing it would add two seconds to every command."""
+    return np.fromiter(accumulate(values.tolist(), lambda last, x: decay * last + x), float)
 
 
 def is_dark(start_s: float, duration_s: float) -> bool:

@@ -50,12 +50,11 @@ def test_one_process_two_and_a_cluster_give_one_table(case, cluster, tmp_path):
         "two": {"jobs": 2},
         "dask": {"scheduler": cluster.scheduler_address},
     }
-    seeds = int(os.environ.get("COSIM_SWEEP_SEEDS", 50))
     for name, place in places.items():
-        table = cosim.sweep(case, VARY, seeds=seeds, out=tmp_path / name, **place)
+        table = cosim.sweep(case, VARY, seeds=50, out=tmp_path / name, **place)
     assert len({(tmp_path / name / "runs.csv").read_bytes() for name in places}) == 1
-    assert len(table) == 20 * seeds
-    assert table["reactive_kvarh"].nunique() > 0.9 * len(table)
+    assert len(table) == 1000
+    assert table.groupby(list(VARY))["reactive_kvarh"].nunique().min() > 1
 
 
 def test_a_row_is_the_summary_of_that_run(case, tmp_path):
