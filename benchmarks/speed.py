@@ -91,13 +91,13 @@ def compare_on(case: Case) -> None:
         "OpenDSS loop": theirs(peers.opendss_loop(case, fleet), periods, fleet, expected, 1e-3),
         # At its default tolerances InvControl stops within 2.5% of the rating.
         "OpenDSS InvControl": theirs(
-            inverter_control, periods // 8, fleet, at_rest_on_volt_var(case, fleet), 0.05
+            inverter_control, periods // 24, fleet, at_rest_on_volt_var(case, fleet), 0.05
         ),
         "SimPy engine": ours(case, "simpy", 2 * periods),
         "compiled engine": ours(case, "compiled", case.periods),
     }
     if len(fleet.names) < 200:
-        timers["mosaik"] = theirs(mosaik_world(case, fleet), periods // 24, fleet, expected, 1e-3)
+        timers["mosaik"] = theirs(mosaik_world(case, fleet), periods // 120, fleet, expected, 1e-3)
     report(f"{case.name}, {len(fleet.names):,} inverters", timers, "OpenDSS loop")
 
 

@@ -4,8 +4,9 @@ import re
 import runpy
 import traceback
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 from agents.clocks import BUILT_IN_CLOCKS, OWN_CLOCKS, OwnClock
@@ -57,8 +58,18 @@ def fingerprint(function: object) -> str:
                 yield from parts(part, value.__globals__)
         elif isinstance(value, CodeType):
             yield value.co_code, value.co_names
-            for part in (*value.co_consts, *map(names.get, value.co_names)):
+            named = list(map(names.get, value.co_names))
+            modules = [vars(each) for each in named if isinstance(each, ModuleType)]
+            inside = [module.get(name) for module in modules for name in value.co_names]
+            constants = [each for each in inside if isinstance(each, int | float | str)]
+            for part in (*value.co_consts, *named, *constants):
                 yield from parts(part, names)
+        elif isinstance(value, partial):
+            yield from parts((value.func, value.args, value.keywords), names)
+        elif isinstance(value, MethodType):
+            yield from parts((value.__func__, value.__self__), names)
+        elif isinstance(value, set | frozenset):
+            yield sorted(map(repr, value))
         elif isinstance(value, tuple | list | dict):
             for part in value.items() if isinstance(value, dict) else value:
                 yield from parts(part, names)
@@ -66,5 +77,11 @@ def fingerprint(function: object) -> str:
             yield value
         elif type(value).__module__ == "numpy" and hasattr(value, "tobytes"):
             yield value.tobytes()
+        elif hasattr(value, "to_csv"):
+            yield value.to_csv()
+        elif not isinstance(value, ModuleType | type) and id(value) not in seen:
+            seen.add(id(value))
+            call = vars(type(value)).get("__call__")
+            yield from parts((call, getattr(value, "__dict__", None)), names)
 
     return repr(list(parts(function, {})))

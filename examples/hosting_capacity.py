@@ -1,9 +1,9 @@
-"""How many 100 kW systems, placed at random, keep the IEEE 123 below 1.05 pu at light load?"""
+"""How many 150 kW systems, placed at random, keep the IEEE 123 below 1.05 pu at light load?"""
 
 import cosim
 
 COUNTS = [10, 20, 30, 45, 60]
-group = {"buses": "loads", "kw": 100, "kva": 115}
+group = {"buses": "loads", "kw": 150, "kva": 170}
 scenario = {
     "feeder": {"source": "ieee123", "load_scale": 0.3, "regulators": "bypass", "capacitors": "off"},
     "run": {"duration": 60},
@@ -20,4 +20,6 @@ for rule in ("none", "volt_var", "pgd"):
                 break
             hosted = count * group["kw"]
         capacities.append(hosted)
-    print(f"{rule}: {min(capacities)} to {max(capacities)} kW, of at most {100 * COUNTS[-1]}")
+    print(
+        f"{rule}: {min(capacities)} to {max(capacities)} kW, of at most {group['kw'] * COUNTS[-1]}"
+    )

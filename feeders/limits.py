@@ -9,4 +9,4 @@ MOST_TRACE_BYTES_IN_MEMORY = 8e9
 MOST_RUNS = 100_000
 """In one sweep."""
 MOST_OWN_TURNS = 10_000_000
-"""Listed by a user's clock for one inverter."""
+"""Listed by a user's clock for one group."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from cosim.results.folder import claim, write_whole
+from cosim.results.stored import stored_form
 from cosim.results.tables import as_row, csv_text
 from feeders.errors import InputError
 
@@ -17,8 +18,9 @@ _WIDE = ("voltage", "q_kvar", "p_kw")
 
 
 def export(result: "Result", folder: Path, force: bool) -> None:
-    if result.folder and folder.resolve() == result.folder.resolve():
-        raise InputError(f"{folder}: is the run's own folder; export to another")
+    if (folder / "summary.json").exists():
+        raise InputError(f"{folder}: is a run's own folder; export to another")
+    inputs = [Path(p.file) for p in stored_form(result.scenario)[1].values() if p.file]
     trace = result.trace
     extremes = trace[["voltage_min", "voltage_max"]].to_dataframe()
     tables = {
@@ -27,7 +29,7 @@ def export(result: "Result", folder: Path, force: bool) -> None:
         "actions": result.actions,
         "extremes": extremes.rename_axis("time_s").reset_index(),
     }
-    claim(folder, [f"{name}.csv" for name in (*tables, *_WIDE)], force)
+    claim(folder, [f"{name}.csv" for name in (*tables, *_WIDE)], force, filter(Path.exists, inputs))
     for name, table in tables.items():
         write_whole(folder / f"{name}.csv", csv_text(table))
     for name in _WIDE:

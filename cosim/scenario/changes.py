@@ -1,5 +1,6 @@
 """Change a scenario by dotted keys, as `--set` does."""
 
+import copy
 import re
 import tomllib
 from collections.abc import Mapping
@@ -48,7 +49,7 @@ def apply_changes(document: Document, changes: Mapping[str, Any]) -> None:
         origin = f"{document.label}: the change to {key}"
         try:
             for place in _places(document.data, key):
-                _put(document.data, place, value)
+                _put(document.data, place, copy.deepcopy(value))
                 document.overridden[place] = origin
         except InputError as error:
             document.overridden[(key,)] = origin

@@ -1,8 +1,8 @@
 """The clocks of a group."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Real
+from itertools import islice, pairwise, takewhile
 
 import numpy as np
 
@@ -29,7 +29,7 @@ def paced(
         if group.clock == "round_robin":
             period, offset = period * len(turns), offset + turns[leader] * period
         elif group.clock in OWN_CLOCKS:
-            times = tuple(_own_ticks(group.clock, leader, run))
+            times = _own_ticks(group.clock, leader, run, MOST_OWN_TURNS // len(leaders))
         if times and len(times) > 1:
             period = (times[-1] - times[0]) // (len(times) - 1)
         clocks.append(
@@ -40,15 +40,15 @@ def paced(
     return clocks
 
 
-def _own_ticks(clock: str, leader: str, run: RunSettings) -> Iterator[int]:
-    rng, last = np.random.default_rng(stream_key(run.seed, leader, "clock")), -1
-    for count, seconds in enumerate(OWN_CLOCKS[clock](leader, rng)):
-        if isinstance(seconds, Real) and seconds > run.duration:
-            return
-        if not (isinstance(seconds, Real) and seconds >= 0 and to_ticks(float(seconds)) > last):
-            raise InputError(
-                f"{clock!r} gave {seconds!r} for {leader}; it must yield ascending seconds"
-            )
-        if count == MOST_OWN_TURNS:
-            raise InputError(f"{clock!r} gives {leader} over {count:,} turns; slow it down")
-        yield (last := to_ticks(float(seconds)))
+def _own_ticks(clock: str, leader: str, run: RunSettings, most: int) -> tuple[int, ...]:
+    rng = np.random.default_rng(stream_key(run.seed, leader, "clock"))
+    try:
+        seconds = takewhile(lambda time: not time > run.duration, OWN_CLOCKS[clock](leader, rng))
+        ticks = tuple(to_ticks(float(time)) for time in islice(seconds, most + 1))
+    except Exception as error:
+        raise InputError(f"{clock!r} failed for {leader} with {error!r}; mend it") from None
+    if any(a >= b for a, b in pairwise((-1, *ticks))):
+        raise InputError(f"{clock!r} goes back for {leader}; it must yield ascending seconds")
+    if len(ticks) > most:
+        raise InputError(f"{clock!r} gives over {MOST_OWN_TURNS:,} turns in all; slow it down")
+    return ticks

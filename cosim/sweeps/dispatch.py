@@ -1,5 +1,6 @@
 """Hand runs to this process, to local workers or to a Dask cluster, and outlive a worker."""
 
+import pickle
 import signal
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -7,10 +8,9 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from functools import partial
 from typing import Any
 
-import cloudpickle
 import loky
 
-from cosim.errors import RunError
+from cosim.errors import RunError, warn
 from cosim.sweeps.parcel import Parcel
 from cosim.sweeps.plan import Case
 from cosim.sweeps.worker import Outcome, failure, run_case
@@ -26,13 +26,13 @@ _parcel = b""  # a local worker's own
 
 
 def outcomes(
-    cases: Sequence[Case], parcel: Parcel, traces: bool, jobs: int | None, scheduler: str | None
+    cases: Sequence[Case], parcel: Parcel, traces: bool, jobs: int | None, client: Any
 ) -> Outcomes:
     """In the order in which the runs finish."""
-    packed = cloudpickle.dumps(parcel)
+    packed = pickle.dumps(parcel)
     jobs = min(jobs or loky.cpu_count(), len(cases))
-    if scheduler and cases:
-        yield from _on_cluster(deque(cases), packed, traces, scheduler)
+    if client and cases:
+        yield from _on_cluster(deque(cases), packed, traces, client)
     elif jobs > 1:
         yield from _on_cores(deque(cases), packed, traces, jobs)
     else:
@@ -93,31 +93,34 @@ def _run_here(traces: bool, case: Case) -> Outcome:
     return run_case(_parcel, case.scenario, traces)
 
 
-def _on_cluster(waiting: deque[Case], packed: bytes, traces: bool, address: str) -> Outcomes:
+def connect(address: str) -> Any:
     try:
         import distributed
     except ImportError:
         raise InputError('a scheduler needs Dask: pip install "inverter-cosim[cluster]"') from None
     try:
-        client: Any = distributed.Client(address, timeout=10, set_as_default=False)
+        client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as cause:
         raise InputError(f"no Dask scheduler at {address} ({cause}); check the address") from None
-    with client:
-        # A task, unlike scattered data, is made again if the workers that hold it die.
-        parcel, executor = client.submit(bytes, packed), client.get_executor(pure=False)
+    if not client.nthreads():
+        warn([f"the scheduler at {address} has no workers; the sweep waits until one joins"])
+    return client
 
-        def submit(case: Case) -> Future[Outcome]:
-            return executor.submit(partial(run_case, data=case.scenario, traces=traces), parcel)
 
-        for case, future in _finished(
-            waiting, submit, max(4 * sum(client.nthreads().values()), 64)
-        ):
-            error = None if future.cancelled() else future.exception()
-            if isinstance(error, distributed.KilledWorker):
-                yield case, _DIED
-            elif future.cancelled() or (error and not isinstance(error, RunError | OSError)):
-                raise RunError(
-                    f"the cluster failed ({error or 'cancelled'}); check it and its logs"
-                )
-            else:
-                yield case, future.result()
+def _on_cluster(waiting: deque[Case], packed: bytes, traces: bool, client: Any) -> Outcomes:
+    import distributed
+
+    # A task, unlike scattered data, is made again if the workers that hold it die.
+    parcel, executor = client.submit(bytes, packed), client.get_executor(pure=False)
+
+    def submit(case: Case) -> Future[Outcome]:
+        return executor.submit(partial(run_case, data=case.scenario, traces=traces), parcel)
+
+    for case, future in _finished(waiting, submit, max(4 * sum(client.nthreads().values()), 64)):
+        error = None if future.cancelled() else future.exception()
+        if isinstance(error, distributed.KilledWorker):
+            yield case, _DIED
+        elif future.cancelled() or (error and not isinstance(error, RunError | OSError)):
+            raise RunError(f"the cluster failed ({error or 'cancelled'}); check it and its logs")
+        else:
+            yield case, future.result()

@@ -1,19 +1,24 @@
 """What a worker needs beyond a scenario, so that it shares no disk with the sweep."""
 
 import hashlib
+import inspect
 import json
+import pickle
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from agents.clocks import OWN_CLOCKS, OwnClock
-from agents.control import BUILT_IN, RULES, Rule
+import cloudpickle
+
+from agents.clocks import OWN_CLOCKS
+from agents.control import BUILT_IN, RULES
 from cosim import __version__
 from cosim.extensions import fingerprint
 from cosim.results.stored import profile_bytes
 from cosim.scenario.files import map_profiles
 from cosim.scenario.profile import Profile
 from cosim.study.study import Study
+from feeders.errors import InputError
 from feeders.io.document import Place
 from feeders.io.loading import digest
 
@@ -23,8 +28,9 @@ class Parcel:
     version: str = __version__
     files: dict[str, bytes] = field(default_factory=dict)
     """By relative path, in a folder named after the digest of their content."""
-    rules: dict[str, Rule] = field(default_factory=dict)
-    clocks: dict[str, OwnClock] = field(default_factory=dict)
+    rules: dict[str, bytes] = field(default_factory=dict)
+    clocks: dict[str, bytes] = field(default_factory=dict)
+    """Pickled apart, so that each run can start from a fresh copy of whatever they remember."""
 
 
 class Packer:
@@ -46,8 +52,8 @@ class Packer:
         named |= {event.set.rule for event in scenario.events if event.set}
         rules = {name: RULES[name] for name in RULES if name in named and name not in BUILT_IN}
         clocks = {g.clock: OWN_CLOCKS[g.clock] for g in scenario.inverters if g.clock in OWN_CLOCKS}
-        parcel.rules |= rules
-        parcel.clocks |= clocks
+        parcel.rules |= {k: _pickled(k, f) for k, f in rules.items() if k not in parcel.rules}
+        parcel.clocks |= {k: _pickled(k, f) for k, f in clocks.items() if k not in parcel.clocks}
         code = sorted(map(fingerprint, [*rules.values(), *clocks.values()]))
         identity = [__version__, loaded.digest, data | {"title": None}, code]
         return digest(json.dumps(identity, sort_keys=True))[:16], data
@@ -61,3 +67,20 @@ class Packer:
             self._places[source] = f"{hashlib.sha256(content).hexdigest()[:16]}/{name}"
             self.parcel.files[self._places[source]] = content
         return profile.model_copy(update={"file": self._places[source], "csv": None})
+
+
+def _pickled(name: str, function: object) -> bytes:
+    """With its own module's code, which a worker may be unable to import."""
+    module = inspect.getmodule(getattr(function, "func", function))
+    sent = {module.__name__} - cloudpickle.list_registry_pickle_by_value() if module else set()
+    try:
+        if sent:
+            cloudpickle.register_pickle_by_value(module)
+        return bytes(cloudpickle.dumps(function))
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(
+            f"{name!r} cannot be sent to a worker ({error}); keep it to plain data"
+        ) from None
+    finally:
+        if sent:
+            cloudpickle.unregister_pickle_by_value(module)

@@ -65,7 +65,7 @@ def make_plan(
             labels = ({"variant": name} if variants else {}) | {
                 k: _label(v) for k, v in varied.items()
             }
-            changes = dict(common) | _dotted(name, variants.get(name, {})) | varied
+            changes = _in_layers(common, _dotted(name, variants.get(name, {})), varied)
             try:
                 for _ in range(seeds):
                     study = prepare(source, changes)
@@ -96,19 +96,34 @@ def read_variants(path: Path) -> dict[str, Changes]:
     return data
 
 
+def _in_layers(*layers: Changes) -> dict[str, Any]:
+    """Changes apply in order, so a key that is given again moves to the end."""
+    merged: dict[str, Any] = {}
+    for key, value in (item for layer in layers for item in layer.items()):
+        merged.pop(key, None)
+        merged[key] = value
+    return merged
+
+
 def _dotted(name: str, changes: Changes) -> dict[str, Any]:
     """TOML turns `inverters.delay = 1` into a table, which must not replace the whole section."""
     if not isinstance(changes, Mapping):
         raise InputError(f"variant {name!r} must map keys to values, as {{'grid.model': 'ac'}}")
 
-    def is_section(key: str) -> bool:
+    def is_section(key: str, table: Changes) -> bool:
+        if key.endswith("profile"):
+            return not table.keys() & {"file", "values", "csv", "synthetic", "shape"}
         first, *rest = key.split(".")
         is_row = first in ("inverters", "events") and len(rest) == 1
-        return not rest or (is_row and rest[0] not in Group.model_fields | Event.model_fields)
+        return (
+            not rest
+            or rest[-1] == "set"
+            or (is_row and rest[0] not in Group.model_fields | Event.model_fields)
+        )
 
     flat: dict[str, Any] = {}
     for key, value in changes.items():
-        if isinstance(value, Mapping) and is_section(key):
+        if isinstance(value, Mapping) and is_section(key, value):
             flat |= _dotted(name, {f"{key}.{inner}": v for inner, v in value.items()})
         else:
             flat[key] = value

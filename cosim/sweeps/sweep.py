@@ -15,7 +15,7 @@ from cosim.report.sweep import render_sweep
 from cosim.results.folder import write_whole
 from cosim.results.tables import csv_text
 from cosim.scenario.files import ScenarioLike
-from cosim.sweeps.dispatch import Outcomes, outcomes
+from cosim.sweeps.dispatch import Outcomes, connect, outcomes
 from cosim.sweeps.ledger import Ledger, Rows
 from cosim.sweeps.plan import Changes, Plan, make_plan
 from feeders.errors import InputError
@@ -51,7 +51,7 @@ def sweep(
         raise InputError("traces need a folder; give out")
     plan = make_plan(scenario, changes or {}, vary or {}, variants or {}, seeds, progress)
     warn(plan.notes)
-    ledger, rows = None, Rows()
+    ledger, rows, client = None, Rows(), connect(scheduler) if scheduler else None
     try:
         if out is not None:
             ledger = Ledger(Path(out), plan, force)
@@ -61,7 +61,7 @@ def sweep(
                 if not traces or Path(out, row.get("folder", ""), "summary.json").exists()
             }
         missing = [*{case.key: case for case in plan.cases if case.key not in rows}.values()]
-        _run(plan, outcomes(missing, plan.parcel, traces, jobs, scheduler), rows, ledger, progress)
+        _run(plan, outcomes(missing, plan.parcel, traces, jobs, client), rows, ledger, progress)
         table = _table(plan, rows)
         if ledger:
             _save_table(plan, rows, ledger)
@@ -72,6 +72,9 @@ def sweep(
             f"{error.filename or out}: cannot write ({reason}); free some space there, "
             "and repeat the sweep to do what is missing"
         ) from None
+    finally:
+        if client:
+            client.close()
     return table
 
 

@@ -1,5 +1,6 @@
 """One run of a sweep, in whichever process it lands."""
 
+import errno
 import os
 import pickle
 import re
@@ -29,6 +30,7 @@ from feeders.io.catalog import builtin_feeders
 from feeders.io.document import Place
 
 _NO_TRACE = {"nodes": [], "every": 2**31, "actions": 0}
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 _ONE_AT_A_TIME = threading.Lock()  # runs share a feeder's caches, and the warning filters
 
 
@@ -48,7 +50,7 @@ def run_case(parcel: bytes, data: dict[str, Any], traces: bool) -> Outcome:
         _ONE_AT_A_TIME,
         _thread_pools().limit(limits=1),
         warnings.catch_warnings(),
-        _at_home(parcel) as home,
+        _at_home(parcel, data["run"]["engine"] == "compiled") as home,
     ):
         warnings.simplefilter("ignore", CosimWarning)
         scenario = _located(data if traces else data | {"record": _NO_TRACE}, home)
@@ -59,11 +61,11 @@ def run_case(parcel: bytes, data: dict[str, Any], traces: bool) -> Outcome:
                 if error.result is None:
                     raise
                 result = error.result
-            except OSError:
-                raise
             except MemoryError:
                 return failure("out of memory; use fewer jobs", is_final=False)
             except Exception as error:
+                if getattr(error, "errno", None) in _NO_ROOM:
+                    raise
                 return failure(
                     _plain(str(error) if isinstance(error, CosimError) else repr(error), home)
                 )
@@ -79,17 +81,24 @@ def _plain(text: str, home: Path) -> str:
 
 
 @cache
+def _loaded_once(pickled: bytes) -> Any:
+    """Compiled code can remember nothing, and a fresh copy would be compiled again."""
+    return pickle.loads(pickled)
+
+
+@cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
 @contextmanager
-def _at_home(packed: bytes) -> Iterator[Path]:
+def _at_home(packed: bytes, is_compiled: bool) -> Iterator[Path]:
     """The parcel's functions are copies, which must not displace the user's for good."""
     parcel, home = _unpacked(packed)
     rules, clocks = dict(RULES), dict(OWN_CLOCKS)
-    RULES.update(parcel.rules)
-    OWN_CLOCKS.update(parcel.clocks)
+    load = _loaded_once if is_compiled else pickle.loads
+    RULES.update({name: load(rule) for name, rule in parcel.rules.items()})
+    OWN_CLOCKS.update({name: pickle.loads(clock) for name, clock in parcel.clocks.items()})
     try:
         yield Path(home.name)
     finally:

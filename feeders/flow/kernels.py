@@ -210,6 +210,10 @@ def _iterate_mixed(solver: Solver, first: int, last: int) -> bool:
         progress.contraction = max(progress.contraction, ratio)
         mixing.leap(solver.mixer, x)
     solver.mixer.rounds[0] = 0
+    if not step < 0.05:  # a leap may have gone astray
+        progress.contraction = 0.5
+        for i in range(first, last):
+            solver.u[i] = progress.source_pu * solver.no_load[i]
     return _iterate(solver, first, last)
 
 

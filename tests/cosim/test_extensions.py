@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -70,6 +71,7 @@ def test_a_fingerprint_follows_the_values_that_a_function_names():
         return fingerprint(names["f"])
 
     assert of(1) == of(1, "\n\nOTHER = 3\n") != of(2)
+    assert fingerprint(partial(gradient, 1)) != fingerprint(partial(gradient, 2))
 
 
 def test_a_result_opens_without_its_plugin(tmp_path, monkeypatch):

@@ -202,3 +202,26 @@ def test_a_larger_sample_contains_the_smaller():
 
     assert placed(5, 0) < placed(20, 0) != placed(20, 1)
     assert (len(placed(0, 0)), len(placed(1, 0))) == (0, 1)
+
+
+def test_variants_leave_each_other_and_the_callers_data_alone(case):
+    events = [{"at": 20, "set": {"kw": 10, "step": 0.1}}]
+    variants = {"early": {"events": {"1": {"at": 0, "set": {"step": 0.2}}}}, "same": {}}
+    table = cosim.sweep(case, changes={"events": events}, variants=variants, jobs=1)
+    assert table["last_change_s"].tolist() == [0, 20]
+    assert table["generated_kwh"][0] < 10 / 60
+    assert events == [{"at": 20, "set": {"kw": 10, "step": 0.1}}]
+
+
+def test_a_varied_key_wins(case):
+    changes = {"inverters.kw": 0, "inverters.1.kw": 1}
+    table = cosim.sweep(case, {"inverters.kw": [100, 200]}, changes=changes, jobs=1)
+    assert table["generated_kwh"][1] == pytest.approx(2 * table["generated_kwh"][0])
+
+
+def test_each_run_gets_a_fresh_copy_of_a_rule(case):
+    calls = []
+    cosim.register_rule("counting", lambda *_: calls.append(1) or len(calls))
+    changes = {"inverters.rule": "counting"}
+    table = cosim.sweep(case, {"inverters.cost": [0, 1]}, changes=changes, jobs=1)
+    assert table["reactive_kvarh"][0] == table["reactive_kvarh"][1] > 0
