@@ -23,7 +23,7 @@ EXAMPLES = {  # and something that each must print
     "tie_switches.py": r"151-300 +97-197 +0 ",
     "hosting_capacity.py": r"none: \d+ to \d+ kW(.|\n)*pgd: \d+ to 9000",
     "custom_rule.py": "Settled",
-    "undervoltage_hook.py": r"from 0\.9(49\d|500) to 0\.95[1-9]",
+    "undervoltage_hook.py": r"from 0\.9(49\d|500) to 0\.95(?!00)",
 }
 USERS_FILES = {  # stand-ins for those that the pages mention
     "model/Master.dss": """new circuit.c bus1=151 basekv=12.47

@@ -70,7 +70,7 @@ def test_spreadsheets_hold_the_trace_and_no_formula(folder, monkeypatch):
     monkeypatch.setattr("cosim.results.export._VALUES_AT_ONCE", 50)
     result = cosim.load_result(folder / "a")
     result.export(folder / "csv")
-    table = pd.read_csv(folder / "csv/voltage.csv", index_col=0, float_precision="round_trip")
+    table = pd.read_csv(folder / "csv/voltage.csv", index_col=0, dtype=str).map(float)
     assert set(table.columns) == {"s.1", f"{ODD}.1", f"'{FORMULA}.1"}
     np.testing.assert_array_equal(table, result.trace["voltage"])
     assert set(pd.read_csv(folder / "sweep/runs.csv")["inverters.buses"]) == {ODD, f"'{FORMULA}"}
