@@ -54,10 +54,14 @@ def fleet_of(case: Case, periods: int) -> Fleet:
     )
 
 
-def public_cases() -> list[Case]:
+def data_folder() -> Path:
     if not os.environ.get("COSIM_TEST_DATA"):
         raise SystemExit("Set COSIM_TEST_DATA to the folder that holds feeders/ieee.")
-    folder = Path(os.environ["COSIM_TEST_DATA"], "feeders", "ieee").resolve()
+    return Path(os.environ["COSIM_TEST_DATA"]).resolve()
+
+
+def public_cases() -> list[Case]:
+    folder = data_folder() / "feeders" / "ieee"
     return [
         Case("IEEE 123", str(folder / "123Bus" / "IEEE123Master.dss"), 28_800),
         Case("IEEE 8500", str(folder / "8500-Node" / "Master.dss"), 7200, "delta"),

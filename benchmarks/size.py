@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import cosim
-from benchmarks.cases import generated_case, public_cases
+from benchmarks.cases import data_folder, generated_case, public_cases
 from benchmarks.speed import ours
 from cosim.scenario.files import scenario_text
 
@@ -45,9 +45,7 @@ def main() -> None:
             )
             print(f"| `cosim {' '.join(line.split()[:2])}` | {seconds:.2f} | {megabytes:.0f} |")
         small, large = public_cases()
-        measured = Path(
-            os.environ["COSIM_TEST_DATA"], "profiles", "epri_pv_1s_cloudy_pcloud.csv"
-        ).resolve()
+        measured = data_folder() / "profiles" / "epri_pv_1s_cloudy_pcloud.csv"
         sun = {"file": str(measured), "step": 1, "scale": "peak"}
         for case, hours, every in ((small, 6, 1), (small, 24, 1), (large, 24, 60)):
             scenario = case.scenario(3600 * hours, profile=sun) | {"record": {"every": every}}
