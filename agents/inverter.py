@@ -54,9 +54,9 @@ class Inverter:
         """Delayed commands: the tick of arrival, kvar and the cap in kW."""
         self.reports_actions = False
 
-    def process(self, alarm: Turn, past: Past, report: Report) -> Generator[Turn, int, None]:
+    def process(self, turn: Turn, past: Past, report: Report) -> Generator[Turn, int, None]:
         """Wait, sense, decide, inject."""
-        env, state, terminal = alarm.env, self.state, self._terminal
+        env, state, terminal = turn.env, self.state, self._terminal
         sensor = (
             None if state.exact and not state.delay else Sensor(state, past, self._seed, self.name)
         )
@@ -64,18 +64,19 @@ class Inverter:
         for arrival, _, _ in self.on_their_way:
             self._await(env, arrival, report)
         while True:
-            tick = yield alarm
+            tick = yield turn
             if not state.running or (state.protected and self._is_tripped(tick, report)):
                 continue
-            voltage_pu = sensor.read(tick, alarm.number) if sensor else terminal[VOLTAGE]
-            if not voltage_pu:
+            voltage_pu = terminal[VOLTAGE] if sensor is None else sensor.read(tick, turn.number)
+            if voltage_pu == 0.0:
                 continue
             state.limit_kvar = limit = terminal[LIMIT_KVAR]
-            if not -limit <= state.q_kvar <= limit:
+            if state.q_kvar > limit or state.q_kvar < -limit:
                 state.q_kvar = steps.clip(state.q_kvar, limit)
             if state.timed:
                 steps.take_stock(state, terminal, voltage_pu, tick)
-            q_kvar = self.rule(voltage_pu, state)
+            rule = self.rule  # called as a method, it would be looked up the slow way
+            q_kvar = rule(voltage_pu, state)
             if is_direct and not state.timed:
                 state.q_kvar = terminal[TARGET_KVAR] = q_kvar
             else:

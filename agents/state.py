@@ -32,37 +32,40 @@ def several(size: int) -> Any:
 class InverterState:
     """Times are in ticks unless their name says seconds. docs/python.md lists the public fields."""
 
+    # First what every turn or solve touches, so that it fills few of the processor's cache lines.
     running: bool = False
     protected: bool = False
     timed: bool = False
     """Whether it needs `elapsed_s` and `available_kw`, which the paper's rules do without."""
+    exact: bool = True
+    has_capability: bool = False
     q_kvar: float = 0.0
     """Its last decision, which the output may not have reached yet."""
     limit_kvar: float = 0.0
     mu: float = 0.0
     cost: float = 0.0
     v_ref: float = 1.0
-    reset_every: int = 0
-    updates: int = 0
-    last_target_kvar: float = 0.0
     rule: int = 0
-
+    delay: int = 0
+    actuation_delay: int = 0
+    kvar_per_tick: float = 0.0
+    cap_kw: float = 0.0
     kva: float = 0.0
     kw: float = 0.0
     rated_kw: float = 0.0
     priority: int = ACTIVE
-    has_capability: bool = False
+
+    reset_every: int = 0
+    updates: int = 0
+    last_target_kvar: float = 0.0
+
     tapers: bool = False
     inject_kvar: float = 0.0
     absorb_kvar: float = 0.0
     least_absorb_kvar: float = 0.0
-    kvar_per_tick: float = 0.0
 
     period: int = 0
-    delay: int = 0
     delay_spread: int = 0
-    actuation_delay: int = 0
-    exact: bool = True
     loss_probability: float = 0.0
     bias_pu: float = 0.0
     noise_pu: float = 0.0
@@ -75,7 +78,6 @@ class InverterState:
     decided_at: int = NEVER
     elapsed_s: float = 0.0
     available_kw: float = 0.0
-    cap_kw: float = 0.0
     response_s: float = 0.0
     watt_response_s: float = 0.0
     smoothed_kvar: float = 0.0

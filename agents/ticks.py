@@ -1,6 +1,6 @@
 """Integer time, and the order of what happens within one instant."""
 
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable
 from enum import IntEnum
 
 import simpy
@@ -46,28 +46,42 @@ class Alarm(simpy.Event):
 
 
 class Turn(simpy.Event):
-    """What an inverter waits for. Its value is the tick."""
+    """What every inverter waits for. Its value is the tick."""
 
     def __init__(self, env: simpy.Environment) -> None:
         super().__init__(env)
-        self._ok, self.number = True, 0
+        self.number = 0
+        """Of the present turn, on its taker's own clock."""
 
 
 class Timetabled(simpy.Environment):
     """An environment that also works through a timetable of turns.
 
-    Clocks are known in advance, so their turns can be sorted in bulk. Sending each through
-    SimPy's heap instead would cost more than all that an inverter does in it.
+    Clocks are known in advance, so their turns can be sorted in bulk. Those who take them always
+    wait for the same event, so they are resumed without signing up for it anew. SimPy's heap and
+    callbacks would cost more than all that an inverter does in a turn.
     """
 
-    def follow(self, turns: Iterable[tuple[Turn, int, int]], until: int) -> None:
-        """Run up to but not including `until`. The turns come at `Order.ACT` of their ticks."""
-        queue, step, act = self._queue, self.step, int(Order.ACT)
+    def __init__(self, initial_time: int = 0) -> None:
+        super().__init__(initial_time)
+        self.turn = Turn(self)
+        self._takers: list[Generator[Turn, int, None]] = []
+
+    def enrol(self, generator: Generator[Turn, int, None]) -> None:
+        """Start a process that waits for nothing but `turn`. They are numbered from 0."""
+        self.process(generator)
+        self._takers.append(generator)
+
+    def follow(self, turns: Iterable[tuple[int, int, int]], until: int) -> None:
+        """Run up to but not including `until`, with each turn at `Order.ACT` of its tick.
+
+        A turn is its tick, its number on its own clock, and whose it is.
+        """
+        queue, turn, takers, act = self._queue, self.turn, self._takers, int(Order.ACT)
         Alarm(self, Order.EVENT).at(until)  # so that the queue is never empty
-        for turn, tick, number in turns:
+        for tick, number, who in turns:
             while queue[0][0] <= tick and queue[0] < (tick, act):
-                step()
-            self._now = turn._value = tick
-            turn.number = number
-            turn.callbacks.pop()(turn)
+                self.step()
+            self._now, turn.number = tick, number
+            takers[who].send(tick)
         self.run(until)

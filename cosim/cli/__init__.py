@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs, so that `--help` is quick."""
 
+import gc
 import io
 import os
 import sys
@@ -13,6 +14,8 @@ __all__ = ["app", "main", "runs", "studies"]
 def main() -> None:
     # The matrices are small, and threads that wait for a busy core cost far more than they save.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # Importing makes very many lasting objects, which the collector would look through repeatedly.
+    gc.set_threshold(100_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a narrow console may lack λ and μ

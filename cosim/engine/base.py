@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -47,9 +47,10 @@ class Engine(ABC):
         self.clocks, self.times = clock_records(named, scenario.run.seed)
         timetable.start(self.clocks, self.times)
         terminals = np.zeros((len(units), TERMINAL_COLUMNS))
+        table: Any = terminals.ravel().data
         self.inverters = [
-            Inverter(unit.leader, unit.hardware, memoryview(row), scenario.run.seed)  # type: ignore[arg-type]
-            for unit, row in zip(units, terminals, strict=True)
+            Inverter(unit.leader, unit.hardware, table[k : k + TERMINAL_COLUMNS], scenario.run.seed)
+            for unit, k in zip(units, range(0, terminals.size, TERMINAL_COLUMNS), strict=True)
         ]
         memory = max(
             (u.hardware.sensing.delay + u.hardware.sensing.delay_spread for u in units), default=0

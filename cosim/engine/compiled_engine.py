@@ -65,7 +65,7 @@ class CompiledEngine(Engine):
                 loop["solves_left"] = (
                     1 if self.listener.wants_every_solve else self._solves_between_pauses
                 )
-                loop["logs_actions"] = self.recorder.logs_actions
+                loop["logs_actions"] = self.recorder.actions.wants_more
                 needs = turns.advance(self.box, self._agents_box, due)
                 self._read_log()
                 if needs:
@@ -116,7 +116,7 @@ class CompiledEngine(Engine):
         if count := int(loop["logged"][0]):
             log, loop["logged"] = self.agents.log[:count], 0
             acts = log[:, 2] == ACTS
-            self.recorder.note_actions(log[acts, :2], self.now)
+            self.recorder.actions.note_many(log[acts, :2], self.now)
             for tick, i, what in log[~acts].tolist():
                 self.recorder.note_protection(tick, i, what)
 

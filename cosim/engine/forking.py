@@ -28,9 +28,9 @@ def copy_state(source: Engine, target: Engine, stage: Stage) -> None:
         target.replace_agents(copy.deepcopy(source.agents)._replace(clocks=target.clocks))
 
     old, new = source.recorder, target.recorder
-    new.trace.kept, new.logs_actions = list(old.trace.kept), old.logs_actions
+    new.trace.kept, new.actions = list(old.trace.kept), copy.deepcopy(old.actions)
     new.journal = copy.copy(old.journal)
-    for key in ("log", "actions", "counts", "snapshots"):
+    for key in ("log", "counts", "snapshots"):
         setattr(new.journal, key, getattr(old.journal, key).copy())
     new.journal.judge = copy.deepcopy(old.journal.judge)
 

@@ -14,11 +14,12 @@ from agents.ticks import TICKS_PER_SECOND
 from cosim.engine import laws, meters, past
 from cosim.profiles import sampling
 from cosim.results import history, statistics, trace
-from feeders.flow import kernels, mixing
+from feeders.flow import kernels
 from feeders.flow.compiling import compiler
 from feeders.model import Complexes, Floats, Integers
 
-MODULES = (*laws.MODULES, meters, past, sampling, history, statistics, trace, kernels, mixing)
+_CALLED = (kernels, meters, past, sampling, history, statistics, trace)
+MODULES = (*_CALLED, *laws.MODULES, *kernels.MODULES)
 compiled = compiler(*MODULES)
 
 # What a solve can ask Python to attend to.

@@ -13,4 +13,4 @@ MODULES = (*_LAWS, state)
 for _module in _LAWS:
     for _, _function in inspect.getmembers(_module, inspect.isfunction):
         if _function.__module__ == _module.__name__:
-            register_jitable(error_model="numpy", _nrt=False)(_function)
+            register_jitable(error_model="numpy", _nrt=False, forceinline=True)(_function)

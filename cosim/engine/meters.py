@@ -14,7 +14,7 @@ from feeders.flow.models import GridModel
 from feeders.flow.network import Circuit
 from feeders.model import Complexes, Floats
 
-compiled = compiler(kernels)
+compiled = compiler(kernels, *kernels.MODULES)
 
 _COMPENSATED, _VOLTAGE, _KVAR, _CURRENT, _TIME = range(5)
 _QUANTITIES = ("compensated", "voltage", "kvar", "current", "time")

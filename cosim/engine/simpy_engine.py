@@ -1,12 +1,12 @@
 """The reference engine: a SimPy process for the grid, and one for each inverter and device."""
 
 from collections.abc import Generator
-from functools import cached_property, partial
+from functools import partial
 
 from agents.devices import device_process
 from agents.inverter import ACTS, CHANGES_OUTPUT
 from agents.sensors import Past
-from agents.ticks import Alarm, Order, Turn
+from agents.ticks import Alarm, Order
 from cosim.engine import grid, past, timetable
 from cosim.engine.base import Engine
 
@@ -18,37 +18,35 @@ class _Carrier(Exception):
 
 
 class SimpyEngine(Engine):
-    _solve_due = False
+    _solve_due = _has_started = False
 
     def run(self, until: int) -> None:
-        alarms = self._alarms
+        if not self._has_started:
+            self._start()
         turns_per_tick = float((1 / self.clocks["period"]).sum()) or 1e-30
-        span = max(int(min(max(_TURNS_AT_ONCE, 2 * len(alarms)) / turns_per_tick, 2**61)), 1)
+        span = max(int(min(max(_TURNS_AT_ONCE, 2 * len(self.clocks)) / turns_per_tick, 2**61)), 1)
         try:
             while self.now <= until:
                 end = min(self.now + span, until + 1)
-                ticks, turns, who = timetable.turns_before(self.clocks, self.times, end)
-                whose = map(alarms.__getitem__, who.data)
-                self.env.follow(zip(whose, ticks.data, turns.data, strict=True), end)
+                ticks, numbers, who = timetable.turns_before(self.clocks, self.times, end)
+                self.env.follow(zip(ticks.data, numbers.data, who.data, strict=True), end)
         except _Carrier as carrier:
             error = carrier.args[0]
         else:
             return
         raise error
 
-    @cached_property
-    def _alarms(self) -> list[Turn]:
-        """Starts every process."""
-        env, alarms = self.env, [Turn(self.env) for _ in self.inverters]
+    def _start(self) -> None:
+        """Every process."""
+        env, self._has_started = self.env, True
         solves = range(-(-self.now // self.period) * self.period, self.end + 1, self.period)
         env.process(self._grid(solves))
         for i, inverter in enumerate(self.inverters):
-            inverter.reports_actions = self.on_change or self.recorder.logs_actions
-            env.process(inverter.process(alarms[i], self._past(i), partial(self._report, i)))
+            inverter.reports_actions = self.on_change or self.recorder.actions.wants_more
+            env.enrol(inverter.process(env.turn, self._past(i), partial(self._report, i)))
         for k, device in enumerate(self.devices):
             meter, move = self.core.meters.readings[k].data, partial(self.listener.move, k)
             env.process(device_process(env, device, meter, move, solves))
-        return alarms
 
     def _grid(self, solves: range) -> Generator[Alarm, None, None]:
         alarm = Alarm(self.env, Order.SOLVE)
@@ -78,7 +76,7 @@ class SimpyEngine(Engine):
 
     def _report(self, i: int, tick: int, what: int) -> None:
         if what == ACTS:
-            if not self.recorder.note_action(tick, i):
+            if not self.recorder.actions.note(tick, i):
                 self.inverters[i].reports_actions = self.on_change
             if self.inverters[i].state.actuation_delay:
                 return

@@ -39,4 +39,4 @@ def turns_before(clocks: np.ndarray, times: Integers, end: int) -> Integers:
         parts.append(table[:, : _fill(clocks, times, end, table)])
         if parts[-1].shape[1] < room:
             turns = np.concatenate(parts, axis=1)
-            return turns[:, np.argsort(turns[0])]
+            return turns.take(np.argsort(turns[0]), axis=1)

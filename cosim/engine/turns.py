@@ -20,7 +20,7 @@ from feeders.flow.compiling import compiler
 from feeders.model import Integers
 
 _MODULES = (*grid.MODULES, grid, control)
-compiled = compiler(*_MODULES)
+compiled, inlined = compiler(*_MODULES), compiler(*_MODULES, inline=True)
 
 # What the loop can ask for, beyond what a solve can.
 MOVES, LOG_FULL, QUEUE_FULL, PAUSED = (1 << k for k in range(8, 12))
@@ -60,7 +60,7 @@ def _choose_among(rules: Sequence[control.Rule]) -> Callable[[int, float, Any], 
             return rest(number - 1, voltage_pu, inverter) if number else first(voltage_pu, inverter)
 
     choose.__qualname__ += str(len(rules))
-    return register_jitable(error_model="numpy", _nrt=False)(choose)
+    return register_jitable(error_model="numpy", _nrt=False, forceinline=True)(choose)
 
 
 _built_in = _choose_among(list(control.BUILT_IN.values()))
@@ -78,7 +78,7 @@ def _indirect_call(typing_context: Any, address: Any, voltage_pu: Any, inverter:
 _call: Any = intrinsic(_indirect_call)
 
 
-@compiled
+@inlined
 def _note(agents: Agents, tick: int, i: int, what: int) -> None:
     loop = agents.loop[0]
     if what != ACTS or loop.logs_actions:
@@ -90,7 +90,7 @@ def _note(agents: Agents, tick: int, i: int, what: int) -> None:
         loop.logged += 1
 
 
-@compiled
+@inlined
 def _read(ring: past.Ring, clock: Any, inverter: Any, i: int, tick: int) -> float:
     """As `Sensor.read`."""
     turn, age = np.uint64(clock.turn), inverter.delay
@@ -110,7 +110,7 @@ def _read(ring: past.Ring, clock: Any, inverter: Any, i: int, tick: int) -> floa
     return steps.measure(inverter, voltage_pu, tick, draw)
 
 
-@compiled
+@inlined
 def _take_turn(
     agents: Agents, ring: past.Ring, inverter: Any, terminal: Any, i: int, tick: int
 ) -> bool:

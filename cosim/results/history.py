@@ -59,9 +59,9 @@ class History(NamedTuple):
 
     def recent(self, most: int = _PROBE_LENGTH) -> tuple[Floats, Floats, Floats]:
         """Ticks, probe and drive of the most recent solves."""
-        order = (
-            np.arange(max(self.solves - min(most, _PROBE_LENGTH), 0), self.solves) % _PROBE_LENGTH
-        )
+        end = self.solves % _PROBE_LENGTH
+        start = end - min(most, _PROBE_LENGTH, self.solves)
+        order = slice(start, end) if start >= 0 else np.arange(start, end)
         return self.probe_ticks[order].astype(float), self.probe[order], self.drive[order]
 
 

@@ -19,6 +19,7 @@ from agents.laws.protection import TRIPS
 from agents.ticks import TICKS_PER_SECOND, to_seconds, to_ticks
 from cosim import __version__
 from cosim.results import statistics
+from cosim.results.actions import FirstActions
 from cosim.results.folder import RunFolder
 from cosim.results.history import new_history
 from cosim.results.judging import Judge
@@ -33,7 +34,7 @@ from cosim.study.study import Study
 from feeders.errors import InputError
 from feeders.io.loading import digest
 from feeders.limits import MOST_TRACE_BYTES_IN_MEMORY
-from feeders.model import Flags, Floats, Integers
+from feeders.model import Flags, Floats
 
 _FLUSH_EVERY_S = 2.0
 _MOST_SNAPSHOTS = 6
@@ -50,9 +51,6 @@ class Journal:
     stage: Stage
     log: list[tuple[int, int, Happening]] = field(default_factory=list)
     """Each with its tick, and its place within that instant."""
-    actions: list[tuple[int, int]] = field(default_factory=list)
-    actions_end: float = float("inf")
-    """The tick after which no action can be among the first `record.actions`."""
     counts: Counter[str] = field(default_factory=Counter)
     snapshots: list[Snapshot] = field(default_factory=list)
     judge: Judge = field(default_factory=Judge)
@@ -63,9 +61,13 @@ class Recorder:
         self._study = study
         self.tally = statistics.new_tally(study.feeder)
         self.history = new_history(len(study.feeder.nodes), len(study.units))
-        self.trace = Trace(study.feeder.nodes, study.recorded_nodes, [u.name for u in study.units])
+        names, rows = (
+            [u.name for u in study.units],
+            self._rows(to_ticks(study.scenario.run.duration)),
+        )
+        self.trace = Trace(study.feeder.nodes, study.recorded_nodes, names, rows)
         self.journal = Journal(study.initial)
-        self.logs_actions = study.scenario.record.actions > 0
+        self.actions = FirstActions(study.scenario.record.actions)
         self.warnings: list[str] = []
         self._folder: RunFolder | None = None
         self._flushed, self._saved_log = time.monotonic(), 0
@@ -78,10 +80,13 @@ class Recorder:
     def inverter_index(self) -> pd.Index:
         return pd.Index([unit.name for unit in self._study.units], name="inverter", dtype=str)
 
+    def _rows(self, until: int) -> int:
+        scenario = self._study.scenario
+        return until // (to_ticks(scenario.grid.period) * scenario.record.every) + 1
+
     def check_fits_in_memory(self, until: int) -> None:
         study = self._study
-        rows = until // (to_ticks(study.scenario.grid.period) * study.scenario.record.every) + 1
-        size = 8 * rows * (len(study.recorded_nodes) + 2 * len(study.units) + 3)
+        size = 8 * self._rows(until) * (len(study.recorded_nodes) + 2 * len(study.units) + 3)
         if size > MOST_TRACE_BYTES_IN_MEMORY:
             raise InputError(
                 f"the trace would take {size / 1e9:,.0f} GB of memory; run it into a folder, "
@@ -104,24 +109,6 @@ class Recorder:
         word = "voltage_trip" if what == TRIPS else "return_to_service"
         self.journal.counts[word] += self._study.gangs[i] == i
         self.log(tick, [Happening(word, self._study.units[i].name)], place=i)
-
-    def note_action(self, tick: int, i: int) -> bool:
-        """For actions that come in order of time. Returns whether more are wanted."""
-        journal = self.journal
-        self.logs_actions &= tick <= journal.actions_end
-        if self.logs_actions:
-            journal.actions.append((tick, i))
-            if len(journal.actions) == self._study.scenario.record.actions:
-                journal.actions_end = tick
-        return self.logs_actions
-
-    def note_actions(self, actions: Integers, complete_before: int) -> None:
-        """For actions in any order, of which none is missing before the tick given."""
-        journal, most = self.journal, self._study.scenario.record.actions
-        journal.actions += map(tuple, actions.tolist())
-        if len(journal.actions) >= most:
-            journal.actions = sorted(journal.actions)[:most]
-            self.logs_actions &= bool(most) and journal.actions[-1][0] >= complete_before
 
     def change_stage(
         self, tick: int, stage: Stage, live: Flags, last_pu: Floats, is_event: bool
@@ -173,8 +160,7 @@ class Recorder:
         else:
             judgement = self.journal.judge.verdict(self._study, self.history, is_pending)
         summary = self._summary(scenario, judgement) | {"end_s": to_seconds(tick)}
-        first = sorted(self.journal.actions)[: scenario.record.actions]
-        ticks, who = np.array(first, dtype=np.int64).reshape(-1, 2).T
+        ticks, who = self.actions.in_order().T
         acted = pd.DataFrame(
             {"time_s": ticks / TICKS_PER_SECOND, "inverter": self.inverter_index[who]}
         )

@@ -8,9 +8,9 @@ import numpy as np
 from agents.ticks import TICKS_PER_SECOND, to_seconds
 from feeders.flow import kernels
 from feeders.flow.compiling import compiler
-from feeders.model import Feeder, Flags, Floats, Integers
+from feeders.model import Feeder, Flags, Floats
 
-compiled = compiler(kernels, fast=True)
+compiled = compiler(kernels, *kernels.MODULES, fast=True)
 
 RANGE_PU = (0.95, 1.05)
 _ROUNDING_PU = 1e-9  # a source set to exactly 1.05 pu is within the range
@@ -38,7 +38,7 @@ class Tally(NamedTuple):
     ignored: Floats
     """Infinite at nodes that are dead or neutral, and otherwise 0."""
     ever_outside: Flags
-    three_phase: Integers
+    three_phase: np.ndarray
     """The nodes of each bus that has three phases."""
 
 
@@ -52,7 +52,7 @@ def new_tally(feeder: Feeder) -> Tally:
         np.zeros(len(RATES)),
         np.zeros(len(feeder.nodes)),
         np.zeros(len(feeder.nodes), dtype=bool),
-        np.array(triples, dtype=np.int64).reshape(-1, 3),
+        np.array(triples, dtype=np.uint32).reshape(-1, 3),
     )
 
 
@@ -78,14 +78,14 @@ def _note(extreme: Any, value: float, voltage: Floats, ignored: Floats, tick: in
 @compiled
 def _unbalance(tally: Tally, solver: kernels.Solver, tick: int) -> None:
     """Negative over positive sequence, in whichever order the bus's phases come."""
-    record, nodes, u = tally.extremes[2], solver.nodes, solver.u
+    record = tally.extremes[2]
     for k in range(len(tally.three_phase)):
         i, j, n = tally.three_phase[k, 0], tally.three_phase[k, 1], tally.three_phase[k, 2]
         if not tally.ignored[i] + tally.ignored[j] + tally.ignored[n]:
             a, b, c = (
-                kernels.across(nodes[i], u),
-                kernels.across(nodes[j], u),
-                kernels.across(nodes[n], u),
+                kernels.phasor(solver, i),
+                kernels.phasor(solver, j),
+                kernels.phasor(solver, n),
             )
             along, aside = a - 0.5 * (b + c), 1j * _TURN.imag * (b - c)
             one, other = along + aside, along - aside

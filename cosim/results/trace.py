@@ -14,7 +14,7 @@ from feeders.model import Floats, Integers
 
 FORMAT = 1
 _VALUES_IN_A_BLOCK = 1_000_000
-_VALUES_IN_A_CHUNK = 16_384
+_VALUES_IN_A_CHUNK = 65_536
 _LARGEST_LOADED = 20e6  # bytes; a larger trace stays on disk until it is indexed
 
 
@@ -76,15 +76,21 @@ def append_row(rows: Rows, time_s: float, voltage_pu: Floats, q_kvar: Floats, p_
 class Trace:
     """Rows gather in a block, which goes to a file or a list when it is full."""
 
-    def __init__(self, names: Sequence[str], nodes: Integers, inverters: Sequence[str]) -> None:
+    def __init__(
+        self, names: Sequence[str], nodes: Integers, inverters: Sequence[str], most_rows: int
+    ) -> None:
         self._labels = {"node": [names[i] for i in nodes], "inverter": inverters}
-        capacity = min(max(_VALUES_IN_A_BLOCK // (len(nodes) + 2 * len(inverters) + 3), 1), 16_384)
+        # A block is whole chunks of the file, which HDF5 can write without reading them first.
+        widest, width = max(len(nodes), len(inverters), 1), len(nodes) + 2 * len(inverters) + 3
+        self._chunk_rows = chunk = min(max(_VALUES_IN_A_CHUNK // widest, 1), 1024, most_rows)
+        capacity = chunk * min(max(_VALUES_IN_A_BLOCK // (chunk * width), 1), 16)
         blocks: Any = (np.zeros((capacity, *self._shape(name))) for name in VARIABLES)
         envelope = np.array([np.inf, -np.inf])
         self.rows = Rows._make([*blocks, np.zeros(1, np.int64), nodes.astype(np.uint32), envelope])
         self.kept: list[dict[str, Floats]] = []
         self._path: Path | None = None
         self._file: h5py.File | None = None
+        self._datasets: dict[str, h5py.Dataset] = {}
 
     def stream_to(self, path: Path) -> None:
         """From now on, and with the rows so far."""
@@ -92,6 +98,7 @@ class Trace:
         # Without a lock, the rows so far can be read while the run goes on. Appending goes
         # straight to HDF5, which is many times quicker than through the NetCDF layer.
         self._path, self._file = path, h5py.File(path, "r+", locking=False, rdcc_nbytes=0)
+        self._datasets = {name: self._file[name] for name in VARIABLES}
         while self.kept:
             self._write(self._file, self.kept.pop(0))
 
@@ -104,9 +111,9 @@ class Trace:
             self._write(self._file, block)
 
     def _write(self, file: h5py.File, block: dict[str, Floats]) -> None:
-        start = len(file["time"])
+        start = len(self._datasets["time"])
         for name, values in block.items():
-            dataset = file[name]
+            dataset = self._datasets[name]
             dataset.resize(start + len(values), axis=0)
             if values.size:
                 dataset[start:] = values
@@ -137,8 +144,8 @@ class Trace:
             file.create_variable(name, (name,), text.dtype, text if len(labels) else None)
         for name, kind in VARIABLES.items():
             shape = [max(size, 1) for size in self._shape(name)]
-            rows = min(max(_VALUES_IN_A_CHUNK // max(shape, default=1), 1), 512)
-            variable = file.create_variable(name, kind.dimensions, float, chunks=(rows, *shape))
+            chunks = (self._chunk_rows, *shape)
+            variable = file.create_variable(name, kind.dimensions, float, chunks=chunks)
             variable.attrs.update(kind.attributes)
         file.close()
 

@@ -5,6 +5,7 @@ is for a single line in the spectrum of the voltage's changes, which the profile
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from feeders.model import Floats
 _SMALLEST_PU = 2e-4
 _FEWEST_CYCLES = 4
 _PURITY = 0.6
+_taper = lru_cache(maxsize=2)(np.hanning)
 DRIVEN = Judgement("moving", "the voltages follow the profiles, and do not oscillate")
 
 
@@ -27,14 +29,15 @@ def window_length(loop_ticks: float, period: int) -> int:
 def is_driven(history: History, solves: int) -> bool:
     """Whether any profile has changed in this many of the latest solves."""
     drive = history.recent(solves)[2]
-    return bool(len(drive) and np.ptp(drive) > 0)
+    return bool(len(drive) and (drive != drive[0]).any())
 
 
 def judge_driven(history: History, nodes: Sequence[str]) -> Judgement:
     ticks, probe, drive = history.recent()
     if len(ticks) < 4 * _FEWEST_CYCLES:
         return DRIVEN
-    if np.ptp(np.diff(ticks)):
+    gaps = ticks[1:] - ticks[:-1]
+    if (gaps != gaps[0]).any():
         even = np.linspace(ticks[0], ticks[-1], len(ticks))
         probe, drive = np.interp(even, ticks, probe), np.interp(even, ticks, drive)
     cycles, purity = _line(probe)
@@ -63,10 +66,8 @@ def judge_driven(history: History, nodes: Sequence[str]) -> Judgement:
 
 def _line(signal: Floats) -> tuple[float, float]:
     """The cycles of the strongest period in the signal's changes, and its share of their power."""
-    changes = np.diff(signal)
-    power = (
-        abs(np.fft.rfft((changes - changes.mean()) * np.hanning(len(changes)), 4 * len(changes)))
-        ** 2
-    )
+    changes = signal[1:] - signal[:-1]
+    tapered = (changes - changes.mean()) * _taper(len(changes))
+    power = abs(np.fft.rfft(tapered, 4 * len(changes))) ** 2
     peak = int(power.argmax())
     return peak / 4, float(power[max(peak - 8, 0) : peak + 9].sum() / max(power.sum(), 1e-300))

@@ -14,7 +14,11 @@ _REORDERING = {"contract", "reassoc", "nsz"}
 
 
 def compiler(
-    *used: ModuleType, entry: bool = False, allocates: bool = False, fast: bool = False
+    *used: ModuleType,
+    entry: bool = False,
+    allocates: bool = False,
+    fast: bool = False,
+    inline: bool = False,
 ) -> Callable[[F], F]:
     """A decorator for functions that call into the modules `used`.
 
@@ -22,7 +26,8 @@ def compiler(
     Only an `entry` can be called from Python: the code that unpacks its arguments takes longer
     to compile than the function. Unless it `allocates` or opens a structure, a function is spared
     reference counting, which would cost as much as a small feeder's solve. `fast` lets sums be
-    reordered, so that they vectorise.
+    reordered, so that they vectorise. `inline` is for what runs once for each node or inverter:
+    a call copies every array of the structures that it is handed.
     """
     sources = b"".join(Path(str(module.__file__)).read_bytes() for module in used)
     suffix = f"_{hashlib.sha256(sources).hexdigest()[:8]}" if used else ""
@@ -31,6 +36,7 @@ def compiler(
         "_nrt": allocates,
         "no_cpython_wrapper": not entry,
         "no_cfunc_wrapper": True,
+        "forceinline": inline,
         "fastmath": _REORDERING if fast else False,
     }
 

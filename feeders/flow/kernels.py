@@ -9,45 +9,42 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feeders.flow import mixing
+from feeders.flow import injection, mixing, pairs, trend
 from feeders.flow.compiling import compiler
+from feeders.flow.injection import across
+from feeders.flow.pairs import add_product, load, store
 from feeders.model import Complexes, Floats
 
-compiled = compiler(mixing, fast=True)
+MODULES = (injection, mixing, pairs, trend)
+compiled = compiler(*MODULES, fast=True)
 
 ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("value", complex)])
-PORT = np.dtype([("a", np.uint32), ("b", np.uint32), ("gain_a", float), ("gain_b", float)])
-"""The voltage across a port is gain_a·u[a] + gain_b·u[b]; both gains are 0 where it is dead."""
-RESPONSE = np.dtype(
-    [
-        (name, float)
-        for name in ("p_z", "p_i", "p_p", "q_z", "q_i", "q_p", "p_exponent", "q_exponent")
-    ]
-    + [(name, float) for name in ("v_low", "v_min", "v_max", "cutoff")]
-    + [("ballast", complex)]
-)
 PROGRESS = np.dtype(
     [(name, float) for name in ("source_pu", "tolerance_pu", "contraction", "loss_kw")]
-    + [(name, np.int64) for name in ("is_linear", "iterations", "is_slow")]
+    + [(name, np.int64) for name in ("is_linear", "iterations", "is_slow", "unchecked")]
 )
 MOST_ITERATIONS = 1000
 _MOST_MIXED_ITERATIONS = 15
-_SLOW_RATIO = 0.2
+_MOST_UNCHECKED = 16  # solves in a row that end after one round, and so show no contraction
+_SLOW_RATIO, _RISKY_RATIO = 0.2, 0.8
 NO_PHASE_PU = 0.2
 """Below this no-load voltage a node is a neutral, with nothing to linearise about."""
 
 
 class Solver(NamedTuple):
-    """Y = L·D·U. Each triangle is a list of entries, in an order in which they can be applied."""
+    """Y = L·D·U. A triangle is its negated entries, in an order in which they can be applied."""
 
     lower: np.ndarray
     inverse_pivots: Complexes
     upper: np.ndarray
     passive_rows: np.ndarray
     """The rest of U: it gives the first unknowns, at which nothing is injected, from the others."""
+    passive_origin: Complexes
+    """The constant term that goes with those rows."""
     no_load: Complexes
     origin: Complexes
     """The voltages with no current at the ports. Like `no_load`, for a source at 1 pu."""
+    source_slots: np.ndarray
     source_row: Complexes
     not_losses: np.ndarray
 
@@ -57,105 +54,62 @@ class Solver(NamedTuple):
     windows: Floats
     """For each port, the range of squared voltage in which its power is simply constant."""
     responses: np.ndarray
-    nodes: np.ndarray
+    node_slots: np.ndarray
+    node_gains: Floats
 
     u: Complexes
     current: Complexes
     change: Complexes
+    sizes: Floats
     voltage_pu: Floats
     port_pu: Floats
     progress: np.ndarray
     mixer: mixing.Mixer
+    trend: trend.Trend
 
 
-@compiled
-def across(port: Any, u: Complexes) -> complex:
-    a, b = u[port.a], u[port.b]
-    real = port.gain_a * a.real + port.gain_b * b.real
-    return complex(real, port.gain_a * a.imag + port.gain_b * b.imag)
-
-
-@compiled
-def _share(z: float, i: float, p: float, exponent: float, v: float, load: Any) -> float:
-    """The power drawn at voltage v over the nominal power, divided by v²."""
-    if v <= load.v_low:
-        return 1.0
-    if v <= load.v_min:
-        slope = (v - load.v_low) / (load.v_min - load.v_low)
-        of_current = load.v_low + slope * (1 - load.v_low)
-        of_power = load.v_low + slope * (1 / load.v_min - load.v_low)
-        return z + (i * of_current + p * of_power) / v
-    if v > load.v_max:
-        return z + (i + p / load.v_max) / load.v_max
-    return z + (i * v + (p * v**exponent if exponent else p)) / (v * v)
-
-
-@compiled
-def _admittance(load: Any, power_kva: complex, squared: float) -> complex:
-    """Injected current over voltage, for a port whose power follows its voltage."""
-    v = math.sqrt(squared)
-    p = power_kva.real * _share(load.p_z, load.p_i, load.p_p, load.p_exponent, v, load)
-    q = power_kva.imag * _share(load.q_z, load.q_i, load.q_p, load.q_exponent, v, load)
-    staying = (
-        (1 + math.tanh(500 * (v - load.cutoff))) / 2 if load.cutoff and v > load.v_low else 1.0
-    )
-    return complex(staying * p, -staying * q) + load.ballast
-
-
-@compiled
-def _inject(solver: Solver, u: Complexes, first: int) -> None:
-    """The current at each unknown, from the ports' powers at these voltages."""
-    ports, power_kva, windows, current = (
-        solver.ports,
-        solver.power_kva,
-        solver.windows,
-        solver.current,
-    )
-    tail = current[first:]
-    for i in range(len(tail)):
-        tail[i] = 0
-    for k in range(len(ports)):
-        port = ports[k]
-        voltage = across(port, u)
-        squared = voltage.real * voltage.real + voltage.imag * voltage.imag
-        if windows[k, 0] < squared <= windows[k, 1]:
-            scale = 1 / squared
-            injected = complex(power_kva[k].real * scale, -power_kva[k].imag * scale) * voltage
-        elif squared == 0:
-            continue
-        else:
-            injected = _admittance(solver.responses[k], power_kva[k], squared) * voltage
-        current[port.a] += complex(port.gain_a * injected.real, port.gain_a * injected.imag)
-        if port.gain_b:
-            current[port.b] += complex(port.gain_b * injected.real, port.gain_b * injected.imag)
+@compiler(*MODULES, fast=True, inline=True)
+def phasor(solver: Solver, node: int) -> complex:
+    return add_product(0j, solver.node_gains[node], load(solver.u, solver.node_slots[node]))
 
 
 @compiled
 def _eliminate(entries: np.ndarray, x: Complexes) -> None:
     for k in range(len(entries)):
         entry = entries[k]
-        x[entry.row] -= entry.value * x[entry.column]
+        store(x, entry.row, add_product(load(x, entry.row), entry.value, load(x, entry.column)))
+
+
+@compiled
+def _scale(out: Complexes, factor: float, values: Complexes) -> None:
+    for i in range(len(out)):
+        store(out, i, add_product(0j, factor, load(values, i)))
 
 
 @compiled
 def _update(u: Complexes, origin: Complexes, source_pu: float, change: Complexes) -> float:
     """u ← origin + change. Returns the largest move, squared; NaN counts as very large."""
-    largest, total = 0.0, 0.0
+    largest, total = np.int64(0), 0.0
     for i in range(len(u)):
         real = source_pu * origin[i].real + change[i].real
         imag = source_pu * origin[i].imag + change[i].imag
         move = (real - u[i].real) ** 2 + (imag - u[i].imag) ** 2
-        largest = move if move > largest else largest
+        # Positive floats order as their bit patterns do, and integer comparisons vectorise.
+        largest = max(largest, np.float64(move).view(np.int64))
         total += move
         u[i] = complex(real, imag)
-    return largest if total < math.inf else math.inf
+    return np.int64(largest).view(np.float64) if total < math.inf else math.inf
 
 
 @compiled
 def _pass(solver: Solver, first: int, last: int) -> float:
     """One round of u ← origin + Z·current(u) on the active unknowns; returns the largest move."""
-    _inject(solver, solver.u, first)
-    change, current = solver.change[first:last], solver.current[first:last]
+    change, current = solver.change[first:last], solver.current[first:]
+    for i in range(len(current)):
+        current[i] = 0
+    injection.inject(
+        solver.ports, solver.power_kva, solver.windows, solver.responses, solver.u, solver.current
+    )
     for i in range(len(change)):
         change[i] = current[i]
     _eliminate(solver.lower, solver.change)
@@ -188,7 +142,8 @@ def _iterate(solver: Solver, first: int, last: int) -> bool:
         if previous < math.inf and step > 1e-3 * progress.tolerance_pu:
             progress.contraction = max(step / previous, 0.9 * progress.contraction, 0.1)
             progress.is_slow = step > _SLOW_RATIO * previous
-        if _is_close(progress, step):
+        progress.unchecked = 0 if previous < math.inf else progress.unchecked + 1
+        if _is_close(progress, step) and progress.unchecked <= _MOST_UNCHECKED:
             return True
         previous = step
     return False
@@ -205,15 +160,14 @@ def _iterate_mixed(solver: Solver, first: int, last: int) -> bool:
         if _is_close(progress, step):
             return True
         ratio = mixing.note_result(solver.mixer, x, done > 0)
-        if not (step < 0.05 and ratio < 0.8):
+        if not (step < 0.05 and ratio < _RISKY_RATIO):
             break
         progress.contraction = max(progress.contraction, ratio)
         mixing.leap(solver.mixer, x)
     solver.mixer.rounds[0] = 0
     if not step < 0.05:  # a leap may have gone astray
         progress.contraction = 0.5
-        for i in range(first, last):
-            solver.u[i] = progress.source_pu * solver.no_load[i]
+        _scale(solver.u[first:last], progress.source_pu, solver.no_load[first:last])
     return _iterate(solver, first, last)
 
 
@@ -236,28 +190,38 @@ def magnitude(solver: Solver, voltage: complex, no_load: complex) -> float:
 
 
 @compiled
-def _magnitudes(solver: Solver, ports: np.ndarray, out: Floats) -> bool:
-    u, progress, total = solver.u, solver.progress[0], 0.0
-    if progress.is_linear:
-        for k in range(len(out)):
-            w = progress.source_pu * across(ports[k], solver.no_load)
-            out[k] = _linear_magnitude(across(ports[k], u), w)
-            total += out[k]
-    else:
-        for k in range(len(out)):
-            voltage = across(ports[k], u)
-            out[k] = voltage.real * voltage.real + voltage.imag * voltage.imag
-        for k in range(len(out)):
-            out[k] = math.sqrt(out[k])
+def _linear_magnitudes(solver: Solver) -> bool:
+    """Returns whether all of them exist."""
+    source_pu, total = solver.progress[0].source_pu, 0.0
+    for k in range(len(solver.voltage_pu)):
+        w = source_pu * solver.node_gains[k] * solver.no_load[solver.node_slots[k]]
+        solver.voltage_pu[k] = _linear_magnitude(phasor(solver, k), w)
+        total += solver.voltage_pu[k]
+    for k in range(len(solver.port_pu)):
+        w = source_pu * across(solver.ports[k], solver.no_load)
+        solver.port_pu[k] = _linear_magnitude(across(solver.ports[k], solver.u), w)
+        total += solver.port_pu[k]
     return total < math.inf
+
+
+@compiled
+def _ac_magnitudes(solver: Solver) -> None:
+    u, sizes, voltage_pu, port_pu = solver.u, solver.sizes, solver.voltage_pu, solver.port_pu
+    for i in range(len(u)):
+        sizes[i] = math.sqrt(u[i].real * u[i].real + u[i].imag * u[i].imag)
+    for k in range(len(voltage_pu)):
+        voltage_pu[k] = abs(solver.node_gains[k]) * sizes[solver.node_slots[k]]
+    for k in range(len(port_pu)):
+        voltage = across(solver.ports[k], u)
+        port_pu[k] = math.sqrt(voltage.real * voltage.real + voltage.imag * voltage.imag)
 
 
 @compiled
 def _loss_kw(solver: Solver, first: int, last: int) -> float:
     """Re(uᴴ·Y·u): what the sources and the injections together put into the network."""
-    u, row, from_sources, total = solver.u, solver.source_row, 0.0, 0.0
-    for i in range(len(u)):
-        from_sources += row[i].real * u[i].real - row[i].imag * u[i].imag
+    u, from_sources, total = solver.u, 0.0, 0.0
+    for k in range(len(solver.source_slots)):
+        from_sources += (solver.source_row[k] * u[solver.source_slots[k]]).real
     active, current = u[first:last], solver.current[first:last]
     for i in range(len(active)):
         total += active[i].real * current[i].real + active[i].imag * current[i].imag
@@ -267,28 +231,35 @@ def _loss_kw(solver: Solver, first: int, last: int) -> float:
     return total + solver.progress[0].source_pu * from_sources
 
 
-@compiler(mixing, entry=True, fast=True)
+@compiled
+def _solve_ac(solver: Solver, first: int, last: int) -> bool:
+    progress = solver.progress[0]
+    if progress.is_slow and len(solver.mixer.sample):
+        return _iterate_mixed(solver, first, last)
+    # Close to voltage collapse, a start beyond the last solution might not come back.
+    least_pu = progress.tolerance_pu if progress.contraction < _RISKY_RATIO else math.inf
+    trend.extrapolate(solver.trend, solver.u[first:last].view(np.float64), least_pu)
+    return _iterate(solver, first, last)
+
+
+@compiler(*MODULES, entry=True, fast=True)
 def solve(solver: Solver, first: int) -> bool:
     """Solve for `power_kva`, from the last solution. `first` is the count of passive unknowns."""
     progress, u = solver.progress[0], solver.u
     last = first + len(solver.inverse_pivots)
-    for i in range(first if progress.is_linear else last, len(u)):
-        u[i] = progress.source_pu * solver.no_load[i]
+    fixed = first if progress.is_linear else last
+    _scale(u[fixed:], progress.source_pu, solver.no_load[fixed:])
     if progress.is_linear:
         _pass(solver, first, last)
-    elif progress.is_slow and len(solver.mixer.sample):
-        if not _iterate_mixed(solver, first, last):
-            return False
-    elif not _iterate(solver, first, last):
+    elif not _solve_ac(solver, first, last):
         return False
-    passive = solver.change[:first]
-    for i in range(first):
-        passive[i] = 0
-    _eliminate(solver.passive_rows, solver.change)
-    _update(u[:first], solver.origin, progress.source_pu, passive)
+    _scale(u[:first], progress.source_pu, solver.passive_origin)
+    _eliminate(solver.passive_rows, u)
     progress.loss_kw = _loss_kw(solver, first, last)
-    fine = _magnitudes(solver, solver.nodes, solver.voltage_pu)
-    return _magnitudes(solver, solver.ports, solver.port_pu) and fine
+    if progress.is_linear:
+        return _linear_magnitudes(solver)
+    _ac_magnitudes(solver)
+    return True
 
 
 @compiler(entry=True, allocates=True)

@@ -32,6 +32,7 @@ class Mixer(NamedTuple):
     residual_changes: Floats
     """From one round to the next, each scaled to length 1."""
     result_changes: np.ndarray
+    correction: np.ndarray
     gram: Floats
     work: Floats
 
@@ -48,6 +49,7 @@ def new_mixer(unknowns: int) -> Mixer:
         np.zeros(size),
         np.zeros((_DEPTH, len(sample))),
         np.zeros((_DEPTH, size), np.float32),
+        np.zeros(size, np.float32),
         np.zeros((_DEPTH, _DEPTH)),
         np.zeros((_DEPTH, _DEPTH + 1)),
     )
@@ -107,7 +109,11 @@ def leap(mixer: Mixer, x: Floats) -> None:
             factor = work[other, j] / work[j, j] if other != j else 0.0
             for k in range(j, depth + 1):
                 work[other, k] -= factor * work[j, k]
+    correction = mixer.correction
     for j in range(depth):
-        weight, kept = work[j, depth] / work[j, j], mixer.result_changes[j]
+        weight, kept = np.float32(work[j, depth] / work[j, j]), mixer.result_changes[j]
         for i in range(len(x)):
-            x[i] -= weight * kept[i]
+            correction[i] += weight * kept[i]
+    for i in range(len(x)):
+        x[i] -= correction[i]
+        correction[i] = 0

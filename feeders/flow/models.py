@@ -9,10 +9,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from feeders.errors import InputError, PowerFlowError, some
-from feeders.flow import kernels
+from feeders.flow import injection, kernels
 from feeders.flow.admittance import diagonal, energised_ports, incidence
 from feeders.flow.mixing import new_mixer
 from feeders.flow.network import SINGULAR, Circuit
+from feeders.flow.trend import new_trend
 from feeders.model import Complexes, Floats, Integers, Port, Response
 from feeders.state import FeederState
 
@@ -48,7 +49,7 @@ class GridModel:
         responses = [Response()] * len(ports) + [
             feeder.loads[i].response for i in circuit.load_owner
         ]
-        self._responses = np.array([_as_record(r) for r in responses], kernels.RESPONSE)
+        self._responses = np.array([_as_record(r) for r in responses], injection.RESPONSE)
         self._windows = np.array([_window(r) for r in responses]).reshape(-1, 2)
         self._incidence = sparse.vstack([incidence(feeder, ports), circuit.load_ports], "csr")
         self._voltage_pu, self._port_pu = np.zeros(len(feeder.nodes)), np.zeros(len(ports))
@@ -113,7 +114,7 @@ class GridModel:
         solver = self.solver
         solver.u[:] = solver.progress["source_pu"] * solver.no_load
         solver.progress["contraction"], solver.progress["is_slow"] = 0.5, 0
-        solver.mixer.rounds[0] = 0
+        solver.mixer.rounds[0] = solver.trend.solution[:] = 0
 
     def _factor(self, reorder: bool) -> None:
         network = self.network
@@ -154,30 +155,37 @@ class GridModel:
         responses, windows = self._responses.copy(), self._windows.copy()
         responses["ballast"][self._count :] = network.ballast
         windows[responses["ballast"] != 0, 0] = math.inf
-        extra = network.not_losses
+        extra, nodes = network.not_losses, _ports(self.expand.copy())
+        origin = (matrix.no_load + matrix.solve(constant))[order]
+        source_row = (matrix.source_row + constant.conj())[order]
         self.solver = kernels.Solver(
             lower=_scheduled(lower, lower.col >= first, descending=False),
             inverse_pivots=1 / pivots[first:],
             upper=_scheduled(upper, upper.row >= first, descending=True),
             passive_rows=_scheduled(upper, upper.row < first, descending=True),
+            passive_origin=(origin[:count] + upper.tocsr() @ origin[:count])[:first],
             no_load=matrix.no_load[order],
-            origin=(matrix.no_load + matrix.solve(constant))[order],
-            source_row=(matrix.source_row + constant.conj())[order],
+            origin=origin,
+            source_slots=np.flatnonzero(source_row).astype(np.uint32),
+            source_row=source_row[source_row != 0],
             not_losses=_entries(place[extra.row], place[extra.col], extra.data),
             ports=_ports(diagonal(fed) @ self._incidence @ self.expand),
             power_kva=np.zeros(len(responses), dtype=complex),
             windows=windows,
             responses=responses,
-            nodes=_ports(self.expand.copy()),
+            node_slots=nodes["a"].copy(),
+            node_gains=nodes["gain_a"].copy(),
             u=np.zeros(size, dtype=complex),
             current=np.zeros(size, dtype=complex),
             change=np.zeros(size, dtype=complex),
+            sizes=np.zeros(size),
             voltage_pu=self._voltage_pu,
             port_pu=self._port_pu,
             progress=np.array(
-                [(1, self._tolerance_pu, 0, 0, self._is_linear, 0, 0)], kernels.PROGRESS
+                [(1, self._tolerance_pu, 0, 0, self._is_linear, 0, 0, 0)], kernels.PROGRESS
             ),
             mixer=new_mixer(0 if self._is_linear else count - first),
+            trend=new_trend(count - first),
         )
 
 
@@ -197,7 +205,7 @@ def _entries(rows: Integers, columns: Integers, values: Complexes) -> np.ndarray
 
 
 def _scheduled(triangle: sparse.coo_array, chosen: np.ndarray, descending: bool) -> np.ndarray:
-    entries = _entries(triangle.row[chosen], triangle.col[chosen], triangle.data[chosen])
+    entries = _entries(triangle.row[chosen], triangle.col[chosen], -triangle.data[chosen])
     entries = entries[np.lexsort((entries["column"], entries["row"]))[:: -1 if descending else 1]]
     rounds = kernels.depths(entries["row"].copy(), entries["column"].copy(), triangle.shape[0])
     return entries[np.argsort(rounds, kind="stable")]
@@ -206,7 +214,7 @@ def _scheduled(triangle: sparse.coo_array, chosen: np.ndarray, descending: bool)
 def _ports(matrix: sparse.csr_array) -> np.ndarray:
     matrix.eliminate_zeros()
     matrix.sort_indices()
-    ports = np.zeros(matrix.shape[0], kernels.PORT)
+    ports = np.zeros(matrix.shape[0], injection.PORT)
     ports["a"] = ports["b"] = matrix.shape[1] - 1
     for k, (slot, gain) in enumerate((("a", "gain_a"), ("b", "gain_b"))):
         rows = np.flatnonzero(np.diff(matrix.indptr) > k)

@@ -1,0 +1,87 @@
+"""The currents that inverters and loads inject at given voltages, in compiled code."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from feeders.flow import pairs
+from feeders.flow.compiling import compiler
+from feeders.flow.pairs import add_product, load, store
+from feeders.model import Complexes, Floats
+
+compiled = compiler(pairs, fast=True)
+
+PORT = np.dtype([("a", np.uint32), ("b", np.uint32), ("gain_a", float), ("gain_b", float)])
+"""The voltage across a port is gain_a·u[a] + gain_b·u[b]; both gains are 0 where it is dead."""
+RESPONSE = np.dtype(
+    [
+        (name, float)
+        for name in ("p_z", "p_i", "p_p", "q_z", "q_i", "q_p", "p_exponent", "q_exponent")
+    ]
+    + [(name, float) for name in ("v_low", "v_min", "v_max", "cutoff")]
+    + [("ballast", complex)]
+)
+
+
+@compiler(pairs, fast=True, inline=True)
+def across(port: Any, u: Complexes) -> complex:
+    return add_product(add_product(0j, port.gain_a, load(u, port.a)), port.gain_b, load(u, port.b))
+
+
+@compiled
+def _share(z: float, i: float, p: float, exponent: float, v: float, response: Any) -> float:
+    """The power drawn at voltage v over the nominal power, divided by v²."""
+    if v <= response.v_low:
+        return 1.0
+    if v <= response.v_min:
+        slope = (v - response.v_low) / (response.v_min - response.v_low)
+        of_current = response.v_low + slope * (1 - response.v_low)
+        of_power = response.v_low + slope * (1 / response.v_min - response.v_low)
+        return z + (i * of_current + p * of_power) / v
+    if v > response.v_max:
+        return z + (i + p / response.v_max) / response.v_max
+    return z + (i * v + (p * v**exponent if exponent else p)) / (v * v)
+
+
+@compiled
+def _admittance(response: Any, power_kva: complex, squared: float) -> complex:
+    """Injected current over voltage, for a port whose power follows its voltage."""
+    v = math.sqrt(squared)
+    p = power_kva.real * _share(
+        response.p_z, response.p_i, response.p_p, response.p_exponent, v, response
+    )
+    q = power_kva.imag * _share(
+        response.q_z, response.q_i, response.q_p, response.q_exponent, v, response
+    )
+    staying = (
+        (1 + math.tanh(500 * (v - response.cutoff))) / 2
+        if response.cutoff and v > response.v_low
+        else 1.0
+    )
+    return complex(staying * p, -staying * q) + response.ballast
+
+
+@compiled
+def inject(
+    ports: np.ndarray,
+    power_kva: Complexes,
+    windows: Floats,
+    responses: np.ndarray,
+    u: Complexes,
+    current: Complexes,
+) -> None:
+    """Add to `current` what the ports' powers inject at the voltages `u`."""
+    for k in range(len(ports)):
+        port, power = ports[k], power_kva[k]
+        voltage = across(port, u)
+        squared = voltage.real * voltage.real + voltage.imag * voltage.imag
+        if windows[k, 0] < squared <= windows[k, 1]:
+            injected = add_product(0j, 1 / squared, add_product(0j, power.conjugate(), voltage))
+        elif squared == 0:
+            continue
+        else:
+            injected = add_product(0j, _admittance(responses[k], power, squared), voltage)
+        store(current, port.a, add_product(load(current, port.a), port.gain_a, injected))
+        if port.gain_b:
+            store(current, port.b, add_product(load(current, port.b), port.gain_b, injected))
