@@ -17,7 +17,16 @@ _PURPOSES = ("interval", "update", "delay_spread", "loss", "noise")
 RECORD = np.dtype(
     [
         (name, np.int64)
-        for name in ("due", "next_tick", "turn", "queued", "head", "period", "poisson")
+        for name in (
+            "due",
+            "next_tick",
+            "later_tick",
+            "turn",
+            "queued",
+            "head",
+            "period",
+            "poisson",
+        )
     ]
     + [("jitter", float), ("update_probability", float)]
     + [(purpose, np.uint64) for purpose in _PURPOSES]
@@ -53,7 +62,7 @@ class Clock:
 
 
 def clock_records(clocks: Sequence[tuple[str, Clock]], seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Named clocks as records, each before its first turn, and all their listed times."""
+    """Named clocks as records, each two windings before its first turn, and their listed times."""
     rows, times = [], [0]
     places: dict[tuple[int, int], tuple[int, int]] = {}
     for name, clock in clocks:
@@ -65,5 +74,5 @@ def clock_records(clocks: Sequence[tuple[str, Clock]], seed: int) -> tuple[np.nd
             span = places[key]
         pace = (clock.period, clock.poisson, clock.jitter, clock.update_probability)
         keys = (stream_key(seed, name, purpose) for purpose in _PURPOSES)
-        rows.append((0, clock.offset, -1, 0, 0, *pace, *keys, *span))
+        rows.append((0, 0, clock.offset, -2, 0, 0, *pace, *keys, *span))
     return np.array(rows, RECORD), np.array(times, dtype=np.int64)

@@ -1,7 +1,7 @@
 """One inverter, as a SimPy process."""
 
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import simpy
@@ -13,7 +13,7 @@ from agents.laws.protection import TRIPS, protect
 from agents.laws.proximal import none
 from agents.sensors import Past, Sensing, Sensor
 from agents.state import CAP_KW, LIMIT_KVAR, NEVER, TARGET_KVAR, VOLTAGE, InverterState, Terminal
-from agents.ticks import Alarm, Order, Turn
+from agents.ticks import Alarm, Order, Taker, Turn
 
 ACTS, CHANGES_OUTPUT = 3, 4
 """With TRIPS and RETURNS, what an inverter can report."""
@@ -54,7 +54,7 @@ class Inverter:
         """Delayed commands: the tick of arrival, kvar and the cap in kW."""
         self.reports_actions = False
 
-    def process(self, turn: Turn, past: Past, report: Report) -> Generator[Turn, int, None]:
+    def process(self, turn: Turn, past: Past, report: Report) -> Taker:
         """Wait, sense, decide, inject."""
         env, state, terminal = turn.env, self.state, self._terminal
         sensor = (
@@ -71,16 +71,13 @@ class Inverter:
             if voltage_pu == 0.0:
                 continue
             state.limit_kvar = limit = terminal[LIMIT_KVAR]
-            if state.q_kvar > limit or state.q_kvar < -limit:
+            if abs(state.q_kvar) > limit:
                 state.q_kvar = steps.clip(state.q_kvar, limit)
-            if state.timed:
-                steps.take_stock(state, terminal, voltage_pu, tick)
-            rule = self.rule  # called as a method, it would be looked up the slow way
-            q_kvar = rule(voltage_pu, state)
             if is_direct and not state.timed:
-                state.q_kvar = terminal[TARGET_KVAR] = q_kvar
+                rule = self.rule  # called as a method, it would be looked up the slow way
+                state.q_kvar = terminal[TARGET_KVAR] = rule(voltage_pu, state)
             else:
-                self._command(env, q_kvar, tick, report)
+                self._command(env, voltage_pu, tick, report)
             if self.reports_actions:
                 report(tick, ACTS)
 
@@ -119,8 +116,14 @@ class Inverter:
             report(tick, change)
         return self.state.tripped
 
-    def _command(self, env: simpy.Environment, q_kvar: float, tick: int, report: Report) -> None:
+    def _command(
+        self, env: simpy.Environment, voltage_pu: float, tick: int, report: Report
+    ) -> None:
+        """Decide and inject, where either of them takes time."""
         state = self.state
+        if state.timed:
+            steps.take_stock(state, self._terminal, voltage_pu, tick)
+        q_kvar = self.rule(voltage_pu, state)
         state.q_kvar = steps.within_reach(state, q_kvar, tick) if state.kvar_per_tick else q_kvar
         if state.actuation_delay:
             self.on_their_way.append((tick + state.actuation_delay, state.q_kvar, state.cap_kw))

@@ -54,6 +54,10 @@ class Turn(simpy.Event):
         """Of the present turn, on its taker's own clock."""
 
 
+Taker = Generator[Turn, int, None]
+"""A process that waits for nothing but its turns."""
+
+
 class Timetabled(simpy.Environment):
     """An environment that also works through a timetable of turns.
 
@@ -65,23 +69,17 @@ class Timetabled(simpy.Environment):
     def __init__(self, initial_time: int = 0) -> None:
         super().__init__(initial_time)
         self.turn = Turn(self)
-        self._takers: list[Generator[Turn, int, None]] = []
 
-    def enrol(self, generator: Generator[Turn, int, None]) -> None:
-        """Start a process that waits for nothing but `turn`. They are numbered from 0."""
-        self.process(generator)
-        self._takers.append(generator)
-
-    def follow(self, turns: Iterable[tuple[int, int, int]], until: int) -> None:
+    def follow(self, turns: Iterable[tuple[int, int, Taker]], until: int) -> None:
         """Run up to but not including `until`, with each turn at `Order.ACT` of its tick.
 
-        A turn is its tick, its number on its own clock, and whose it is.
+        A turn is its tick, its number, and the generator of the process that takes it.
         """
-        queue, turn, takers, act = self._queue, self.turn, self._takers, int(Order.ACT)
+        queue, turn, act = self._queue, self.turn, int(Order.ACT)
         Alarm(self, Order.EVENT).at(until)  # so that the queue is never empty
-        for tick, number, who in turns:
+        for tick, turn.number, taker in turns:
             while queue[0][0] <= tick and queue[0] < (tick, act):
                 self.step()
-            self._now, turn.number = tick, number
-            takers[who].send(tick)
+            self._now = tick
+            taker.send(tick)
         self.run(until)

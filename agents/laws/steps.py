@@ -18,7 +18,7 @@ from agents.ticks import TICKS_PER_SECOND
 
 
 def clip(value: float, bound: float) -> float:
-    return max(-bound, min(value, bound))
+    return bound if value > bound else -bound if value < -bound else value
 
 
 def reading_age(inverter: InverterState, draw: float) -> int:

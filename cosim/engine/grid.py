@@ -134,7 +134,7 @@ def _publish(core: Core, tick: int) -> None:
     ring.counts[past.COUNT] += 1
 
 
-@compiled
+@compiler(*MODULES, inline=True)
 def solve_at(core: Core, tick: int, periodic: bool) -> int:
     """Returns 0, or what needs attention."""
     pace, solver, rows, time_s = core.pace[0], core.solver, core.rows, tick / TICKS_PER_SECOND

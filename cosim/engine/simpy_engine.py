@@ -1,7 +1,9 @@
 """The reference engine: a SimPy process for the grid, and one for each inverter and device."""
 
 from collections.abc import Generator
-from functools import partial
+from functools import cached_property, partial
+
+import numpy as np
 
 from agents.devices import device_process
 from agents.inverter import ACTS, CHANGES_OUTPUT
@@ -18,35 +20,39 @@ class _Carrier(Exception):
 
 
 class SimpyEngine(Engine):
-    _solve_due = _has_started = False
+    _solve_due = False
 
     def run(self, until: int) -> None:
-        if not self._has_started:
-            self._start()
+        takers = self._takers
         turns_per_tick = float((1 / self.clocks["period"]).sum()) or 1e-30
         span = max(int(min(max(_TURNS_AT_ONCE, 2 * len(self.clocks)) / turns_per_tick, 2**61)), 1)
         try:
             while self.now <= until:
                 end = min(self.now + span, until + 1)
                 ticks, numbers, who = timetable.turns_before(self.clocks, self.times, end)
-                self.env.follow(zip(ticks.data, numbers.data, who.data, strict=True), end)
+                self.env.follow(
+                    zip(ticks.data, numbers.data, takers[who].tolist(), strict=True), end
+                )
         except _Carrier as carrier:
             error = carrier.args[0]
         else:
             return
         raise error
 
-    def _start(self) -> None:
-        """Every process."""
-        env, self._has_started = self.env, True
+    @cached_property
+    def _takers(self) -> np.ndarray:
+        """Starts every process, and returns the inverters' generators."""
+        env, takers = self.env, np.empty(len(self.inverters), dtype=object)
         solves = range(-(-self.now // self.period) * self.period, self.end + 1, self.period)
         env.process(self._grid(solves))
         for i, inverter in enumerate(self.inverters):
             inverter.reports_actions = self.on_change or self.recorder.actions.wants_more
-            env.enrol(inverter.process(env.turn, self._past(i), partial(self._report, i)))
+            takers[i] = inverter.process(env.turn, self._past(i), partial(self._report, i))
+            env.process(takers[i])
         for k, device in enumerate(self.devices):
             meter, move = self.core.meters.readings[k].data, partial(self.listener.move, k)
             env.process(device_process(env, device, meter, move, solves))
+        return takers
 
     def _grid(self, solves: range) -> Generator[Alarm, None, None]:
         alarm = Alarm(self.env, Order.SOLVE)

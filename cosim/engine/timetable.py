@@ -13,7 +13,8 @@ compiled = compiler(*laws.MODULES, entry=True)
 @compiled
 def start(clocks: np.ndarray, times: Integers) -> None:
     for i in range(len(clocks)):
-        wind(clocks[i], times)
+        for _ in range(2):
+            wind(clocks[i], times)
         clocks[i].due = clocks[i].next_tick
 
 

@@ -157,7 +157,7 @@ def _take_turn(
     return changed
 
 
-@compiled
+@inlined
 def _act_before(core: grid.Core, agents: Agents, limit: int) -> int:
     """Between two solves no inverter can affect another, so each in turn does all that is due."""
     loop, queues, ring, times = agents.loop[0], agents.queues, core.ring, agents.times
@@ -187,7 +187,7 @@ def _act_before(core: grid.Core, agents: Agents, limit: int) -> int:
     return 0
 
 
-@compiled
+@inlined
 def _check_devices(core: grid.Core, agents: Agents, tick: int) -> int:
     needs, readings = 0, core.meters.readings
     for k in range(len(agents.devices)):
@@ -210,17 +210,17 @@ def _advance(core: grid.Core, agents: Agents, until: int) -> int:
         if needs:
             return needs
         if loop.on_change and loop.changed_at >= 0:
-            loop.now, loop.changed_at = loop.changed_at, -1
-            needs = grid.solve_at(core, loop.now, False)
+            periodic, loop.now, loop.changed_at = False, loop.changed_at, -1
         elif limit < min(loop.next_solve, until):
             continue
         elif loop.next_solve < until:
-            loop.now = loop.next_solve
+            periodic, loop.now = True, loop.next_solve
             loop.next_solve += loop.period
-            needs = grid.solve_at(core, loop.now, True)
-            needs |= _check_devices(core, agents, loop.now)
         else:
             return 0
+        needs = grid.solve_at(core, loop.now, periodic)
+        if periodic:
+            needs |= _check_devices(core, agents, loop.now)
         loop.solves_left -= 1
         if needs or loop.solves_left <= 0:
             return needs | PAUSED

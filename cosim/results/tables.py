@@ -31,7 +31,8 @@ def csv_text(table: pd.DataFrame, header: bool = True) -> str:
     for column in safe.select_dtypes(exclude=["number", "bool"]):
         if any(_guard(value) is not value for value in safe[column].unique()):
             safe[column] = safe[column].map(_guard)
-    return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
+    # Python writes its own floats in half the time that NumPy takes for the same digits.
+    return str(safe.astype(object).to_csv(index=False, header=header, lineterminator="\n"))
 
 
 def read_csv(path: Path, numbers: tuple[str, ...]) -> pd.DataFrame:

@@ -121,14 +121,16 @@ class Trace:
 
     def close(self) -> xr.Dataset:
         self.flush()
-        if self._file is not None and self._path is not None:
-            self._file.close()
-            return open_trace(self._path)
-        data = {
-            name: (kind.dimensions, np.concatenate([b[name] for b in self.kept]), kind.attributes)
-            for name, kind in VARIABLES.items()
-        }
-        labels = {name: np.array(values, dtype=str) for name, values in self._labels.items()}
+        if self._file is None or self._path is None:
+            return self._dataset({n: np.concatenate([b[n] for b in self.kept]) for n in VARIABLES})
+        with self._file:
+            if sum(dataset.nbytes for dataset in self._datasets.values()) < _LARGEST_LOADED:
+                return self._dataset({name: each[()] for name, each in self._datasets.items()})
+        return open_trace(self._path)
+
+    def _dataset(self, values: dict[str, Floats]) -> xr.Dataset:
+        data = {n: (kind.dimensions, values[n], kind.attributes) for n, kind in VARIABLES.items()}
+        labels = {name: np.array(names, dtype=str) for name, names in self._labels.items()}
         return xr.Dataset(data, labels, {"format": FORMAT})
 
     def _shape(self, name: str) -> list[int]:

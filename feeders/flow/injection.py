@@ -10,7 +10,7 @@ from feeders.flow.compiling import compiler
 from feeders.flow.pairs import add_product, load, store
 from feeders.model import Complexes, Floats
 
-compiled = compiler(pairs, fast=True)
+compiled, inlined = compiler(pairs, fast=True), compiler(pairs, fast=True, inline=True)
 
 PORT = np.dtype([("a", np.uint32), ("b", np.uint32), ("gain_a", float), ("gain_b", float)])
 """The voltage across a port is gain_a·u[a] + gain_b·u[b]; both gains are 0 where it is dead."""
@@ -24,12 +24,12 @@ RESPONSE = np.dtype(
 )
 
 
-@compiler(pairs, fast=True, inline=True)
+@inlined
 def across(port: Any, u: Complexes) -> complex:
     return add_product(add_product(0j, port.gain_a, load(u, port.a)), port.gain_b, load(u, port.b))
 
 
-@compiled
+@inlined
 def _share(z: float, i: float, p: float, exponent: float, v: float, response: Any) -> float:
     """The power drawn at voltage v over the nominal power, divided by v²."""
     if v <= response.v_low:
@@ -44,7 +44,7 @@ def _share(z: float, i: float, p: float, exponent: float, v: float, response: An
     return z + (i * v + (p * v**exponent if exponent else p)) / (v * v)
 
 
-@compiled
+@inlined
 def _admittance(response: Any, power_kva: complex, squared: float) -> complex:
     """Injected current over voltage, for a port whose power follows its voltage."""
     v = math.sqrt(squared)
