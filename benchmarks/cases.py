@@ -16,7 +16,7 @@ class Case(NamedTuple):
     name: str
     source: str
     periods: int
-    """For one timing of the compiled engine; slower programs get a share of them."""
+    """For one timing. InvControl and mosaik are too slow for more than the first few."""
     connection: str | None = None
 
     def scenario(self, periods: int, engine: str = "compiled", **group: Any) -> dict[str, Any]:

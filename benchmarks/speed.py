@@ -83,7 +83,8 @@ def report(title: str, timers: dict[str, Timer], baseline: str) -> None:
 
 
 def compare_on(case: Case) -> None:
-    periods = case.periods // 8
+    """The loop and both engines cover the same hours, since clouds make solvers work harder."""
+    periods = case.periods
     fleet = fleet_of(case, periods)
     expected = fleet.q_kvar[_CHECKED_PERIODS]
     inverter_control = peers.opendss_invcontrol(case, fleet)
@@ -91,23 +92,25 @@ def compare_on(case: Case) -> None:
         "OpenDSS loop": theirs(peers.opendss_loop(case, fleet), periods, fleet, expected, 1e-3),
         # At its default tolerances InvControl stops within 2.5% of the rating.
         "OpenDSS InvControl": theirs(
-            inverter_control, periods // 24, fleet, at_rest_on_volt_var(case, fleet), 0.05
+            inverter_control, periods // 192, fleet, at_rest_on_volt_var(case, fleet), 0.05
         ),
-        "SimPy engine": ours(case, "simpy", 2 * periods),
-        "compiled engine": ours(case, "compiled", case.periods),
+        "SimPy engine": ours(case, "simpy", periods),
+        "compiled engine": ours(case, "compiled", periods),
     }
     if len(fleet.names) < 200:
-        timers["mosaik"] = theirs(mosaik_world(case, fleet), periods // 120, fleet, expected, 1e-3)
+        timers["mosaik"] = theirs(mosaik_world(case, fleet), periods // 960, fleet, expected, 1e-3)
     report(f"{case.name}, {len(fleet.names):,} inverters", timers, "OpenDSS loop")
 
 
 def compare_with_power_grid_model(folder: Path) -> None:
-    case = generated_case(folder, 1000, 14_400, phases=1)
-    fleet = fleet_of(case, 1800)
+    case = generated_case(folder, 1000, 7200, phases=1)
+    fleet = fleet_of(case, case.periods)
     loop = peers.power_grid_model_loop(case, fleet)
     timers = {
-        "power-grid-model loop": theirs(loop, 1800, fleet, fleet.q_kvar[_CHECKED_PERIODS], 1e-3),
-        "SimPy engine": ours(case, "simpy", 3600),
+        "power-grid-model loop": theirs(
+            loop, case.periods, fleet, fleet.q_kvar[_CHECKED_PERIODS], 1e-3
+        ),
+        "SimPy engine": ours(case, "simpy", case.periods),
         "compiled engine": ours(case, "compiled", case.periods),
     }
     report(

@@ -281,7 +281,7 @@ class Feeder:
         """The first source. Any others keep their voltage in proportion to it."""
         return self.sources[0]
 
-    @property
+    @cached_property
     def switchable(self) -> tuple[Line | Element, ...]:
         return (*self.lines, *self.elements)
 

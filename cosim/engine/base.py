@@ -126,7 +126,7 @@ class Engine(ABC):
     def rewire(self, stage: Stage) -> None:
         model, core = self.model, self.core
         model.configure(stage.feeder)
-        model.solver.power_kva[: len(core.p_kw)] = core.p_kw + 1j * core.q_kvar
+        model.solver.ports.power_kva[: len(core.p_kw)] = core.p_kw + 1j * core.q_kvar
         if model.solver is not core.solver:
             meters = wire_meters(
                 self.study.devices, self.study.circuit, model, core.meters.readings

@@ -77,7 +77,7 @@ def pack(content: Any) -> Any:
 @compiled
 def _inject(core: Core, tick: int) -> int:
     """Put each inverter's output into the solver. Returns −1, or one whose is not a number."""
-    levels, power_kva, pace = core.bank.levels, core.solver.power_kva, core.pace[0]
+    levels, power_kva, pace = core.bank.levels, core.solver.ports.power_kva, core.pace[0]
     kvar = generated = curtailed = clipped = 0.0
     for i in range(len(core.fleet)):
         inverter, terminal, sun = core.fleet[i], core.terminals[i], levels[core.sun_channels[i]]
@@ -103,7 +103,7 @@ def _follow_profiles(core: Core) -> None:
     pace.is_solved &= source_pu == progress.source_pu
     progress.source_pu = source_pu
     if pace.loads_move:
-        loads, channels = core.solver.power_kva[len(core.fleet) :], core.load_channels
+        loads, channels = core.solver.ports.power_kva[len(core.fleet) :], core.load_channels
         for k in range(len(loads)):
             nominal = core.load_kva[k]
             power = complex(

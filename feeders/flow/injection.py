@@ -1,7 +1,7 @@
 """The currents that inverters and loads inject at given voltages, in compiled code."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,19 @@ RESPONSE = np.dtype(
     + [(name, float) for name in ("v_low", "v_min", "v_max", "cutoff")]
     + [("ballast", complex)]
 )
+
+
+_NUDGE = 1e-6
+
+
+class Ports(NamedTuple):
+    """The model's own, then the loads'."""
+
+    ends: np.ndarray
+    power_kva: Complexes
+    windows: Floats
+    """For each, the range of squared voltage in which its power is simply constant."""
+    responses: np.ndarray
 
 
 @inlined
@@ -63,17 +76,23 @@ def _admittance(response: Any, power_kva: complex, squared: float) -> complex:
 
 
 @compiled
-def inject(
-    ports: np.ndarray,
-    power_kva: Complexes,
-    windows: Floats,
-    responses: np.ndarray,
-    u: Complexes,
-    current: Complexes,
-) -> None:
+def slope(ports: Ports, k: int, voltage: complex) -> tuple[complex, complex]:
+    """How port k's current changes with the real part of its voltage, and with the imaginary."""
+    squared = voltage.real * voltage.real + voltage.imag * voltage.imag
+    if not squared:
+        return 0j, 0j
+    here = _admittance(ports.responses[k], ports.power_kva[k], squared)
+    beside = _admittance(ports.responses[k], ports.power_kva[k], squared + _NUDGE)
+    change = (beside - here) * voltage * (2 / _NUDGE)
+    return here + change * voltage.real, 1j * here + change * voltage.imag
+
+
+@compiled
+def inject(ports: Ports, u: Complexes, current: Complexes) -> None:
     """Add to `current` what the ports' powers inject at the voltages `u`."""
-    for k in range(len(ports)):
-        port, power = ports[k], power_kva[k]
+    ends, power_kva, windows, responses = ports
+    for k in range(len(ends)):
+        port, power = ends[k], power_kva[k]
         voltage = across(port, u)
         squared = voltage.real * voltage.real + voltage.imag * voltage.imag
         if windows[k, 0] < squared <= windows[k, 1]:

@@ -9,24 +9,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feeders.flow import injection, mixing, pairs, trend
+from feeders.flow import injection, pairs, tangent, trend
 from feeders.flow.compiling import compiler
 from feeders.flow.injection import across
 from feeders.flow.pairs import add_product, load, store
 from feeders.model import Complexes, Floats
 
-MODULES = (injection, mixing, pairs, trend)
+MODULES = (injection, pairs, tangent, trend)
 compiled = compiler(*MODULES, fast=True)
 
 ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("value", complex)])
 PROGRESS = np.dtype(
     [(name, float) for name in ("source_pu", "tolerance_pu", "contraction", "loss_kw")]
     + [(name, np.int64) for name in ("is_linear", "iterations", "is_slow", "unchecked")]
+    + [("on_tangent", np.int64)]
 )
 MOST_ITERATIONS = 1000
-_MOST_MIXED_ITERATIONS = 15
 _MOST_UNCHECKED = 16  # solves in a row that end after one round, and so show no contraction
-_SLOW_RATIO, _RISKY_RATIO = 0.2, 0.8
+# Ratios of one round's step to the last's:
+FIRST_RATIO = 0.5  # that is assumed until one has been seen
+_LEAST_RATIO = 0.1  # that is ever relied on
+_SLOW_RATIO, _STALE_RATIO = 0.2, 0.05  # that call for a tangent, and for a fresh one
+_RISKY_RATIO = 0.8  # near voltage collapse, where no shortcut is taken
+_LONGEST_TANGENT_STEP_PU = 0.05
 NO_PHASE_PU = 0.2
 """Below this no-load voltage a node is a neutral, with nothing to linearise about."""
 
@@ -48,12 +53,7 @@ class Solver(NamedTuple):
     source_row: Complexes
     not_losses: np.ndarray
 
-    ports: np.ndarray
-    """The model's own, then the loads'."""
-    power_kva: Complexes
-    windows: Floats
-    """For each port, the range of squared voltage in which its power is simply constant."""
-    responses: np.ndarray
+    ports: injection.Ports
     node_slots: np.ndarray
     node_gains: Floats
 
@@ -64,7 +64,7 @@ class Solver(NamedTuple):
     voltage_pu: Floats
     port_pu: Floats
     progress: np.ndarray
-    mixer: mixing.Mixer
+    tangent: tangent.Tangent
     trend: trend.Trend
 
 
@@ -104,20 +104,24 @@ def _update(u: Complexes, origin: Complexes, source_pu: float, change: Complexes
 @compiled
 def _pass(solver: Solver, first: int, last: int) -> float:
     """One round of u ← origin + Z·current(u) on the active unknowns; returns the largest move."""
-    change, current = solver.change[first:last], solver.current[first:]
+    u, change, current = solver.u[first:last], solver.change[first:last], solver.current[first:]
+    progress = solver.progress[0]
     for i in range(len(current)):
         current[i] = 0
-    injection.inject(
-        solver.ports, solver.power_kva, solver.windows, solver.responses, solver.u, solver.current
-    )
+    injection.inject(solver.ports, solver.u, solver.current)
+    if progress.on_tangent:
+        tangent.add(solver.tangent.slopes, -1.0, u, current)
     for i in range(len(change)):
         change[i] = current[i]
-    _eliminate(solver.lower, solver.change)
-    for i in range(len(change)):
-        change[i] *= solver.inverse_pivots[i]
-    _eliminate(solver.upper, solver.change)
-    source_pu = solver.progress[0].source_pu
-    return math.sqrt(_update(solver.u[first:last], solver.origin[first:last], source_pu, change))
+    if progress.on_tangent:
+        tangent.solve(solver.tangent.blocks, change)
+    else:
+        _eliminate(solver.lower, solver.change)
+        for i in range(len(change)):
+            change[i] *= solver.inverse_pivots[i]
+        _eliminate(solver.upper, solver.change)
+    origin = solver.tangent.origin if progress.on_tangent else solver.origin[first:last]
+    return math.sqrt(_update(u, origin, progress.source_pu, change))
 
 
 @compiled
@@ -134,41 +138,23 @@ def _is_close(progress: Any, step: float) -> bool:
 def _iterate(solver: Solver, first: int, last: int) -> bool:
     """One ratio of steps can be small by chance, so r is the largest seen lately, with a floor."""
     progress, previous = solver.progress[0], math.inf
+    longest_pu = _LONGEST_TANGENT_STEP_PU if progress.on_tangent else 1e3
+    slow = _STALE_RATIO if progress.on_tangent else _SLOW_RATIO
     for _ in range(MOST_ITERATIONS):
         step = _pass(solver, first, last)
         progress.iterations += 1
-        if not step < 1e3:
+        if not step < longest_pu:
             return False
         if previous < math.inf and step > 1e-3 * progress.tolerance_pu:
-            progress.contraction = max(step / previous, 0.9 * progress.contraction, 0.1)
-            progress.is_slow = step > _SLOW_RATIO * previous
+            progress.contraction = max(step / previous, 0.9 * progress.contraction, _LEAST_RATIO)
+            progress.is_slow = step > slow * previous
+            if progress.on_tangent and progress.contraction > _RISKY_RATIO:
+                return False
         progress.unchecked = 0 if previous < math.inf else progress.unchecked + 1
         if _is_close(progress, step) and progress.unchecked <= _MOST_UNCHECKED:
             return True
         previous = step
     return False
-
-
-@compiled
-def _iterate_mixed(solver: Solver, first: int, last: int) -> bool:
-    """Here r never falls. Beyond a mild contraction, the plain iteration decides."""
-    progress, x = solver.progress[0], solver.u[first:last].view(np.float64)
-    for done in range(_MOST_MIXED_ITERATIONS):
-        mixing.note_start(solver.mixer, x)
-        step = _pass(solver, first, last)
-        progress.iterations += 1
-        if _is_close(progress, step):
-            return True
-        ratio = mixing.note_result(solver.mixer, x, done > 0)
-        if not (step < 0.05 and ratio < _RISKY_RATIO):
-            break
-        progress.contraction = max(progress.contraction, ratio)
-        mixing.leap(solver.mixer, x)
-    solver.mixer.rounds[0] = 0
-    if not step < 0.05:  # a leap may have gone astray
-        progress.contraction = 0.5
-        _scale(solver.u[first:last], progress.source_pu, solver.no_load[first:last])
-    return _iterate(solver, first, last)
 
 
 @compiled
@@ -198,8 +184,8 @@ def _linear_magnitudes(solver: Solver) -> bool:
         solver.voltage_pu[k] = _linear_magnitude(phasor(solver, k), w)
         total += solver.voltage_pu[k]
     for k in range(len(solver.port_pu)):
-        w = source_pu * across(solver.ports[k], solver.no_load)
-        solver.port_pu[k] = _linear_magnitude(across(solver.ports[k], solver.u), w)
+        w = source_pu * across(solver.ports.ends[k], solver.no_load)
+        solver.port_pu[k] = _linear_magnitude(across(solver.ports.ends[k], solver.u), w)
         total += solver.port_pu[k]
     return total < math.inf
 
@@ -212,7 +198,7 @@ def _ac_magnitudes(solver: Solver) -> None:
     for k in range(len(voltage_pu)):
         voltage_pu[k] = abs(solver.node_gains[k]) * sizes[solver.node_slots[k]]
     for k in range(len(port_pu)):
-        voltage = across(solver.ports[k], u)
+        voltage = across(solver.ports.ends[k], u)
         port_pu[k] = math.sqrt(voltage.real * voltage.real + voltage.imag * voltage.imag)
 
 
@@ -233,13 +219,23 @@ def _loss_kw(solver: Solver, first: int, last: int) -> float:
 
 @compiled
 def _solve_ac(solver: Solver, first: int, last: int) -> bool:
-    progress = solver.progress[0]
-    if progress.is_slow and len(solver.mixer.sample):
-        return _iterate_mixed(solver, first, last)
-    # Close to voltage collapse, a start beyond the last solution might not come back.
-    least_pu = progress.tolerance_pu if progress.contraction < _RISKY_RATIO else math.inf
-    trend.extrapolate(solver.trend, solver.u[first:last].view(np.float64), least_pu)
-    return _iterate(solver, first, last)
+    """Where the tangent fails, the plain iteration decides."""
+    progress, u = solver.progress[0], solver.u[first:last]
+    is_safe = progress.contraction < _RISKY_RATIO
+    if progress.is_slow and is_safe and len(solver.tangent.blocks):
+        tangent.linearise(solver.tangent, solver.ports, solver.u, solver.origin[first:last])
+        progress.on_tangent, progress.is_slow = 1, 0
+        progress.contraction, progress.unchecked = _LEAST_RATIO, _MOST_UNCHECKED
+    least_pu = progress.tolerance_pu if is_safe else math.inf
+    trend.extrapolate(solver.trend, u.view(np.float64), least_pu)
+    while not _iterate(solver, first, last):
+        if not progress.on_tangent:
+            return False
+        progress.on_tangent, progress.contraction = 0, FIRST_RATIO
+        _scale(u, progress.source_pu, solver.no_load[first:last])
+    if progress.on_tangent:  # the losses need the whole current
+        tangent.add(solver.tangent.slopes, 1.0, u, solver.current[first:last])
+    return True
 
 
 @compiler(*MODULES, entry=True, fast=True)
@@ -260,16 +256,3 @@ def solve(solver: Solver, first: int) -> bool:
         return _linear_magnitudes(solver)
     _ac_magnitudes(solver)
     return True
-
-
-@compiler(entry=True, allocates=True)
-def depths(rows: np.ndarray, columns: np.ndarray, size: int) -> np.ndarray:
-    """For entries in an order in which they can be applied: the earliest round for each.
-
-    Entries of one round do not wait for each other, so the processor can overlap them.
-    """
-    ready, rounds = np.zeros(size, dtype=np.int64), np.empty(len(rows), dtype=np.int64)
-    for k in range(len(rows)):
-        rounds[k] = max(ready[columns[k]], ready[rows[k]])
-        ready[rows[k]] = rounds[k] + 1
-    return rounds

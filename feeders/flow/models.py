@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from feeders.errors import InputError, PowerFlowError, some
-from feeders.flow import injection, kernels
+from feeders.flow import injection, kernels, tangent
 from feeders.flow.admittance import diagonal, energised_ports, incidence
-from feeders.flow.mixing import new_mixer
-from feeders.flow.network import SINGULAR, Circuit
+from feeders.flow.network import SINGULAR, VERY_SPARSE, Circuit
+from feeders.flow.ordering import schedule
 from feeders.flow.trend import new_trend
 from feeders.model import Complexes, Floats, Integers, Port, Response
 from feeders.state import FeederState
@@ -66,13 +66,13 @@ class GridModel:
         scales = np.array(state.load_scales)[self._circuit.load_owner]
         self.load_kva = -self._circuit.load_kva * scales
         """What each load's port injects at its rated voltage."""
-        self.solver.power_kva[self._count :] = self.load_kva
+        self.solver.ports.power_kva[self._count :] = self.load_kva
         self.solver.progress["source_pu"] = state.source_pu
         self._start_afresh()
 
     def solve(self, p_kw: Floats, q_kvar: Floats) -> Solution:
         """Solve for these injections at the ports, or raise `PowerFlowError`."""
-        self.solver.power_kva[: self._count] = p_kw + 1j * q_kvar
+        self.solver.ports.power_kva[: self._count] = p_kw + 1j * q_kvar
         if not kernels.solve(self.solver, self.passive):
             raise self.failure()
         loss_kw = float(self.solver.progress["loss_kw"][0])
@@ -113,8 +113,8 @@ class GridModel:
     def _start_afresh(self) -> None:
         solver = self.solver
         solver.u[:] = solver.progress["source_pu"] * solver.no_load
-        solver.progress["contraction"], solver.progress["is_slow"] = 0.5, 0
-        solver.mixer.rounds[0] = solver.trend.solution[:] = 0
+        solver.progress[["contraction", "is_slow", "on_tangent"]] = kernels.FIRST_RATIO, 0, 0
+        solver.trend.solution[:] = 0
 
     def _factor(self, reorder: bool) -> None:
         network = self.network
@@ -137,7 +137,7 @@ class GridModel:
                 matrix.admittance[order[:count]][:, order[:count]].tocsc(),
                 permc_spec="NATURAL",
                 diag_pivot_thresh=0.0,
-                options={"SymmetricMode": True},
+                **VERY_SPARSE,
             )
         except RuntimeError:
             raise InputError(SINGULAR) from None
@@ -156,23 +156,21 @@ class GridModel:
         responses["ballast"][self._count :] = network.ballast
         windows[responses["ballast"] != 0, 0] = math.inf
         extra, nodes = network.not_losses, _ports(self.expand.copy())
+        ends = _ports(diagonal(fed) @ self._incidence @ self.expand)
         origin = (matrix.no_load + matrix.solve(constant))[order]
         source_row = (matrix.source_row + constant.conj())[order]
         self.solver = kernels.Solver(
-            lower=_scheduled(lower, lower.col >= first, descending=False),
+            lower=_scheduled(lower, lower.col >= first),
             inverse_pivots=1 / pivots[first:],
-            upper=_scheduled(upper, upper.row >= first, descending=True),
-            passive_rows=_scheduled(upper, upper.row < first, descending=True),
+            upper=_scheduled(upper, upper.row >= first),
+            passive_rows=_scheduled(upper, upper.row < first),
             passive_origin=(origin[:count] + upper.tocsr() @ origin[:count])[:first],
             no_load=matrix.no_load[order],
             origin=origin,
             source_slots=np.flatnonzero(source_row).astype(np.uint32),
             source_row=source_row[source_row != 0],
             not_losses=_entries(place[extra.row], place[extra.col], extra.data),
-            ports=_ports(diagonal(fed) @ self._incidence @ self.expand),
-            power_kva=np.zeros(len(responses), dtype=complex),
-            windows=windows,
-            responses=responses,
+            ports=injection.Ports(ends, np.zeros(len(ends), dtype=complex), windows, responses),
             node_slots=nodes["a"].copy(),
             node_gains=nodes["gain_a"].copy(),
             u=np.zeros(size, dtype=complex),
@@ -182,11 +180,18 @@ class GridModel:
             voltage_pu=self._voltage_pu,
             port_pu=self._port_pu,
             progress=np.array(
-                [(1, self._tolerance_pu, 0, 0, self._is_linear, 0, 0, 0)], kernels.PROGRESS
+                [(1, self._tolerance_pu, 0, 0, self._is_linear, 0, 0, 0, 0)], kernels.PROGRESS
             ),
-            mixer=new_mixer(0 if self._is_linear else count - first),
+            tangent=self._tangent(lu, ends),
             trend=new_trend(count - first),
         )
+
+    def _tangent(self, lu: SuperLU, ends: np.ndarray) -> tangent.Tangent:
+        first = self.passive
+        if self._is_linear or lu.shape[0] - first < tangent.FEWEST_UNKNOWNS:
+            return tangent.NONE
+        places = np.column_stack([ends["a"], ends["b"]]).astype(np.int64) - first
+        return tangent.new_tangent(lu.L[first:, first:], lu.U[first:, first:], places)
 
 
 def _as_record(response: Response) -> tuple[float, ...]:
@@ -204,11 +209,9 @@ def _entries(rows: Integers, columns: Integers, values: Complexes) -> np.ndarray
     return entries
 
 
-def _scheduled(triangle: sparse.coo_array, chosen: np.ndarray, descending: bool) -> np.ndarray:
+def _scheduled(triangle: sparse.coo_array, chosen: np.ndarray) -> np.ndarray:
     entries = _entries(triangle.row[chosen], triangle.col[chosen], -triangle.data[chosen])
-    entries = entries[np.lexsort((entries["column"], entries["row"]))[:: -1 if descending else 1]]
-    rounds = kernels.depths(entries["row"].copy(), entries["column"].copy(), triangle.shape[0])
-    return entries[np.argsort(rounds, kind="stable")]
+    return entries[schedule(entries["row"], entries["column"], triangle.shape[0])]
 
 
 def _ports(matrix: sparse.csr_array) -> np.ndarray:

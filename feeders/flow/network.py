@@ -24,6 +24,8 @@ SINGULAR = (
     "the network's admittance matrix is singular; check the impedances, "
     "and that every transformer winding is connected"
 )
+VERY_SPARSE = {"relax": 1, "panel_size": 1, "options": {"SymmetricMode": True}}
+"""For SuperLU, whose dense panels only cost time on a feeder."""
 
 
 class Factored:
@@ -40,7 +42,7 @@ class Factored:
                 self.admittance,
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=0.01,
-                options={"SymmetricMode": True},
+                **VERY_SPARSE,
             )
         except RuntimeError:
             raise InputError(SINGULAR) from None

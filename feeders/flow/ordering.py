@@ -1,12 +1,18 @@
-"""An order of elimination that leaves a small system for the iteration to work on."""
+"""Orders of elimination: of the unknowns, to leave a small system, and of a factor's entries."""
 
+from collections.abc import Callable
+from functools import lru_cache, wraps
 from itertools import pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from feeders.flow.compiling import compiler
 from feeders.model import Flags, Integers
+
+T = TypeVar("T")
 
 _WIDEST = 16  # neighbours, beyond which eliminating an unknown is not even considered
 
@@ -49,3 +55,54 @@ def elimination_order(matrix: sparse.csr_array, injecting: Flags) -> tuple[Integ
     stand_in = sparse.csc_array(left + sparse.diags_array(1.0 + lengths))
     order = splu(stand_in, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).perm_c
     return np.append(passive, rest[np.argsort(order)]).astype(np.int64), len(passive)
+
+
+def _remembered(function: Callable[[Integers, Integers, int], T]) -> Callable[[Any, Any, int], T]:
+    """A tap or a capacitor changes a matrix's values, and leaves its pattern as it was."""
+
+    @lru_cache(maxsize=5)
+    def by_content(rows: bytes, columns: bytes, size: int) -> T:
+        return function(np.frombuffer(rows, np.int64), np.frombuffer(columns, np.int64), size)
+
+    @wraps(function)
+    def remembered(rows: np.ndarray, columns: np.ndarray, size: int) -> T:
+        return by_content(rows.astype(np.int64).tobytes(), columns.astype(np.int64).tobytes(), size)
+
+    return remembered
+
+
+@_remembered
+def filled_pattern(rows: Integers, columns: Integers, size: int) -> tuple[Integers, Integers]:
+    """Every entry that the factors of a matrix with these can have, by row and then column."""
+    later: list[set[int]] = [set() for _ in range(size)]
+    firsts, seconds = np.minimum(rows, columns).tolist(), np.maximum(rows, columns).tolist()
+    for first, second in zip(firsts, seconds, strict=True):
+        later[first].add(second)
+    for i, others in enumerate(later):
+        others.discard(i)
+        if others:
+            later[min(others)] |= others
+    above = np.repeat(np.arange(size), [len(others) for others in later])
+    right = np.array([j for others in later for j in others], dtype=np.int64)
+    keys = [above * size + right, right * size + above, np.arange(size) * (size + 1)]
+    return np.divmod(np.sort(np.concatenate(keys)), size)
+
+
+@_remembered
+def schedule(rows: Integers, columns: Integers, size: int) -> Integers:
+    """An order in which to apply a triangle's entries, in rounds.
+
+    Entries of one round do not wait for each other, so the processor can overlap them.
+    """
+    order = np.lexsort((columns, rows))[:: -1 if (rows < columns).any() else 1]
+    rounds = _earliest_rounds(rows[order], columns[order], size)
+    return order[np.argsort(rounds, kind="stable")]
+
+
+@compiler(entry=True, allocates=True)
+def _earliest_rounds(rows: Integers, columns: Integers, size: int) -> Integers:
+    ready, rounds = np.zeros(size, dtype=np.int64), np.empty(len(rows), dtype=np.int64)
+    for k in range(len(rows)):
+        rounds[k] = max(ready[columns[k]], ready[rows[k]])
+        ready[rows[k]] = rounds[k] + 1
+    return rounds

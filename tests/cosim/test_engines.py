@@ -11,6 +11,7 @@ import pytest
 import cosim
 from agents.control import BUILT_IN, STANDARD
 from tests.support.cases import random_timing
+from tests.support.opendss import PUBLIC
 from tests.support.runs import run, scenario
 
 ENGINES = ("simpy", "compiled")
@@ -86,6 +87,23 @@ def assert_same(one, other, within):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_engines_agree(seed):
     assert_same(*(run(random_study(seed, engine)) for engine in ENGINES), within=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
+def test_the_engines_and_a_fork_agree_on_the_ieee_8500(data):
+    """It is large enough for the solver's tangent."""
+    group = {"buses": "loads", "connection": "delta", "penetration": 0.3, "step": 0.2}
+    group |= {"offset": "random", "jitter": 0.1, "profile": {"values": [1, 0.3, 0.8], "step": 30}}
+    source = str(data / "feeders" / PUBLIC["ieee8500"])
+    case = scenario(source, group, model="ac", regulators="auto")
+    simpy, compiled = (
+        cosim.Simulation(case | {"run": {"duration": 60, "engine": e}}) for e in ENGINES
+    )
+    compiled.step(10)
+    twin, result = compiled.fork(), run(compiled)
+    assert result.summary["tap_operations"]
+    assert_same(run(simpy), result, within=1e-9)
+    assert_same(run(twin), result, within=0)
 
 
 def test_the_random_studies_move_devices_and_trip_inverters():

@@ -16,6 +16,10 @@ def gradient(voltage_pu, inverter):
     return inverter.q_kvar - inverter.mu * (voltage_pu**2 - 1)
 
 
+def lost(voltage_pu, inverter):
+    return np.nan
+
+
 def case_on(engine, **keys):
     return scenario("ieee13", GROUP | keys) | {"run": {"duration": 20, "engine": engine}}
 
@@ -38,10 +42,26 @@ def test_the_compiled_engine_refuses_a_rule_by_name():
         run(case_on("compiled", rule="wordy"))
 
 
-def test_a_rule_that_gives_no_number_stops_the_run():
-    cosim.register_rule("lost", lambda voltage_pu, inverter: np.nan)
+@pytest.mark.parametrize("engine", ["simpy", "compiled"])
+@pytest.mark.parametrize("keys", [{}, {"ramp_kvar_per_s": 5}, {"actuation_delay": 2}])
+def test_a_rule_that_gives_no_number_stops_the_run(engine, keys):
+    cosim.register_rule("lost", lost)
     with pytest.raises(cosim.RunError, match="not a finite number"):
-        run(case_on("simpy", rule="lost"))
+        run(case_on(engine, rule="lost", **keys))
+
+
+def test_a_rules_own_exception_arrives_as_it_was_raised():
+    class Stuck(Exception):
+        def __init__(self, *, voltage_pu):
+            self.voltage_pu = voltage_pu
+
+    def fussy(voltage_pu, inverter):
+        raise Stuck(voltage_pu=voltage_pu)
+
+    cosim.register_rule("fussy", fussy)
+    with pytest.raises(Stuck) as raised:
+        run(case_on("simpy", rule="fussy"))
+    assert 0.9 < raised.value.voltage_pu < 1.1
 
 
 def test_a_clock_must_ascend():

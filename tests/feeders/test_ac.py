@@ -7,14 +7,8 @@ from hypothesis import strategies as st
 import cosim
 from feeders.errors import PowerFlowError
 from tests.support import paper
-from tests.support.feeders import random_feeder, two_bus
+from tests.support.feeders import random_feeder, two_bus, two_bus_voltage
 from tests.support.runs import model_at_every_node
-
-
-def two_bus_voltage(r, x, p, q):
-    """The high root of v² − (1 − 2(rp + xq))·v + |z|²|s|² = 0."""
-    b = 1 - 2 * (r * p + x * q)
-    return np.sqrt((b + np.sqrt(b**2 - 4 * (r**2 + x**2) * (p**2 + q**2))) / 2)
 
 
 @pytest.mark.parametrize("kw", [-5000, 0, 3000, 11_000, 11_100])

@@ -15,6 +15,12 @@ def two_bus(r_ohm=1.0, x_ohm=2.0, kw=0.0, kvar=0.0, **more):
     }
 
 
+def two_bus_voltage(r, x, p, q):
+    """The high root of v² − (1 − 2(rp + xq))·v + |z|²|s|² = 0."""
+    b = 1 - 2 * (r * p + x * q)
+    return np.sqrt((b + np.sqrt(b**2 - 4 * (r**2 + x**2) * (p**2 + q**2))) / 2)
+
+
 def random_feeder(seed, *, single_phase=None, loops=0, plain=False):
     """A tree with missing phases and coupling, and `loops` closed ties.
 
