@@ -33,6 +33,9 @@ BUILT_IN = PROXIMAL | STANDARD
 RULES = dict(BUILT_IN)
 """Those, and then any that users register."""
 
+NEEDED_KEYS = {"constant_pf": "power_factor", "constant_q": "constant_q"}
+"""The rules that have a setting with no default."""
+
 PRIORITIES = {"active": ACTIVE, "reactive": REACTIVE, "minimum": MINIMUM}
 
 

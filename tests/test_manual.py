@@ -3,10 +3,12 @@
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
@@ -22,6 +24,7 @@ EXAMPLES = {  # and something that each must print
     "asynchrony_sweep.py": r"switched +0( +(settled|moving)){4}\n.*\n +2 .*oscillating",
     "tie_switches.py": r"151-300 +97-197 +0 ",
     "hosting_capacity.py": r"none: \d+ to \d+ kW(.|\n)*pgd: \d+ to 9000",
+    "cloudy_day.py": r"Reactive energy \(kvarh\) +0( +[1-9]){5}\n",
     "custom_rule.py": "Settled",
     "undervoltage_hook.py": r"from 0\.9(49\d|500) to 0\.95(?!00)",
 }
@@ -60,9 +63,20 @@ def test_a_pages_blocks_run_in_order(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example_runs(name, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [name, str(tmp_path)])
+    monkeypatch.setattr(
+        sys, "argv", [name, str(tmp_path), *["--quick"] * (name == "cloudy_day.py")]
+    )
     runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     assert re.search(EXAMPLES[name], capsys.readouterr().out)
+
+
+def test_the_asynchrony_study_runs(tmp_path):
+    """As a program, since it hands its own functions to other processes."""
+    script = ROOT / "examples" / "asynchrony_study.py"
+    subprocess.run([sys.executable, script, tmp_path, "--quick"], check=True)
+    verdicts = pd.read_csv(tmp_path / "runs.csv").query("rule == 'pgd'").groupby("step")["verdict"]
+    assert verdicts.agg(lambda each: (each == "oscillating").mean()).tolist() == [0, 1]
+    assert (tmp_path / "delay.png").exists()
 
 
 def first_column(*pages):

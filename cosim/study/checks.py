@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from agents.control import NEEDED_KEYS
 from agents.ticks import to_ticks
 from cosim.scenario.schema import Event, Group, Scenario
 from cosim.study.fleet import Unit
@@ -18,8 +19,7 @@ Faults = Iterator[tuple[str, str]]
 _RULE_KEYS = {
     "volt_var": ("volt_var", "volt_var_watt"),
     "watt_var": ("watt_var",),
-    "power_factor": ("constant_pf",),
-    "constant_q": ("constant_q",),
+    **{key: (rule,) for rule, key in NEEDED_KEYS.items()},
 }
 _TRIP_KEYS = ("trip_category", "trip_levels", "return_range", "return_delay", "return_ramp")
 
@@ -98,7 +98,7 @@ def _size_faults(group: Group) -> Faults:
 
 
 def _standard_faults(group: Group) -> Faults:
-    for rule, key in (("constant_pf", "power_factor"), ("constant_q", "constant_q")):
+    for rule, key in NEEDED_KEYS.items():
         if group.rule == rule and getattr(group, key) is None:
             yield key, f'is missing; rule = "{rule}" needs it'
     for key in ("volt_var", "volt_watt", "watt_var"):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from agents.control import NEEDED_KEYS
 from cosim.scenario.schema import Event, InverterChange
 from cosim.study.devices import Device
 from cosim.study.fleet import Unit
@@ -168,14 +169,10 @@ class Edit:
                     self._resized.add(i)
                 if given.keys() & {"step", "mu"}:
                     values = {"step": None, "mu": None} | values
-                if standard := {
-                    k: values.pop(k) for k in ("power_factor", "constant_q") if k in values
-                }:
+                if standard := {k: values.pop(k) for k in NEEDED_KEYS.values() if k in values}:
                     values["standard"] = replace(self._units[i].standard, **standard)
                 self._units[i] = replace(self._units[i], **values)
-            needed = {"constant_pf": "power_factor", "constant_q": "constant_q"}.get(
-                change.rule or ""
-            )
+            needed = NEEDED_KEYS.get(change.rule or "")
             if needed and any(getattr(self._units[i].standard, needed) is None for i in found):
                 self._faults.append(("set", f'rule = "{change.rule}" needs {needed}; add it'))
             detail = ", ".join(f"{key} = {value}" for key, value in given.items())
