@@ -11,7 +11,7 @@ import numpy as np
 import cosim
 from benchmarks import peers
 from benchmarks.cases import Case, Fleet, fleet_of, generated_case, public_cases
-from benchmarks.with_mosaik import mosaik_world
+from benchmarks.with_mosaik import mosaik_timing
 
 REPEATS = 5
 _CHECKED_PERIODS = 40
@@ -31,13 +31,17 @@ def ours(case: Case, engine: str, periods: int, **group: object) -> Timer:
     return timed
 
 
-def theirs(
-    run: peers.Runner, periods: int, fleet: Fleet, expected_kvar: np.ndarray, within: float
-) -> Timer:
-    error = abs((run(_CHECKED_PERIODS) - expected_kvar) / fleet.kva).max()
+def check(found_kvar: np.ndarray, fleet: Fleet, expected_kvar: np.ndarray, within: float) -> None:
+    error = abs((found_kvar - expected_kvar) / fleet.kva).max()
     if not error < within:
         raise SystemExit(f"The answers differ by {error:.2g} of an inverter's rating.")
     print(f"  answers agree to {error:.1g} of the rating")
+
+
+def theirs(
+    run: peers.Runner, periods: int, fleet: Fleet, expected_kvar: np.ndarray, within: float
+) -> Timer:
+    check(run(_CHECKED_PERIODS), fleet, expected_kvar, within)
 
     def timed() -> float:
         start = time.perf_counter()
@@ -98,7 +102,8 @@ def compare_on(case: Case) -> None:
         "compiled engine": ours(case, "compiled", periods),
     }
     if len(fleet.names) < 200:
-        timers["mosaik"] = theirs(mosaik_world(case, fleet), periods // 960, fleet, expected, 1e-3)
+        check(mosaik_timing(case, fleet, _CHECKED_PERIODS)[1], fleet, expected, 1e-3)
+        timers["mosaik"] = lambda: mosaik_timing(case, fleet, 30)[0] / 31  # rows 0 to 30
     report(f"{case.name}, {len(fleet.names):,} inverters", timers, "OpenDSS loop")
 
 

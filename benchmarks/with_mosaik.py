@@ -1,5 +1,6 @@
 """mosaik with a simulator for each inverter, all in one process, around our own solver."""
 
+import time
 from typing import Any, ClassVar
 
 import mosaik
@@ -7,7 +8,7 @@ import mosaik_api_v3
 import numpy as np
 
 from benchmarks.cases import Case, Fleet
-from benchmarks.peers import Runner, within_limit
+from benchmarks.peers import within_limit
 from cosim.study.study import prepare
 
 
@@ -51,18 +52,16 @@ class Inverter(_Simulator):
         return {"0": {"q": self.q_kvar}}
 
 
-def mosaik_world(case: Case, fleet: Fleet) -> Runner:
+def mosaik_timing(case: Case, fleet: Fleet, periods: int) -> tuple[float, np.ndarray]:
+    """Seconds without building the world, which can run only once; and the last outputs."""
     study = prepare(case.scenario(1))
     _Simulator.fleet, _Simulator.model = fleet, study.grid_model(study.initial.feeder)
     config: Any = {name: {"python": f"{__name__}:{name}"} for name in ("Grid", "Inverter")}
-
-    def run(periods: int) -> np.ndarray:
-        with mosaik.World(config, skip_greetings=True, configure_logging=False) as world:
-            for k, point in enumerate(world.start("Grid").Point.create(len(fleet.kva))):
-                inverter = world.start("Inverter").Point(index=k)
-                world.connect(point, inverter, "v")
-                world.connect(inverter, point, "q", time_shifted=True, initial_data={"q": 0.0})
-            world.run(until=periods + 1, print_progress=False)
-        return _Simulator.last_kvar
-
-    return run
+    with mosaik.World(config, skip_greetings=True, configure_logging=False) as world:
+        for k, point in enumerate(world.start("Grid").Point.create(len(fleet.kva))):
+            inverter = world.start("Inverter").Point(index=k)
+            world.connect(point, inverter, "v")
+            world.connect(inverter, point, "q", time_shifted=True, initial_data={"q": 0.0})
+        start = time.perf_counter()
+        world.run(until=periods + 1, print_progress=False)
+        return time.perf_counter() - start, _Simulator.last_kvar

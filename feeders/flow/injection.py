@@ -81,9 +81,12 @@ def slope(ports: Ports, k: int, voltage: complex) -> tuple[complex, complex]:
     squared = voltage.real * voltage.real + voltage.imag * voltage.imag
     if not squared:
         return 0j, 0j
-    here = _admittance(ports.responses[k], ports.power_kva[k], squared)
-    beside = _admittance(ports.responses[k], ports.power_kva[k], squared + _NUDGE)
-    change = (beside - here) * voltage * (2 / _NUDGE)
+    response, power_kva = ports.responses[k], ports.power_kva[k]
+    here = _admittance(response, power_kva, squared)
+    above = _admittance(response, power_kva, squared * (1 + _NUDGE)) - here
+    below = here - _admittance(response, power_kva, squared * (1 - _NUDGE))
+    # Some load models jump, and a jump is on one side only.
+    change = (above if abs(above) < abs(below) else below) * voltage * (2 / (_NUDGE * squared))
     return here + change * voltage.real, 1j * here + change * voltage.imag
 
 

@@ -20,7 +20,7 @@ compiled = compiler(*MODULES, fast=True)
 
 ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("value", complex)])
 PROGRESS = np.dtype(
-    [(name, float) for name in ("source_pu", "tolerance_pu", "contraction", "loss_kw")]
+    [(name, float) for name in ("source_pu", "tolerance_pu", "contraction", "step_pu", "loss_kw")]
     + [(name, np.int64) for name in ("is_linear", "iterations", "is_slow", "unchecked")]
     + [("on_tangent", np.int64)]
 )
@@ -29,9 +29,9 @@ _MOST_UNCHECKED = 16  # solves in a row that end after one round, and so show no
 # Ratios of one round's step to the last's:
 FIRST_RATIO = 0.5  # that is assumed until one has been seen
 _LEAST_RATIO = 0.1  # that is ever relied on
-_SLOW_RATIO, _STALE_RATIO = 0.2, 0.05  # that call for a tangent, and for a fresh one
+_LEAST_TANGENT_RATIO = 0.5  # since a tangent goes stale at once when a load passes a kink
+_SLOW_RATIO, _STALE_RATIO = 0.2, 0.01  # that call for a tangent, and for a fresh one
 _RISKY_RATIO = 0.8  # near voltage collapse, where no shortcut is taken
-_LONGEST_TANGENT_STEP_PU = 0.05
 NO_PHASE_PU = 0.2
 """Below this no-load voltage a node is a neutral, with nothing to linearise about."""
 
@@ -138,16 +138,19 @@ def _is_close(progress: Any, step: float) -> bool:
 def _iterate(solver: Solver, first: int, last: int) -> bool:
     """One ratio of steps can be small by chance, so r is the largest seen lately, with a floor."""
     progress, previous = solver.progress[0], math.inf
-    longest_pu = _LONGEST_TANGENT_STEP_PU if progress.on_tangent else 1e3
+    least = _LEAST_TANGENT_RATIO if progress.on_tangent else _LEAST_RATIO
     slow = _STALE_RATIO if progress.on_tangent else _SLOW_RATIO
     for _ in range(MOST_ITERATIONS):
         step = _pass(solver, first, last)
-        progress.iterations += 1
-        if not step < longest_pu:
+        progress.iterations, progress.step_pu = progress.iterations + 1, step
+        if not step < 1e3:
             return False
-        if previous < math.inf and step > 1e-3 * progress.tolerance_pu:
-            progress.contraction = max(step / previous, 0.9 * progress.contraction, _LEAST_RATIO)
-            progress.is_slow = step > slow * previous
+        # Steps that are tiny, or small and not shrinking, may be mere rounding.
+        if 0.1 * progress.tolerance_pu < previous < math.inf:
+            is_noise = previous <= step < progress.tolerance_pu
+            ratio = 0.0 if is_noise else step / previous
+            progress.contraction = max(ratio, 0.9 * progress.contraction, least)
+            progress.is_slow = ratio > slow
             if progress.on_tangent and progress.contraction > _RISKY_RATIO:
                 return False
         progress.unchecked = 0 if previous < math.inf else progress.unchecked + 1
@@ -221,12 +224,7 @@ def _loss_kw(solver: Solver, first: int, last: int) -> float:
 def _solve_ac(solver: Solver, first: int, last: int) -> bool:
     """Where the tangent fails, the plain iteration decides."""
     progress, u = solver.progress[0], solver.u[first:last]
-    is_safe = progress.contraction < _RISKY_RATIO
-    if progress.is_slow and is_safe and len(solver.tangent.blocks):
-        tangent.linearise(solver.tangent, solver.ports, solver.u, solver.origin[first:last])
-        progress.on_tangent, progress.is_slow = 1, 0
-        progress.contraction, progress.unchecked = _LEAST_RATIO, _MOST_UNCHECKED
-    least_pu = progress.tolerance_pu if is_safe else math.inf
+    least_pu = progress.tolerance_pu if progress.contraction < _RISKY_RATIO else math.inf
     trend.extrapolate(solver.trend, u.view(np.float64), least_pu)
     while not _iterate(solver, first, last):
         if not progress.on_tangent:
@@ -235,6 +233,10 @@ def _solve_ac(solver: Solver, first: int, last: int) -> bool:
         _scale(u, progress.source_pu, solver.no_load[first:last])
     if progress.on_tangent:  # the losses need the whole current
         tangent.add(solver.tangent.slopes, 1.0, u, solver.current[first:last])
+    # Only at a solution: the slope of an impossible power would freeze the voltage at its port.
+    if progress.is_slow and progress.contraction < _RISKY_RATIO and len(solver.tangent.blocks):
+        tangent.linearise(solver.tangent, solver.ports, solver.u, solver.origin[first:last])
+        progress.on_tangent, progress.is_slow, progress.contraction = 1, 0, _LEAST_TANGENT_RATIO
     return True
 
 

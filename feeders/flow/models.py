@@ -19,6 +19,7 @@ from feeders.state import FeederState
 
 MODELS = ("ac", "linear")
 TOLERANCE_PU = 1e-8
+_LARGEST_ROUNDING_PU = 1e-8
 
 
 class Solution(NamedTuple):
@@ -95,6 +96,12 @@ class GridModel:
     def failure(self) -> PowerFlowError:
         """The error for a solve that found nothing, with its likely cause."""
         self._start_afresh()
+        step_pu = float(self.solver.progress["step_pu"][0])
+        if 0 < step_pu < _LARGEST_ROUNDING_PU:
+            return PowerFlowError(
+                f"the AC power flow gets no closer than about {step_pu:.0e} pu here, through "
+                "rounding or at the very edge of collapse; raise grid.tolerance"
+            )
         symptom = "the AC power flow found no solution"
         if self._is_linear:
             symptom = "the linear model gives no meaningful voltage"
@@ -180,7 +187,7 @@ class GridModel:
             voltage_pu=self._voltage_pu,
             port_pu=self._port_pu,
             progress=np.array(
-                [(1, self._tolerance_pu, 0, 0, self._is_linear, 0, 0, 0, 0)], kernels.PROGRESS
+                [(1, self._tolerance_pu, 0, 0, 0, self._is_linear, 0, 0, 0, 0)], kernels.PROGRESS
             ),
             tangent=self._tangent(lu, ends),
             trend=new_trend(count - first),

@@ -2,7 +2,7 @@
 
 It is slow because the ports' currents I(u) depend on the voltages. With B their slope at a recent
 solution, (Y − B)·u = I(u) − B·u + Y·origin has the same solution, and a right side that hardly
-depends on u. A poor B costs rounds, and never accuracy.
+depends on u. A stale B only slows the iteration, which then takes a fresh one.
 
 A constant power's current follows the conjugate of the voltage, so no complex number can be its
 slope. Each entry is a real 2×2 block instead, held as what it makes of 1 and of j.

@@ -18,6 +18,7 @@ from tests.support.feeders import random_feeder, two_bus, two_bus_voltage
 from tests.support.opendss import PUBLIC
 
 MODELS = sorted((Path(__file__).parent / "models").glob("*.dss"))
+UNGROUNDED = Path(__file__).parent / "models" / "transformers.dss"
 
 
 def model_of(source, tolerance_pu, with_tangent, ports=None, **state):
@@ -34,14 +35,15 @@ def rounds(model):
 
 @pytest.mark.parametrize("with_tangent", [False, True])
 @pytest.mark.parametrize("end_kw", [11_000, -30_000])
-def test_a_slow_ramp_keeps_the_tolerance(saved, with_tangent, end_kw):
+@pytest.mark.parametrize("tolerance_pu", [1e-3, 1e-6])
+def test_a_slow_ramp_keeps_the_tolerance(saved, with_tangent, end_kw, tolerance_pu):
     """Most of its solves take one round, while the contraction climbs from 0 to nearly 1."""
-    model = model_of(saved(two_bus()), 1e-6, with_tangent, [Port("a", 1)])
+    model = model_of(saved(two_bus()), tolerance_pu, with_tangent, [Port("a", 1)])
     kw = np.linspace(0, end_kw, 8000)
     found = [model.solve(np.array([-p]), np.array([-max(p, 0) / 2])).port_pu[0] for p in kw]
     exact = two_bus_voltage(1e-5, 2e-5, kw, np.maximum(kw, 0) / 2)
-    assert abs(found - exact).max() < 1e-6
-    assert rounds(model) < (1.2 if with_tangent else 2) * len(kw)
+    assert abs(found - exact).max() < tolerance_pu
+    assert rounds(model) < 2 * len(kw)
 
 
 def test_a_tangent_neither_passes_the_nose_nor_lands_on_the_low_root(saved):
@@ -59,17 +61,89 @@ def test_a_tangent_neither_passes_the_nose_nor_lands_on_the_low_root(saved):
     assert was_on_tangent > 10
 
 
+@pytest.mark.parametrize("solves_before", [1, 2, 5])
+@pytest.mark.parametrize("kw", [-1e6, 1e9, 1e300, np.nan])
+def test_an_impossible_power_fails_and_leaves_no_trace(saved, solves_before, kw):
+    model = model_of(saved(two_bus(kw=8000, kvar=4000)), 1e-8, True, [Port("a", 1)])
+    for k in range(solves_before):
+        model.solve(np.array([-300.0 * k]), np.zeros(1))
+    with pytest.raises(PowerFlowError):
+        model.solve(np.array([kw]), np.zeros(1))
+    found = model.solve(np.zeros(1), np.zeros(1)).port_pu[0]
+    assert found == pytest.approx(two_bus_voltage(1e-5, 2e-5, 8000, 4000), abs=1e-8)
+
+
+def one_load(folder, kw, keys):
+    path = folder / "load.dss"
+    path.write_text(f"""new circuit.c basekv=10 phases=1 bus1=s.1 r1=1e-9 x1=1e-9 r0=1e-9 x0=1e-9
+        new line.l phases=1 bus1=s.1 bus2=a.1 rmatrix=[1] xmatrix=[2] cmatrix=[0] length=1
+        new load.l phases=1 bus1=a.1 kv=10 kw={kw} kvar={kw / 2} {keys}
+        set voltagebases=[{10 * 3**0.5}]
+        calcv""")
+    return path
+
+
+def source_for(load_pu, kw):
+    return load_pu + (1e-5 + 2e-5j) * (kw - 0.5j * kw) / load_pu
+
+
+def test_a_jump_in_a_loads_curve_is_not_taken_for_its_slope(tmp_path):
+    """OpenDSS's model 4 jumps at `vminpu`. This starts on the solution just below that."""
+    path, zero = one_load(tmp_path, 8000, "model=4 vminpu=0.9"), np.zeros(1)
+    source, found = source_for(0.9 - 4e-7, 8000), []
+    for model in (model_of(path, 1e-7, True), model_of(path, 1e-12, False)):
+        model.solver.u[model.passive] = (0.9 - 3e-7) * abs(source) / source
+        for drop_pu in (0, 5e-6):
+            model.solver.progress[["source_pu", "is_slow"]] = abs(source) - drop_pu, 1
+            voltage_pu = model.solve(zero, zero).port_pu[0]
+        found.append(voltage_pu)
+    assert found[0] == pytest.approx(found[1], abs=1e-7) and found[1] < 0.9
+
+
+@pytest.mark.parametrize(("kw", "kink_pu"), [(8000, 0.95), (6000, 0.85), (8000, 0.75)])
+def test_a_load_that_passes_a_kink_keeps_the_tolerance(tmp_path, kw, kink_pu):
+    path, zero = one_load(tmp_path, kw, f"vminpu={kink_pu}"), np.zeros(1)
+    for rate in (3e-6, 1e-5, 3e-5, -3e-6, -1e-5, -3e-5):
+        models = model_of(path, 1e-6, True), model_of(path, 1e-12, False)
+        for k in range(-60, 30):
+            for model in models:
+                model.solver.progress["source_pu"] = abs(source_for(kink_pu, kw)) + k * rate
+            found, exact = (model.solve(zero, zero).port_pu[0] for model in models)
+            assert abs(found - exact) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("source", "tolerance_pu"),
+    [("ieee123", 1e-12), ("ieee123", 1e-13), (UNGROUNDED, 1e-8), (UNGROUNDED, 1e-10)],
+)
+def test_rounding_is_not_taken_for_divergence(source, tolerance_pu):
+    """In a zigzag the start is already exact, and every step is noise."""
+    model, reference = (model_of(source, each, False) for each in (tolerance_pu, 1e-10))
+    kw = abs(model.load_kva.real)
+    for k in range(500):
+        found = model.solve(kw * (0.3 + 0.01 * (-1) ** k), 0 * kw).voltage_pu
+    assert abs(found - reference.solve(0.29 * kw, 0 * kw).voltage_pu).max() < tolerance_pu + 2e-10
+
+
+def test_a_tolerance_below_the_rounding_is_named_as_the_cause():
+    model = model_of(UNGROUNDED, 1e-13, False)
+    kw = abs(model.load_kva.real)
+    with pytest.raises(PowerFlowError, match=r"raise grid\.tolerance"):
+        for share in np.linspace(0, 1, 50):
+            model.solve(share * kw, 0 * kw)
+
+
 def assert_tangent_is_newtons(source, **state):
-    """From a solution, a small change then takes a round or two, and ends where it should."""
+    """From a solution, one round then follows a small change to the second order."""
     quick, plain = (model_of(source, 1e-10, each, **state) for each in (True, False))
-    zero = np.zeros(len(quick.live_ports))
+    zero, progress = np.zeros(len(quick.live_ports)), quick.solver.progress
+    before = quick.solve(zero, zero).voltage_pu
+    progress[["tolerance_pu", "is_slow", "unchecked", "iterations"]] = 1, 1, 0, 0
     quick.solve(zero, zero)
-    quick.solver.progress["is_slow"] = 1
-    before = rounds(quick)
-    found, wanted = (model.solve(zero + 0.01, zero - 0.01) for model in (quick, plain))
-    assert quick.solver.progress["on_tangent"][0]
-    assert rounds(quick) - before <= 3
-    np.testing.assert_allclose(found.voltage_pu, wanted.voltage_pu, rtol=0, atol=1e-8)
+    found, wanted = (model.solve(zero + 0.001, zero - 0.001) for model in (quick, plain))
+    assert progress["on_tangent"][0] and rounds(quick) == 2
+    within = 1e-4 * abs(wanted.voltage_pu - before).max() + 1e-9
+    np.testing.assert_allclose(found.voltage_pu, wanted.voltage_pu, rtol=0, atol=within)
     assert found.loss_kw == pytest.approx(wanted.loss_kw, rel=1e-6, abs=1e-4)
 
 
