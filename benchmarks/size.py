@@ -61,7 +61,7 @@ def main() -> None:
             + "|"
         )
         for nodes in (1000, 10_000, 100_000):
-            case = generated_case(folder, nodes, max(20_000_000 // nodes, 600))
+            case = generated_case(folder, nodes, 3600)
             seconds, megabytes = run_command(folder, case.scenario(600))
             period = statistics.median(ours(case, "compiled", case.periods)() for _ in range(3))
             figures = f"{1e6 * period:,.0f} | {seconds:.1f} | {megabytes:.0f}"

@@ -147,7 +147,8 @@ def solve_at(core: Core, tick: int, periodic: bool) -> int:
     if not pace.is_solved:
         if not kernels.solve(solver, pace.passive):
             return NO_SOLUTION
-        meters.read_meters(core.meters, solver)
+        if len(core.meters.meters):
+            meters.read_meters(core.meters, solver)
         pace.is_solved = 1
     _publish(core, tick)
     statistics.take_in(core.tally, solver, tick)

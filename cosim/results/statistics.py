@@ -8,6 +8,7 @@ import numpy as np
 from agents.ticks import TICKS_PER_SECOND, to_seconds
 from feeders.flow import kernels
 from feeders.flow.compiling import compiler
+from feeders.flow.pairs import add_product
 from feeders.model import Feeder, Flags, Floats
 
 compiled = compiler(kernels, *kernels.MODULES, fast=True)
@@ -15,7 +16,7 @@ compiled = compiler(kernels, *kernels.MODULES, fast=True)
 RANGE_PU = (0.95, 1.05)
 _ROUNDING_PU = 1e-9  # a source set to exactly 1.05 pu is within the range
 _LOW_PU, _HIGH_PU = RANGE_PU[0] - _ROUNDING_PU, RANGE_PU[1] + _ROUNDING_PU
-_TURN = complex(-0.5, math.sqrt(3) / 2)
+_TURN = 0.5j * math.sqrt(3)
 
 RATES = ("reactive_kvarh", "losses_kwh", "generated_kwh", "curtailed_kwh", "clipped_kwh")
 KVAR, LOSS, GENERATED, CURTAILED, CLIPPED = range(len(RATES))
@@ -87,8 +88,9 @@ def _unbalance(tally: Tally, solver: kernels.Solver, tick: int) -> None:
                 kernels.phasor(solver, j),
                 kernels.phasor(solver, n),
             )
-            along, aside = a - 0.5 * (b + c), 1j * _TURN.imag * (b - c)
-            one, other = along + aside, along - aside
+            along = add_product(a, -0.5, add_product(b, 1.0, c))
+            aside = add_product(b, -1.0, c)
+            one, other = add_product(along, _TURN, aside), add_product(along, -_TURN, aside)
             first, second = one.real**2 + one.imag**2, other.real**2 + other.imag**2
             if min(first, second) > record.value * max(first, second):
                 record.value, record.node, record.tick = (

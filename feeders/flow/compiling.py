@@ -26,8 +26,8 @@ def compiler(
     Only an `entry` can be called from Python: the code that unpacks its arguments takes longer
     to compile than the function. Unless it `allocates` or opens a structure, a function is spared
     reference counting, which would cost as much as a small feeder's solve. `fast` lets sums be
-    reordered, so that they vectorise. `inline` is for what runs once for each node or inverter:
-    a call copies every array of the structures that it is handed.
+    reordered, so that they vectorise. `inline` spares a call, which copies the description of
+    every array in the structures that it is handed.
     """
     sources = b"".join(Path(str(module.__file__)).read_bytes() for module in used)
     suffix = f"_{hashlib.sha256(sources).hexdigest()[:8]}" if used else ""

@@ -16,7 +16,7 @@ from feeders.flow.pairs import add_product, load, store
 from feeders.model import Complexes, Floats
 
 MODULES = (injection, pairs, tangent, trend)
-compiled = compiler(*MODULES, fast=True)
+compiled, inlined = compiler(*MODULES, fast=True), compiler(*MODULES, fast=True, inline=True)
 
 ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("value", complex)])
 PROGRESS = np.dtype(
@@ -68,7 +68,7 @@ class Solver(NamedTuple):
     trend: trend.Trend
 
 
-@compiler(*MODULES, fast=True, inline=True)
+@inlined
 def phasor(solver: Solver, node: int) -> complex:
     return add_product(0j, solver.node_gains[node], load(solver.u, solver.node_slots[node]))
 
@@ -101,7 +101,7 @@ def _update(u: Complexes, origin: Complexes, source_pu: float, change: Complexes
     return np.int64(largest).view(np.float64) if total < math.inf else math.inf
 
 
-@compiled
+@inlined
 def _pass(solver: Solver, first: int, last: int) -> float:
     """One round of u ← origin + Z·current(u) on the active unknowns; returns the largest move."""
     u, change, current = solver.u[first:last], solver.change[first:last], solver.current[first:]
@@ -134,7 +134,7 @@ def _is_close(progress: Any, step: float) -> bool:
     return step <= 1e-3 * tolerance or step * ratio <= tolerance * (1 - ratio)
 
 
-@compiled
+@inlined
 def _iterate(solver: Solver, first: int, last: int) -> bool:
     """One ratio of steps can be small by chance, so r is the largest seen lately, with a floor."""
     progress, previous = solver.progress[0], math.inf
@@ -193,7 +193,7 @@ def _linear_magnitudes(solver: Solver) -> bool:
     return total < math.inf
 
 
-@compiled
+@inlined
 def _ac_magnitudes(solver: Solver) -> None:
     u, sizes, voltage_pu, port_pu = solver.u, solver.sizes, solver.voltage_pu, solver.port_pu
     for i in range(len(u)):
@@ -205,7 +205,7 @@ def _ac_magnitudes(solver: Solver) -> None:
         port_pu[k] = math.sqrt(voltage.real * voltage.real + voltage.imag * voltage.imag)
 
 
-@compiled
+@inlined
 def _loss_kw(solver: Solver, first: int, last: int) -> float:
     """Re(uᴴ·Y·u): what the sources and the injections together put into the network."""
     u, from_sources, total = solver.u, 0.0, 0.0
@@ -220,7 +220,7 @@ def _loss_kw(solver: Solver, first: int, last: int) -> float:
     return total + solver.progress[0].source_pu * from_sources
 
 
-@compiled
+@inlined
 def _solve_ac(solver: Solver, first: int, last: int) -> bool:
     """Where the tangent fails, the plain iteration decides."""
     progress, u = solver.progress[0], solver.u[first:last]

@@ -14,6 +14,7 @@ from feeders.model import Flags, Integers
 
 T = TypeVar("T")
 
+_ENTRIES_AT_ONCE = 512  # rounds over more would stray out of the processor's cache
 _WIDEST = 16  # neighbours, beyond which eliminating an unknown is not even considered
 
 
@@ -102,7 +103,11 @@ def schedule(rows: Integers, columns: Integers, size: int) -> Integers:
 @compiler(entry=True, allocates=True)
 def _earliest_rounds(rows: Integers, columns: Integers, size: int) -> Integers:
     ready, rounds = np.zeros(size, dtype=np.int64), np.empty(len(rows), dtype=np.int64)
+    earliest = latest = 0
     for k in range(len(rows)):
-        rounds[k] = max(ready[columns[k]], ready[rows[k]])
+        if k % _ENTRIES_AT_ONCE == 0:
+            earliest = latest
+        rounds[k] = max(ready[columns[k]], ready[rows[k]], earliest)
         ready[rows[k]] = rounds[k] + 1
+        latest = max(latest, rounds[k] + 1)
     return rounds
