@@ -79,17 +79,19 @@ def _inject(core: Core, tick: int) -> int:
     """Put each inverter's output into the solver. Returns −1, or one whose is not a number."""
     levels, power_kva, pace = core.bank.levels, core.solver.ports.power_kva, core.pace[0]
     kvar = generated = curtailed = clipped = 0.0
+    is_same = True
     for i in range(len(core.fleet)):
         inverter, terminal, sun = core.fleet[i], core.terminals[i], levels[core.sun_channels[i]]
         if not math.isfinite(terminal[state.TARGET_KVAR] + terminal[state.CAP_KW]):
             return i
         p_kw, q_kvar = power_stage.deliver(inverter, terminal, sun, tick)
-        pace.is_solved &= p_kw == core.p_kw[i] and q_kvar == core.q_kvar[i]
+        is_same = is_same and p_kw == core.p_kw[i] and q_kvar == core.q_kvar[i]
         core.p_kw[i], core.q_kvar[i], power_kva[i] = p_kw, q_kvar, complex(p_kw, q_kvar)
         if inverter.running:
             kvar, generated = kvar + abs(q_kvar), generated + p_kw
             curtailed += terminal[state.AVAILABLE_KW] - p_kw
             clipped += inverter.kw * sun - terminal[state.AVAILABLE_KW]
+    pace.is_solved &= is_same
     rates = core.tally.rates
     rates[statistics.KVAR], rates[statistics.GENERATED] = kvar, generated
     rates[statistics.CURTAILED], rates[statistics.CLIPPED] = curtailed, clipped
@@ -119,9 +121,8 @@ def _publish(core: Core, tick: int) -> None:
     row = ring.counts[past.COUNT] % len(ring.ticks)
     sensed = ring.voltage_pu[row]
     for i in range(len(port_pu)):
-        sensed[i] = terminals[i, VOLTAGE] = terminals[i, LOWEST] = terminals[i, HIGHEST] = port_pu[
-            i
-        ]
+        own_pu = sensed[i] = port_pu[i]
+        terminals[i, VOLTAGE] = terminals[i, LOWEST] = terminals[i, HIGHEST] = own_pu
     for k in range(len(core.gangs)):
         first, last = core.gangs[k, 0], core.gangs[k, 1]
         total, low, high = 0.0, math.inf, 0.0

@@ -25,7 +25,7 @@ from cosim.results.history import new_history
 from cosim.results.judging import Judge
 from cosim.results.result import FORMAT, Result
 from cosim.results.stored import FEEDER_COPY, profile_bytes, stored_form
-from cosim.results.tables import csv_text
+from cosim.results.tables import actions_text, csv_text
 from cosim.results.trace import Trace
 from cosim.results.verdict import Judgement
 from cosim.scenario.schema import Scenario
@@ -166,7 +166,7 @@ class Recorder:
         )
         trace = self.trace.close()
         if self._folder:
-            self._folder.write("actions.csv", csv_text(acted))
+            self._folder.write("actions.csv", actions_text(acted))
             self._save(self._folder, scenario, summary)
         folder = self._folder.path if self._folder else None
         return Result(scenario, trace, self._events(), acted, summary, folder)

@@ -80,24 +80,19 @@ def _note(extreme: Any, value: float, voltage: Floats, ignored: Floats, tick: in
 def _unbalance(tally: Tally, solver: kernels.Solver, tick: int) -> None:
     """Negative over positive sequence, in whichever order the bus's phases come."""
     record = tally.extremes[2]
+    largest = record.value
     for k in range(len(tally.three_phase)):
         i, j, n = tally.three_phase[k, 0], tally.three_phase[k, 1], tally.three_phase[k, 2]
-        if not tally.ignored[i] + tally.ignored[j] + tally.ignored[n]:
-            a, b, c = (
-                kernels.phasor(solver, i),
-                kernels.phasor(solver, j),
-                kernels.phasor(solver, n),
-            )
-            along = add_product(a, -0.5, add_product(b, 1.0, c))
-            aside = add_product(b, -1.0, c)
-            one, other = add_product(along, _TURN, aside), add_product(along, -_TURN, aside)
-            first, second = one.real**2 + one.imag**2, other.real**2 + other.imag**2
-            if min(first, second) > record.value * max(first, second):
-                record.value, record.node, record.tick = (
-                    min(first, second) / max(first, second),
-                    i,
-                    tick,
-                )
+        a, b, c = kernels.phasor(solver, i), kernels.phasor(solver, j), kernels.phasor(solver, n)
+        along, aside = add_product(a, -0.5, add_product(b, 1.0, c)), add_product(b, -1.0, c)
+        one, other = add_product(along, _TURN, aside), add_product(along, -_TURN, aside)
+        first, second = one.real**2 + one.imag**2, other.real**2 + other.imag**2
+        negative, positive = min(first, second), max(first, second)
+        if negative > largest * positive and not (
+            tally.ignored[i] + tally.ignored[j] + tally.ignored[n]
+        ):
+            largest = negative / positive
+            record.value, record.node, record.tick = largest, i, tick
 
 
 @compiled

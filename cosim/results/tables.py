@@ -1,6 +1,10 @@
 """CSV files in which users' names stay text."""
 
+import csv
+import io
 import re
+from functools import cache
+from operator import add
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +37,19 @@ def csv_text(table: pd.DataFrame, header: bool = True) -> str:
             safe[column] = safe[column].map(_guard)
     # Python writes its own floats in half the time that NumPy takes for the same digits.
     return str(safe.astype(object).to_csv(index=False, header=header, lineterminator="\n"))
+
+
+def actions_text(actions: pd.DataFrame) -> str:
+    """The same as `csv_text` in half the time, which for a short run is a large share."""
+
+    @cache
+    def ending(name: str) -> str:
+        line = io.StringIO()
+        csv.writer(line, lineterminator="\n").writerow(["", _guard(name)])
+        return line.getvalue()
+
+    times, names = (actions[column].tolist() for column in actions)
+    return csv_text(actions[:0]) + "".join(map(add, map(repr, times), map(ending, names)))
 
 
 def read_csv(path: Path, numbers: tuple[str, ...]) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from feeders.flow.compiling import compiler
 from feeders.model import Floats, Integers
 
 FORMAT = 1
-_VALUES_IN_A_BLOCK = 1_000_000
+_VALUES_IN_A_BLOCK = 2_000_000
 _VALUES_IN_A_CHUNK = 65_536
 _LARGEST_LOADED = 20e6  # bytes; a larger trace stays on disk until it is indexed
 
@@ -95,10 +95,11 @@ class Trace:
     def stream_to(self, path: Path) -> None:
         """From now on, and with the rows so far."""
         self._create(path)
-        # Without a lock, the rows so far can be read while the run goes on. Appending goes
+        # Without a lock, the rows so far can be read while the run goes on. The rest goes
         # straight to HDF5, which is many times quicker than through the NetCDF layer.
         self._path, self._file = path, h5py.File(path, "r+", locking=False, rdcc_nbytes=0)
-        self._datasets = {name: self._file[name] for name in VARIABLES}
+        self._datasets = {name: self._variable(self._file, name) for name in VARIABLES}
+        self._file.flush()
         while self.kept:
             self._write(self._file, self.kept.pop(0))
 
@@ -137,6 +138,7 @@ class Trace:
         return [len(self._labels[dimension]) for dimension in VARIABLES[name].dimensions[1:]]
 
     def _create(self, path: Path) -> None:
+        """A NetCDF file with the dimensions and their coordinates."""
         file = h5netcdf.File(path, "w", locking=False)
         file.attrs["format"] = FORMAT
         file.dimensions["time"] = None
@@ -144,12 +146,23 @@ class Trace:
             file.dimensions[name] = len(labels)
             text = np.array(labels, dtype=h5py.string_dtype())
             file.create_variable(name, (name,), text.dtype, text if len(labels) else None)
-        for name, kind in VARIABLES.items():
-            shape = [max(size, 1) for size in self._shape(name)]
-            chunks = (self._chunk_rows, *shape)
-            variable = file.create_variable(name, kind.dimensions, float, chunks=chunks)
-            variable.attrs.update(kind.attributes)
+        file.create_variable("time", ("time",), float, chunks=(self._chunk_rows,))
         file.close()
+
+    def _variable(self, file: h5py.File, name: str) -> h5py.Dataset:
+        kind, shape = VARIABLES[name], self._shape(name)
+        if name not in file:
+            axes = [file[dimension] for dimension in kind.dimensions]
+            chunks = (self._chunk_rows, *(max(size, 1) for size in shape))
+            most = tuple(axis.maxshape[0] for axis in axes)
+            dataset = file.create_dataset(
+                name, (0, *shape), float, chunks=chunks, maxshape=most, track_order=True
+            )
+            for k, axis in enumerate(axes):
+                dataset.dims[k].attach_scale(axis)
+        dataset = file[name]
+        dataset.attrs.update(kind.attributes)
+        return dataset
 
 
 def open_trace(path: Path) -> xr.Dataset:

@@ -2,10 +2,12 @@ import json
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import cosim
+from cosim.results.tables import actions_text, csv_text
 from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
 
@@ -92,3 +94,11 @@ def test_names_stay_text_in_pages_and_spreadsheets(saved, tmp_path):
     assert name not in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert f",'{name}" in (tmp_path / "events.csv").read_text()
     assert cosim.load_result(tmp_path).events["target"][0] == name
+
+
+def test_the_quick_writer_of_actions_writes_what_pandas_does():
+    names = ["a.1", "=1+1.2", 'say "x".1', "a,b.3", "two\nlines.1", "'@x.1", "é.2"]
+    times = [0.0, 1 / 3, 1e-6, 86_400.0, 1e9, 2.5e-9, 0.1 + 0.2]
+    actions = pd.DataFrame({"time_s": times, "inverter": names})
+    assert actions_text(actions) == csv_text(actions)
+    assert actions_text(actions[:0]) == "time_s,inverter\n"
