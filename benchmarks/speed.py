@@ -31,6 +31,11 @@ def ours(case: Case, engine: str, periods: int, **group: object) -> Timer:
     return timed
 
 
+def median_of(count: int, timer: Timer) -> Timer:
+    """For a run so short that one slow moment of the machine would decide its figure."""
+    return lambda: statistics.median(timer() for _ in range(count))
+
+
 def check(found_kvar: np.ndarray, fleet: Fleet, expected_kvar: np.ndarray, within: float) -> None:
     error = abs((found_kvar - expected_kvar) / fleet.kva).max()
     if not error < within:
@@ -99,7 +104,7 @@ def compare_on(case: Case) -> None:
             inverter_control, periods // 192, fleet, at_rest_on_volt_var(case, fleet), 0.05
         ),
         "SimPy engine": ours(case, "simpy", periods),
-        "compiled engine": ours(case, "compiled", periods),
+        "compiled engine": median_of(5, ours(case, "compiled", periods)),
     }
     if len(fleet.names) < 200:
         check(mosaik_timing(case, fleet, _CHECKED_PERIODS)[1], fleet, expected, 1e-3)
@@ -116,7 +121,7 @@ def compare_with_power_grid_model(folder: Path) -> None:
             loop, case.periods, fleet, fleet.q_kvar[_CHECKED_PERIODS], 1e-3
         ),
         "SimPy engine": ours(case, "simpy", case.periods),
-        "compiled engine": ours(case, "compiled", case.periods),
+        "compiled engine": median_of(5, ours(case, "compiled", case.periods)),
     }
     report(
         f"Generated, single-phase, {case.name}, {len(fleet.names)} inverters",

@@ -13,7 +13,7 @@ from feeders.flow.compiling import compiler
 from feeders.model import Floats, Integers
 
 FORMAT = 1
-_VALUES_IN_A_BLOCK = 2_000_000
+_VALUES_IN_A_BLOCK = 1_000_000
 _VALUES_IN_A_CHUNK = 65_536
 _LARGEST_LOADED = 20e6  # bytes; a larger trace stays on disk until it is indexed
 
@@ -80,7 +80,6 @@ class Trace:
         self, names: Sequence[str], nodes: Integers, inverters: Sequence[str], most_rows: int
     ) -> None:
         self._labels = {"node": [names[i] for i in nodes], "inverter": inverters}
-        # A block is whole chunks of the file, which HDF5 can write without reading them first.
         widest, width = max(len(nodes), len(inverters), 1), len(nodes) + 2 * len(inverters) + 3
         self._chunk_rows = chunk = min(max(_VALUES_IN_A_CHUNK // widest, 1), 1024, most_rows)
         capacity = chunk * min(max(_VALUES_IN_A_BLOCK // (chunk * width), 1), 16)
@@ -112,12 +111,18 @@ class Trace:
             self._write(self._file, block)
 
     def _write(self, file: h5py.File, block: dict[str, Floats]) -> None:
-        start = len(self._datasets["time"])
+        start, count, chunk = len(self._datasets["time"]), len(block["time"]), self._chunk_rows
+        # Whole chunks go to the file as they are, which spares HDF5 a copy of each.
+        head = min(-start % chunk, count)
+        tail = count - (count - head) % chunk
         for name, values in block.items():
             dataset = self._datasets[name]
-            dataset.resize(start + len(values), axis=0)
-            if values.size:
-                dataset[start:] = values
+            dataset.resize(start + count, axis=0)
+            for k in range(head, tail, chunk) if values.size else ():
+                dataset.id.write_direct_chunk((start + k, 0)[: values.ndim], values[k : k + chunk])
+            for first, last in ((0, head), (tail, count)):
+                if values[first:last].size:
+                    dataset[start + first : start + last] = values[first:last]
         file.flush()
 
     def close(self) -> xr.Dataset:

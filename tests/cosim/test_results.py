@@ -8,6 +8,7 @@ import xarray as xr
 
 import cosim
 from cosim.results.tables import actions_text, csv_text
+from cosim.results.trace import Trace
 from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
 
@@ -102,3 +103,20 @@ def test_the_quick_writer_of_actions_writes_what_pandas_does():
     actions = pd.DataFrame({"time_s": times, "inverter": names})
     assert actions_text(actions) == csv_text(actions)
     assert actions_text(actions[:0]) == "time_s,inverter\n"
+
+
+@pytest.mark.parametrize("inverters", [[], ["i", "j"]])
+def test_rows_reach_the_file_wherever_the_flushes_fall(tmp_path, inverters):
+    trace = Trace(["a", "b", "c"], np.arange(3), inverters, most_rows=7)  # so chunks of 7 rows
+    trace.stream_to(tmp_path / "trace.nc")
+    counts, rng = [7, 14, 3, 2, 0, 2, 5, 30, 1, 21], np.random.default_rng(0)
+    blocks = [rng.random((count, 3)) for count in counts]
+    for block in blocks:
+        trace.rows.voltage[: len(block)], trace.rows.time[: len(block)] = block, block[:, 0]
+        trace.rows.filled[0] = len(block)
+        trace.flush()
+    closed = trace.close()
+    with xr.open_dataset(tmp_path / "trace.nc") as stored:
+        xr.testing.assert_identical(stored, closed)
+        np.testing.assert_array_equal(stored["voltage"], np.concatenate(blocks))
+        np.testing.assert_array_equal(stored["time"], np.concatenate(blocks)[:, 0])
