@@ -10,7 +10,7 @@ from pathlib import Path
 
 import cosim
 from benchmarks.cases import data_folder, generated_case, public_cases
-from benchmarks.speed import ours
+from benchmarks.speed import medians, ours
 from cosim.scenario.files import scenario_text
 
 
@@ -60,9 +60,11 @@ def main() -> None:
             + "|---" * 5
             + "|"
         )
-        for nodes in (1000, 10_000, 100_000):
-            case = generated_case(folder, nodes, 3600)
+        cases = {nodes: generated_case(folder, nodes, 3600) for nodes in (1000, 10_000, 100_000)}
+        periods = medians(
+            {case.name: ours(case, "compiled", case.periods) for case in cases.values()}
+        )
+        for nodes, case in cases.items():
             seconds, megabytes = run_command(folder, case.scenario(600))
-            period = statistics.median(ours(case, "compiled", case.periods)() for _ in range(3))
-            figures = f"{1e6 * period:,.0f} | {seconds:.1f} | {megabytes:.0f}"
+            figures = f"{1e6 * periods[case.name]:,.0f} | {seconds:.1f} | {megabytes:.0f}"
             print(f"| {nodes:,} | {nodes // 5:,} | {figures} |")

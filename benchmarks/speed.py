@@ -81,13 +81,17 @@ def at_rest_on_volt_var(case: Case, fleet: Fleet) -> np.ndarray:
     return cosim.run(scenario).trace["q_kvar"][-1].sel(inverter=fleet.names).to_numpy()
 
 
-def report(title: str, timers: dict[str, Timer], baseline: str) -> None:
-    """The programs take turns, so that a slow spell of the machine falls on all of them."""
+def medians(timers: dict[str, Timer]) -> dict[str, float]:
+    """The timers take turns, so that a slow spell of the machine falls on all of them."""
     samples = [{name: timer() for name, timer in timers.items()} for _ in range(REPEATS)]
-    medians = {name: statistics.median(sample[name] for sample in samples) for name in timers}
+    return {name: statistics.median(sample[name] for sample in samples) for name in timers}
+
+
+def report(title: str, timers: dict[str, Timer], baseline: str) -> None:
+    found = medians(timers)
     print(f"\n| {title} | µs per period | speed, against the {baseline} |\n|---|---|---|")
-    for name, seconds in medians.items():
-        print(f"| {name} | {1e6 * seconds:,.1f} | {medians[baseline] / seconds:.3g} |")
+    for name, seconds in found.items():
+        print(f"| {name} | {1e6 * seconds:,.1f} | {found[baseline] / seconds:.3g} |")
     print()
 
 

@@ -86,7 +86,8 @@ def slope(ports: Ports, k: int, voltage: complex) -> tuple[complex, complex]:
     above = _admittance(response, power_kva, squared * (1 + _NUDGE)) - here
     below = here - _admittance(response, power_kva, squared * (1 - _NUDGE))
     # Some load models jump, and a jump is on one side only.
-    change = (above if abs(above) < abs(below) else below) * voltage * (2 / (_NUDGE * squared))
+    is_above = (above * above.conjugate()).real < (below * below.conjugate()).real
+    change = (above if is_above else below) * voltage * (2 / (_NUDGE * squared))
     return here + change * voltage.real, 1j * here + change * voltage.imag
 
 

@@ -21,11 +21,12 @@ compiled, inlined = compiler(*MODULES, fast=True), compiler(*MODULES, fast=True,
 ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("value", complex)])
 PROGRESS = np.dtype(
     [(name, float) for name in ("source_pu", "tolerance_pu", "contraction", "step_pu", "loss_kw")]
-    + [(name, np.int64) for name in ("is_linear", "iterations", "is_slow", "unchecked")]
+    + [(name, np.int64) for name in ("is_linear", "iterations", "slow_rounds", "unchecked")]
     + [("on_tangent", np.int64)]
 )
 MOST_ITERATIONS = 1000
 _MOST_UNCHECKED = 16  # solves in a row that end after one round, and so show no contraction
+TANGENT_ROUNDS = 8  # about what a new tangent costs; one is taken once as many have been wasted
 # Ratios of one round's step to the last's:
 FIRST_RATIO = 0.5  # that is assumed until one has been seen
 _LEAST_RATIO = 0.1  # that is ever relied on
@@ -150,7 +151,7 @@ def _iterate(solver: Solver, first: int, last: int) -> bool:
             is_noise = previous <= step < progress.tolerance_pu
             ratio = 0.0 if is_noise else step / previous
             progress.contraction = max(ratio, 0.9 * progress.contraction, least)
-            progress.is_slow = ratio > slow
+            progress.slow_rounds += ratio > slow and not _is_close(progress, step)
             if progress.on_tangent and progress.contraction > _RISKY_RATIO:
                 return False
         progress.unchecked = 0 if previous < math.inf else progress.unchecked + 1
@@ -234,9 +235,10 @@ def _solve_ac(solver: Solver, first: int, last: int) -> bool:
     if progress.on_tangent:  # the losses need the whole current
         tangent.add(solver.tangent.slopes, 1.0, u, solver.current[first:last])
     # Only at a solution: the slope of an impossible power would freeze the voltage at its port.
-    if progress.is_slow and progress.contraction < _RISKY_RATIO and len(solver.tangent.blocks):
+    is_worth_it = progress.slow_rounds >= TANGENT_ROUNDS and len(solver.tangent.blocks)
+    if is_worth_it and progress.contraction < _RISKY_RATIO:
         tangent.linearise(solver.tangent, solver.ports, solver.u, solver.origin[first:last])
-        progress.on_tangent, progress.is_slow, progress.contraction = 1, 0, _LEAST_TANGENT_RATIO
+        progress.on_tangent, progress.slow_rounds, progress.contraction = 1, 0, _LEAST_TANGENT_RATIO
     return True
 
 

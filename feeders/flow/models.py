@@ -120,7 +120,7 @@ class GridModel:
     def _start_afresh(self) -> None:
         solver = self.solver
         solver.u[:] = solver.progress["source_pu"] * solver.no_load
-        solver.progress[["contraction", "is_slow", "on_tangent"]] = kernels.FIRST_RATIO, 0, 0
+        solver.progress[["contraction", "slow_rounds", "on_tangent"]] = kernels.FIRST_RATIO, 0, 0
         solver.trend.solution[:] = 0
 
     def _factor(self, reorder: bool) -> None:
