@@ -11,14 +11,14 @@ from agents import state
 from agents.laws import power_stage
 from agents.state import HIGHEST, LOWEST, VOLTAGE
 from agents.ticks import TICKS_PER_SECOND
-from cosim.engine import laws, meters, past
+from cosim.engine import laws, meters, past, prefetch
 from cosim.profiles import sampling
 from cosim.results import history, statistics, trace
 from feeders.flow import kernels
 from feeders.flow.compiling import compiler
 from feeders.model import Complexes, Floats, Integers
 
-_CALLED = (kernels, meters, past, sampling, history, statistics, trace)
+_CALLED = (kernels, meters, past, prefetch, sampling, history, statistics, trace)
 MODULES = (*_CALLED, *laws.MODULES, *kernels.MODULES)
 compiled = compiler(*MODULES)
 
@@ -82,6 +82,7 @@ def _inject(core: Core, tick: int) -> int:
     is_same = True
     for i in range(len(core.fleet)):
         inverter, terminal, sun = core.fleet[i], core.terminals[i], levels[core.sun_channels[i]]
+        prefetch.look_ahead(inverter)
         if not math.isfinite(terminal[state.TARGET_KVAR] + terminal[state.CAP_KW]):
             return i
         p_kw, q_kvar = power_stage.deliver(inverter, terminal, sun, tick)

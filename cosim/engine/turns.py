@@ -15,7 +15,7 @@ from agents.laws.clock import is_taken, wind
 from agents.laws.devices import operate
 from agents.laws.protection import TRIPS, protect
 from agents.state import LIMIT_KVAR, VOLTAGE
-from cosim.engine import grid, past
+from cosim.engine import grid, past, prefetch
 from feeders.flow.compiling import compiler
 from feeders.model import Integers
 
@@ -163,6 +163,7 @@ def _act_before(core: grid.Core, agents: Agents, limit: int) -> int:
     loop, queues, ring, times = agents.loop[0], agents.queues, core.ring, agents.times
     for i in range(len(agents.clocks)):
         clock = agents.clocks[i]
+        prefetch.look_ahead(core.fleet[i])
         while clock.due < limit:
             inverter, terminal, tick = core.fleet[i], core.terminals[i], clock.due
             if clock.queued and queues[i, clock.head].tick == tick:
