@@ -35,7 +35,7 @@ def csv_text(table: pd.DataFrame, header: bool = True) -> str:
     for column in safe.select_dtypes(exclude=["number", "bool"]):
         if any(_guard(value) is not value for value in safe[column].unique()):
             safe[column] = safe[column].map(_guard)
-    # Python writes its own floats in half the time that NumPy takes for the same digits.
+    # Python writes its own floats faster than NumPy does, with the same digits.
     return str(safe.astype(object).to_csv(index=False, header=header, lineterminator="\n"))
 
 
