@@ -11,8 +11,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from feeders.converters import PvRating, Storage
 from feeders.errors import InputError, unknown
-from feeders.settings import CapacitorControl, PvRating, RegulatorControl, Shape
+from feeders.settings import CapacitorControl, Following, RegulatorControl, Shape, Unmodelled
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -101,6 +102,8 @@ class Source:
     """Across each port, at 1 pu."""
     impedance_ohm: Complexes | None = None
     """None for an ideal source."""
+    shapes: Mapping[str, str] = field(default_factory=dict)
+    """Their values replace `voltage_pu`; actual ones are kV across each port."""
 
     @property
     def bus(self) -> str:
@@ -235,6 +238,8 @@ class Load:
     shapes: Mapping[str, str] = field(default_factory=dict)
     """The names of its daily, yearly and duty shapes."""
     pv: PvRating | None = None
+    storage: Storage | None = None
+    following: Following | None = None
 
     @property
     def bus(self) -> str:
@@ -254,6 +259,7 @@ class Feeder:
     elements: tuple[Element, ...] = ()
     shapes: Mapping[str, Shape] = field(default_factory=dict)
     single_phase: bool = False
+    unmodelled: tuple[Unmodelled, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Feeder {self.name}: {len(self.buses)} buses, {len(self.nodes)} nodes>"

@@ -135,7 +135,7 @@ class _Reducer:
             z = self._series(source.bus, [port.phase for port in source.ports], z)
         bus = self._feeder.buses[source.bus]
         emf_kv = source.emf_kv[:1] * _ROOT_3 / bus.nominal_pu(source.ports[0])
-        return Source((Port(source.bus, 1),), source.voltage_pu, emf_kv, z)
+        return Source((Port(source.bus, 1),), source.voltage_pu, emf_kv, z, source.shapes)
 
     def line(self, line: Line) -> Line:
         alpha = self._alpha(line.from_bus, line.phases)

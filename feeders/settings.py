@@ -1,10 +1,10 @@
-"""Settings that a feeder carries for others to use: its controls, load shapes and PV ratings."""
+"""Settings that a feeder carries for others to use: its controls and its shapes."""
 
 from itertools import pairwise
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, PlainValidator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from feeders.io.fields import (
     Count,
@@ -16,9 +16,12 @@ from feeders.io.fields import (
     Table,
     choice,
     listed,
+    name,
+    number,
 )
 
 SHAPE_KINDS = ("daily", "yearly", "duty")
+OCCASIONS = ("always", "shapes", *SHAPE_KINDS, "inverter_control", "regulators", "capacitors")
 
 
 def _series(value: Any) -> np.ndarray:
@@ -49,6 +52,11 @@ def _sensed_phase(value: Any) -> str:
 Series = Annotated[np.ndarray, PlainValidator(_series)]
 Curve = Annotated[tuple[tuple[Number, Number], ...], AfterValidator(_curve)]
 SensedPhase = Annotated[str, BeforeValidator(_sensed_phase)]
+ShapeKind = Annotated[str, choice("shape", *SHAPE_KINDS)]
+ShapeNames = dict[
+    ShapeKind, Annotated[str, BeforeValidator(lambda v: "" if v is False else name(v))]
+]
+"""`false`, kept as "", stops a kind from falling back on the daily shape."""
 
 
 class RegulatorControl(Table):
@@ -94,19 +102,26 @@ class Shape(Table):
     times_s: Series | None = None
     actual: bool = False
     """The values are kW and kvar, not multipliers."""
+    stepped: bool = False
+    """Each value holds until the next."""
 
 
-class PvRating(Table):
-    kva: Positive
-    available_kw: NonNegative
-    """Before any curtailment by its own control."""
-    rated_kw: Positive | None = None
-    volt_var: Curve | None = None
-    """Reactive power per unit of kva against voltage, or of what is free if `vars_available`."""
-    vars_available: bool = False
-    inject_limit: NonNegative = 1.0
-    absorb_limit: NonNegative = 1.0
-    """Per unit of kva, like `inject_limit`."""
-    volt_watt: Curve | None = None
-    priority: Annotated[str, choice("priority", "reactive", "active")] = "reactive"
-    unmodelled: Many[str] = ()
+class Following(Table):
+    """How an element takes its shapes, where that is not simply as multipliers."""
+
+    fixed_kvar: bool = False
+    """Only its kW follow."""
+    actual_power_factor: Annotated[float, BeforeValidator(number(-1, 1))] = 1.0
+    """Gives the kvar wherever a shape of actual kW has none."""
+    scales: dict[ShapeKind, Number] = Field(default_factory=dict)
+    """Another multiplier, under each kind of shape."""
+    lead_s: dict[ShapeKind, Number] = Field(default_factory=dict)
+    """How far ahead of the clock it reads each kind of shape."""
+
+
+class Unmodelled(Table):
+    """A setting that an import could not carry over, and the runs in which it would matter."""
+
+    element: Name
+    setting: str
+    when: Annotated[str, choice("occasion", *OCCASIONS)] = "always"

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from agents.streams import stream_key
 from cosim.scenario.schema import Group
+from feeders.converters import PvRating
 from feeders.errors import InputError, some, unknown
 from feeders.flow.admittance import incidence
 from feeders.flow.network import Circuit, Network
 from feeders.io.document import Document
 from feeders.model import Bus, Connection, Load, Port, locate
-from feeders.settings import PvRating
 
 _PV_PREFIX = "pvsystem."
 

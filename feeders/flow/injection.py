@@ -76,6 +76,17 @@ def _admittance(response: Any, power_kva: complex, squared: float) -> complex:
 
 
 @compiled
+def delivered(ports: Ports, k: int, u: Complexes) -> complex:
+    """The kVA that port k really injects at the voltages `u`."""
+    voltage, response = across(ports.ends[k], u), ports.responses[k]
+    squared = voltage.real * voltage.real + voltage.imag * voltage.imag
+    if not squared:
+        return 0j
+    admittance = _admittance(response, ports.power_kva[k], squared) - response.ballast
+    return squared * admittance.conjugate()
+
+
+@compiled
 def slope(ports: Ports, k: int, voltage: complex) -> tuple[complex, complex]:
     """How port k's current changes with the real part of its voltage, and with the imaginary."""
     squared = voltage.real * voltage.real + voltage.imag * voltage.imag

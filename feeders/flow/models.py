@@ -44,12 +44,13 @@ class GridModel:
         kind: str,
         ports: Sequence[Port] = (),
         tolerance_pu: float = TOLERANCE_PU,
+        port_responses: Sequence[Response] = (),
     ) -> None:
+        """Without `port_responses`, the power at each port is constant."""
         self._circuit, self._is_linear, self._tolerance_pu = circuit, kind == "linear", tolerance_pu
         feeder, self._count = circuit.feeder, len(ports)
-        responses = [Response()] * len(ports) + [
-            feeder.loads[i].response for i in circuit.load_owner
-        ]
+        responses = list(port_responses) or [Response()] * len(ports)
+        responses += [feeder.loads[i].response for i in circuit.load_owner]
         self._responses = np.array([_as_record(r) for r in responses], injection.RESPONSE)
         self._windows = np.array([_window(r) for r in responses]).reshape(-1, 2)
         self._incidence = sparse.vstack([incidence(feeder, ports), circuit.load_ports], "csr")

@@ -16,7 +16,8 @@ from feeders.io.document import Document
 from feeders.io.reader import build_feeder
 from feeders.io.text import read_text
 from feeders.io.writer import feeder_text
-from feeders.opendss.importer import check_agreement, run_engine
+from feeders.opendss.agreement import check_agreement
+from feeders.opendss.importer import run_engine
 from feeders.reduction import single_phase_equivalent
 
 _OPENDSS_COMMAND = re.compile(r"^\s*(new|redirect|compile)\s+[^\s=]", re.IGNORECASE | re.MULTILINE)

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -63,6 +64,7 @@ class _Reader:
             elements=self._each("elements", _element),
             shapes=self.file.shapes,
             single_phase=self.file.single_phase,
+            unmodelled=self.file.unmodelled,
         )
         self.document.raise_faults()
         self._check_reach(feeder)
@@ -113,6 +115,12 @@ class _Reader:
             elif len({len(each) for each in series if each is not None}) > 1:
                 self.document.fault(("shapes", name), "its lists differ in length; match them")
 
+    def _known(self, shapes: dict[str, str]) -> dict[str, str]:
+        for shape in filter(None, shapes.values()):
+            if shape not in self.file.shapes:
+                raise InputError(unknown("shape", shape, self.file.shapes))
+        return shapes
+
     def _source(self, row: schema.SourceRow) -> Source:
         ports = self._ports(row.bus, row.between, "wye")
         angles = np.array(row.angle_deg)
@@ -123,10 +131,10 @@ class _Reader:
         emf_kv = row.kv * line_to_base(self.file) * np.exp(1j * np.radians(angles))
         z = _square(row.r_ohm, len(ports)) + 1j * _square(row.x_ohm, len(ports))
         if z.any():
-            return Source(ports, row.pu, emf_kv, _invertible(z))
+            return Source(ports, row.pu, emf_kv, _invertible(z), self._known(row.shapes))
         if any(port.other for port in ports):
             raise InputError("a source that is not grounded needs an impedance; give x_ohm")
-        return Source(ports, row.pu, emf_kv)
+        return Source(ports, row.pu, emf_kv, None, self._known(row.shapes))
 
     def _branch(self, row: schema.BranchRow) -> tuple[str, str, str, tuple[int, ...]]:
         if self.file.single_phase and row.phases not in (None, (1,)):
@@ -245,20 +253,31 @@ class _Reader:
     def _load(self, row: schema.LoadRow) -> Load:
         ports = self._ports(row.bus, row.between, row.connection)
         bus = self.buses[ports[0].bus]
-        for shape in row.shapes.values():
-            if shape not in self.file.shapes:
-                raise InputError(unknown("shape", shape, self.file.shapes))
         shares = row.zip or (schema.SHARES[row.model],) * 2
         limits = (row.v_low_pu, row.v_min_pu, row.v_max_pu or math.inf)
         response = Response(shares[0], shares[1], row.exponents, *limits, row.cutoff_pu)
         rated_pu = row.kv / (bus.base_kv * bus.nominal_pu(ports[0])) if row.kv else 1.0
-        name = row.name or row.bus
-        if isinstance(row, schema.GeneratorRow):
-            kind = "pv" if row.pv else "generator"
-            return Load(
-                name, ports, -row.kw, -row.kvar, response, rated_pu, kind, row.shapes, row.pv
-            )
-        return Load(name, ports, row.kw, row.kvar, response, rated_pu, "load", row.shapes)
+        load = Load(
+            row.name or row.bus,
+            ports,
+            row.kw,
+            row.kvar,
+            response,
+            rated_pu,
+            shapes=self._known(row.shapes),
+            following=row.following,
+        )
+        if not isinstance(row, schema.GeneratorRow):
+            return load
+        if row.pv and row.storage:
+            raise InputError("`pv` and `storage` need a row each; split this one")
+        if row.pv:
+            self._known(row.pv.temperature_shapes)
+            for voltage in row.pv.monitored:
+                if len(locate(self.buses, voltage.bus, ground=True)[1]) > 2:
+                    raise InputError(f"`monitored` needs one or two nodes of {voltage.bus!r}")
+        kind = "pv" if row.pv else "generator"
+        return replace(load, kw=-row.kw, kvar=-row.kvar, kind=kind, pv=row.pv, storage=row.storage)
 
 
 def _element(row: schema.ElementRow) -> Element:

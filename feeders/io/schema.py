@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainValidator
 
+from feeders.converters import PvRating, Storage
 from feeders.io.fields import (
     Count,
     Many,
@@ -19,9 +20,16 @@ from feeders.io.fields import (
     number,
 )
 from feeders.model import TAP_LIMIT, TAP_STEP_PU, Connection, phase_number
-from feeders.settings import SHAPE_KINDS, CapacitorControl, PvRating, RegulatorControl, Shape
+from feeders.settings import (
+    CapacitorControl,
+    Following,
+    RegulatorControl,
+    Shape,
+    ShapeNames,
+    Unmodelled,
+)
 
-FORMAT = 1
+FORMAT = 2
 SHARES = {"power": (0.0, 0.0, 1.0), "current": (0.0, 1.0, 0.0), "impedance": (1.0, 0.0, 0.0)}
 METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "kft": 304.8, "mi": 1609.344}
 
@@ -82,6 +90,7 @@ class SourceRow(Table):
     between: Many[Conductors] | None = None
     r_ohm: AnyMatrix = 0.0
     x_ohm: AnyMatrix = 0.0
+    shapes: ShapeNames = Field(default_factory=dict)
 
 
 class BusRow(Table):
@@ -193,11 +202,13 @@ class LoadRow(ShuntRow):
     v_min_pu: NonNegative = 0.0
     v_max_pu: Positive | None = None
     cutoff_pu: NonNegative = 0.0
-    shapes: dict[Annotated[str, choice("shape", *SHAPE_KINDS)], Name] = Field(default_factory=dict)
+    shapes: ShapeNames = Field(default_factory=dict)
+    following: Following | None = None
 
 
 class GeneratorRow(LoadRow):
     pv: PvRating | None = None
+    storage: Storage | None = None
 
 
 class FeederFile(Table):
@@ -218,3 +229,4 @@ class FeederFile(Table):
     generators: Many[GeneratorRow] = ()
     buses: Many[BusRow] = ()
     shapes: dict[Name, Shape] = Field(default_factory=dict)
+    unmodelled: Many[Unmodelled] = ()

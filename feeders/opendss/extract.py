@@ -2,16 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from feeders.errors import InputError, some
+from feeders.io.schema import FORMAT
 from feeders.opendss import controls, injections
-from feeders.opendss.engine import Row, each, ports_of, terminals, triangle, y_prim
+from feeders.opendss.branches import State, branch_row, close_everything
+from feeders.opendss.engine import Row, each, terminals, y_prim
 from feeders.opendss.levels import Levels
+from feeders.opendss.sources import source_row
 
-_PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault", "gictransformer")
 _REFUSED = ("isource", "vccs", "upfc", "vsconverter", "gicsource", "gicline")
 _IDLE = {
     "never operate, but their names open and close their branches": (
@@ -24,14 +26,6 @@ _IDLE = {
 }
 
 
-class _State(NamedTuple):
-    """How a passive element stood after the solve."""
-
-    enabled: bool
-    open_conductors: list[set[int]]
-    steps_on: list[int]
-
-
 class Extractor:
     def __init__(self, dss: Any, tick: Callable[[], None]) -> None:
         self._dss, self._tick = dss, tick
@@ -42,14 +36,14 @@ class Extractor:
     def tables(self, place_buses: Callable[[], None]) -> Row:
         dss = self._dss
         self._survey()
-        sources = [self._source() for _ in each(dss, "vsource")]
+        sources = [source_row(dss) for _ in each(dss, "vsource")]
         if not sources:
             raise InputError("it has no enabled Vsource; enable one")
         shapes = injections.Shapes(dss)
         loads = list(injections.loads(dss, shapes, self._listed))
         generators = list(injections.generators(dss, shapes, self._listed))
         levels = Levels(dss, self.voltages)
-        states = self._close_everything()
+        states = close_everything(dss)
         self._tick()
         dss.Text.Command("calcvoltagebases")
         place_buses()
@@ -69,7 +63,7 @@ class Extractor:
             ):
                 banks.append(name)
             else:
-                table, row = self._branch(name, state, changers.get(name, []))
+                table, row = branch_row(dss, name, state, changers.get(name, []), self._listed)
                 branches[table].append(
                     row | ({"aliases": aliases[name]} if name in aliases else {})
                 )
@@ -77,7 +71,7 @@ class Extractor:
         capacitors = list(self._capacitors({name: states[name] for name in banks}, levels))
         self.notes += [f"{what}: {some(names)}" for what, names in self._listed.items()]
         return {
-            "format": 1,
+            "format": FORMAT,
             "name": dss.Circuit.Name(),
             "source": sources[0],
             "other_sources": sources[1:],
@@ -105,94 +99,7 @@ class Extractor:
                 if not dss.CktElement.Enabled():
                     self._listed["disabled, and left out"].append(name)
 
-    def _source(self) -> Row:
-        dss = self._dss
-        name, count = dss.CktElement.Name().lower(), dss.CktElement.NumPhases()
-        (bus, nodes), (other_bus, returns) = terminals(dss)
-        if other_bus != bus and any(returns):
-            raise InputError(f"{name} is in series between two buses, which is not modelled")
-        get = dss.Properties.Value
-        # The engine's basekv is across a single phase, and otherwise between adjacent ones.
-        kv = float(get("basekv")) / (2 * np.sin(np.pi / count) if count > 1 else 1) * np.sqrt(3)
-        turn = {"p": -1, "z": 0, "n": 1}[get("sequence").lower()[0]] * 360 / count
-        angles = float(get("angle")) + turn * np.arange(count) + 180 * (np.array(nodes) == 0)
-        z = np.linalg.inv(y_prim(dss)[:count, :count])
-        return {
-            "bus": bus,
-            "kv": kv,
-            "pu": float(get("pu")),
-            "angle_deg": angles.tolist(),
-            "between": ports_of(zip(nodes, returns, strict=True)),
-            "r_ohm": z.real.tolist(),
-            "x_ohm": z.imag.tolist(),
-        }
-
-    def _close_everything(self) -> dict[str, _State]:
-        """An open element's admittance is not its closed one, so note the state and then close."""
-        dss, element, states = self._dss, self._dss.CktElement, {}
-        for kind in _PASSIVE:
-            for name in each(dss, kind, disabled=True):
-                enabled, ends = element.Enabled(), range(1, element.NumTerminals() + 1)
-                opened: list[set[int]] = [set() for _ in ends]
-                for end in ends:
-                    if element.IsOpen(end, 0):
-                        phases = range(element.NumPhases())
-                        opened[end - 1] = {k for k in phases if element.IsOpen(end, k + 1)}
-                        element.Close(end, 0)
-                steps = []
-                if kind == "capacitor":
-                    dss.Capacitors.Name(name.partition(".")[2])
-                    steps = list(dss.Capacitors.States())
-                if not enabled and kind == "fault":
-                    continue
-                if not enabled:
-                    element.Enabled(True)
-                states[name] = _State(enabled, opened, steps)
-        return states
-
-    def _branch(self, name: str, state: _State, changers: list[Row]) -> tuple[str, Row]:
-        dss = self._dss
-        kind, _, short = name.partition(".")
-        ends, y, count = terminals(dss), y_prim(dss), dss.CktElement.NumPhases()
-        opened = set().union(*state.open_conductors)
-        closed = state.enabled and len(opened) < count
-        row: Row = {"name": short if kind == "line" else name} | (
-            {} if closed else {"closed": False}
-        )
-        is_line = "trans" not in kind and len(ends) == 2 and ends[0][0] != ends[1][0]
-        size = len(ends[0][1])
-        if is_line and all(any(nodes) for _, nodes in ends):
-            kept = [k for k in range(size) if not (closed and k in opened)]
-            if len(kept) < size:
-                self._listed["open in some phases only, which stay open"].append(name)
-            z = np.linalg.inv(-y[:size, size:])[np.ix_(kept, kept)]
-            b = 2e6 * (y[:size, :size] + y[:size, size:]).imag[np.ix_(kept, kept)]
-            phases = [[nodes[k] for k in kept] for _, nodes in ends]
-            row |= {"from": ends[0][0], "to": ends[1][0], "phases": phases[0]}
-            row |= {"to_phases": phases[1]} if phases[1] != phases[0] else {}
-            row |= {"r_ohm": triangle(z.real), "x_ohm": triangle(z.imag), "b_us": triangle(b)}
-            if kind == "line" and dss.Properties.Value("switch").lower().startswith(("y", "t")):
-                row["switch"] = True
-            if state.enabled and not closed and not all(state.open_conductors):
-                row["stub"] = "to" if state.open_conductors[0] else "from"
-            return "lines", row
-
-        if closed and opened:
-            raise InputError(f"{name} is open in some phases only, which is not modelled")
-        if kind == "autotrans":  # the far ends of its series winding are on the second bus
-            ends[:1] = [(ends[0][0], ends[0][1][:count]), (ends[1][0], ends[1][1][:count])]
-        ratios = np.ones(len(ends))
-        for changer in changers:
-            ratios[changer["terminal"] - 1] = 1 + changer["step_pu"] * changer["tap"]
-        scale = np.repeat(ratios, [len(nodes) for _, nodes in ends])
-        y = scale[:, None] * y * scale
-        row["terminals"] = [{"bus": bus, "phases": nodes} for bus, nodes in ends]
-        row |= {"g_siemens": triangle(y.real), "b_siemens": triangle(y.imag)}
-        if kind in ("transformer", "autotrans"):
-            row["kva"] = float(dss.Properties.Value("kva"))
-        return "elements", row | ({"tap_changers": changers} if changers else {})
-
-    def _capacitors(self, banks: dict[str, _State], levels: Levels) -> Iterator[Row]:
+    def _capacitors(self, banks: dict[str, State], levels: Levels) -> Iterator[Row]:
         """Each step's admittance is read with that step alone switched in."""
         dss = self._dss
         settings = controls.capacitor_controls(dss, self._listed)

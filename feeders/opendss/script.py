@@ -36,6 +36,17 @@ _OPTIONS = {
     *("keeplist", "reduceoption", "keepload", "zmag", "defaultdaily", "defaultyearly"),
 }
 _OWN_OPTIONS = {"tolerance", "maxiterations", "miniterations", "maxcontroliter"}
+_TIMING = {
+    "mode",
+    "stepsize",
+    "h",
+    "number",
+    "hour",
+    "sec",
+    "time",
+    "controlmode",
+    "loadshapeclass",
+}
 _LIBRARIES = {"usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata"}
 _TEXT_FILES, _BINARY_FILES = {"file", "csvfile", "pqcsvfile"}, {"sngfile", "dblfile"}
 _DEEPEST = 100
@@ -61,6 +72,9 @@ class Script:
         self._skipped: dict[str, list[str]] = defaultdict(list)
         self._notes: list[str] = []
         self.files: list[Path] = []
+        self.timing: list[str] = []
+        """Its settings of time and of the control mode, up to its first solve in time."""
+        self._has_run_in_time = False
 
     def run(self, path: Path, label: str) -> None:
         self._label, self._root = Path(label).parent, path.parent
@@ -118,6 +132,7 @@ class Script:
             self._note_coordinates(command, rest)
         elif command in ("set", "solve", "solveall"):
             self._set(rest)
+            self._has_run_in_time |= command != "set" and not self._snapshot
             if command != "set" and self._snapshot:
                 self._at(self._where)
                 with suppress(DSSException):  # only the last solve has to succeed
@@ -185,6 +200,8 @@ class Script:
     def _set(self, parameters: list[Parameter]) -> None:
         for option, parameter in _named(parameters, self._options):
             value = parameter.value.lower()
+            if option in _TIMING and not self._has_run_in_time:
+                self.timing.append(f"{option}={parameter.raw}")
             if option == "mode":
                 self._snapshot = value.startswith("s")
                 if not self._snapshot:
