@@ -25,6 +25,8 @@ Connection = Literal["wye", "delta"]
 GROUND = 0
 TAP_STEP_PU = 0.00625
 TAP_LIMIT = 16
+SAME_VOLTAGE = 1.02
+"""Ratings within this ratio name one voltage, as 0.23 and 0.4/√3 kV do."""
 
 
 class Port(NamedTuple):
@@ -60,6 +62,16 @@ class Bus:
     neutrals: tuple[int, ...] = ()
     split_phase: bool = False
     """Its two phases are opposite ends of one winding, as in a 120/240 V service."""
+    level_pu: float = 1.0
+    """Its nominal voltage per unit of `base_kv`: 1 unless the ratings contradict the base."""
+    phase_pu: tuple[float, ...] = ()
+    """Each phase's nominal voltage to ground, on a delta that is grounded off its centre."""
+    three_wire: bool = False
+    """Only the voltages between its phases matter, though it may have a path to ground."""
+
+    @property
+    def level_kv(self) -> float:
+        return self.base_kv * self.level_pu
 
     def without_neutrals(self, phases: Iterable[int] | None = None) -> tuple[int, ...]:
         given = self.phases if phases is None else phases
@@ -69,10 +81,13 @@ class Bus:
         return set(self.without_neutrals(port.phases)) <= set(phases)
 
     def nominal_pu(self, port: Port) -> float:
-        """The voltage across a port at 1 pu, per unit of `base_kv`."""
-        if len(self.without_neutrals(port.phases)) < 2:
-            return 1.0
-        return 2.0 if self.split_phase else math.sqrt(3)
+        """The nominal voltage across a port, per unit of `base_kv`."""
+        phases = self.without_neutrals(port.phases)
+        if len(phases) == 2:
+            return self.level_pu * (2.0 if self.split_phase and not self.phase_pu else math.sqrt(3))
+        if phases and self.phase_pu:
+            return self.phase_pu[self.without_neutrals().index(phases[0])]
+        return self.level_pu
 
     def connect(self, phases: Sequence[int], connection: Connection) -> tuple[Port, ...]:
         """The ports of a device on these nodes. A wye returns to the neutral, if there is one."""
@@ -194,11 +209,13 @@ class Capacitor:
     name: str
     ports: tuple[Port, ...]
     kvar: float
-    """At 1 pu, split equally over the ports."""
+    """At the nominal voltage, split equally over the ports."""
     on: bool = True
     loss_kw: float = 0.0
     step: int = 1
     control: CapacitorControl | None = None
+    rated_pu: float = 1.0
+    """The voltage on its nameplate, per unit of its ports' nominal one."""
 
     @property
     def bus(self) -> str:

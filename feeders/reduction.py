@@ -24,6 +24,7 @@ from feeders.model import (
 )
 from feeders.settings import RegulatorControl
 from feeders.state import initial_state
+from feeders.topology import is_one_level
 
 _ROOT_3 = math.sqrt(3)
 
@@ -43,7 +44,7 @@ def single_phase_equivalent(circuit: Circuit) -> Feeder:
     # as would the jumper of an open delta.
     banks = defaultdict(list)
     for regulator in feeder.regulators:
-        if len({feeder.buses[bus].base_kv for bus in regulator.buses}) == 1:
+        if is_one_level(feeder.buses[bus] for bus in regulator.buses):
             banks[regulator.buses].append(regulator)
     merged = {r.winding[0] for bank in banks.values() for r in bank if r.winding}
     jumpers = {frozenset(ends) for ends, bank in banks.items() if bank[0].winding}
@@ -68,7 +69,7 @@ def single_phase_equivalent(circuit: Circuit) -> Feeder:
         single_phase=True,
         sources=tuple(map(reducer.source, feeder.sources)),
         buses={
-            name: Bus(name, (1,), bus.base_kv * _ROOT_3, bus.xy)
+            name: Bus(name, (1,), bus.base_kv * _ROOT_3, bus.xy, level_pu=bus.level_pu)
             for name, bus in feeder.buses.items()
             if bus.without_neutrals()
         },
@@ -93,18 +94,25 @@ class _Reducer:
                 no_load = np.where(no_load == 0, fed, no_load)
         self._no_load = no_load
 
-    def _alpha(self, bus_name: str, phases: Sequence[int]) -> Complexes:
-        """The paper's α: balanced unit voltages on these conductors, and 0 on neutrals."""
+    def _alpha(self, bus_name: str, phases: Sequence[int], to_ground: bool = False) -> Complexes:
+        """The paper's α: balanced unit voltages on these conductors, and 0 on neutrals.
+
+        With `to_ground`, a delta that is grounded off its centre keeps its own pattern, since
+        balanced voltages would short the grounded winding.
+        """
         bus = self._feeder.buses[bus_name]
         own = bus.without_neutrals()
         voltages = self._no_load[self._feeder.indices(bus_name, own)]
+        sizes = np.ones(len(own))
         if not voltages.all():
             voltages = np.exp(-2j * np.pi / 3 * np.array(own))
+        elif to_ground and bus.phase_pu:
+            sizes = np.array(bus.phase_pu) / bus.level_pu
         elif len(own) == 3:
             voltages = voltages - voltages.mean()
         turn = np.angle(self._feeder.source.emf_kv[0])
         steps = np.round((np.angle(voltages) - turn) / (np.pi / 6))
-        unit = dict(zip(own, np.exp(1j * np.pi / 6 * steps), strict=True))
+        unit = dict(zip(own, sizes * np.exp(1j * np.pi / 6 * steps), strict=True))
         return np.array([unit.get(phase, 0) for phase in phases], dtype=complex)
 
     def carries(self, branch: Line | Element) -> bool:
@@ -134,7 +142,7 @@ class _Reducer:
         if z is not None:
             z = self._series(source.bus, [port.phase for port in source.ports], z)
         bus = self._feeder.buses[source.bus]
-        emf_kv = source.emf_kv[:1] * _ROOT_3 / bus.nominal_pu(source.ports[0])
+        emf_kv = source.emf_kv[:1] * _ROOT_3 * bus.level_pu / bus.nominal_pu(source.ports[0])
         return Source((Port(source.bus, 1),), source.voltage_pu, emf_kv, z, source.shapes)
 
     def line(self, line: Line) -> Line:
@@ -155,7 +163,7 @@ class _Reducer:
         terminals = []
         for k, (bus, phases) in enumerate(element.terminals):
             if bus in self._feeder.buses:
-                pattern[sum(sizes[:k]) : sum(sizes[: k + 1]), k] = self._alpha(bus, phases)
+                pattern[sum(sizes[:k]) : sum(sizes[: k + 1]), k] = self._alpha(bus, phases, True)
             terminals.append(Terminal(bus, (int(pattern[:, k].any()),)))
         admittance = pattern.conj().T @ element.admittance_siemens @ pattern / 3
         return replace(

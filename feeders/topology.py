@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 from feeders.errors import InputError
-from feeders.model import Branch, Feeder, Flags, Floats, Integers, Line
+from feeders.model import SAME_VOLTAGE, Branch, Bus, Feeder, Flags, Floats, Integers, Line
 from feeders.primitives import Primitives
 from feeders.state import Switching
 
@@ -89,17 +89,14 @@ class Topology:
         feeder = self.feeder
         edges: list[tuple[int, int]] = []
         for line, on in zip(feeder.lines, closed, strict=False):
-            base_ohm = 1000 * feeder.buses[line.from_bus].base_kv ** 2
+            base_ohm = 1000 * feeder.buses[line.from_bus].level_kv ** 2
             if on and (line.is_switch or abs(line.impedance_ohm).max() < _NEGLIGIBLE * base_ohm):
                 edges += self.conductors(line)
         for regulator in feeder.regulators:
             ends = [feeder.buses[bus] for bus in regulator.buses]
             if regulator.winding is None:
                 edges += self.conductors(regulator)
-            elif (
-                ends[0].base_kv == ends[1].base_kv
-                and closed[len(feeder.lines) + regulator.winding[0]]
-            ):
+            elif is_one_level(ends) and closed[len(feeder.lines) + regulator.winding[0]]:
                 phases = feeder.elements[regulator.winding[0]].phases
                 shared = [p for p in phases if all(p in bus.phases for bus in ends)]
                 edges += zip(*(feeder.indices(bus.name, shared) for bus in ends), strict=True)
@@ -141,6 +138,11 @@ class Topology:
                     "open the loop, or set the regulator's tap to 0"
                 )
         return leader, ratio
+
+
+def is_one_level(buses: Iterable[Bus]) -> bool:
+    levels = [bus.level_kv for bus in buses]
+    return max(levels) < SAME_VOLTAGE * min(levels)
 
 
 def bus_graph(feeder: Feeder, closed: Sequence[bool]) -> nx.Graph:

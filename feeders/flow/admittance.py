@@ -34,7 +34,7 @@ def incidence(feeder: Feeder, ports: Sequence[Port]) -> sparse.csr_array:
     """Maps node voltages to the voltage across each port, per unit of its own nominal value."""
     rows, columns, values = [], [], []
     for row, port in enumerate(ports):
-        gain = 1 / feeder.buses[port.bus].nominal_pu(port) if port.other else 1.0
+        gain = 1 / feeder.buses[port.bus].nominal_pu(port)
         for phase, sign in zip(port.phases, (1, -1), strict=False):
             rows.append(row)
             columns.append(feeder.index[port.bus, phase])
@@ -86,12 +86,13 @@ class Assembler:
         ]
 
         self.winding_kva = np.zeros(self.size + 1)
-        """The rating of the transformers at each node."""
+        """The rating of the transformers at each node, as an admittance."""
         ratings = np.array([element.kva for element in feeder.elements])
         np.add.at(self.winding_kva, primitives.node, ratings[primitives.element])
         for transformer, unit in units:
             for port in unit:
                 self.winding_kva[feeder.indices(port.bus, port.phases)] += transformer.kva
+        self.winding_kva[:-1] /= [feeder.buses[bus].level_pu ** 2 for bus, _ in feeder.index]
 
         banks = [(i, c) for i, c in enumerate(feeder.capacitors) for _ in c.ports]
         self._capacitors = incidence(feeder, [p for c in feeder.capacitors for p in c.ports])

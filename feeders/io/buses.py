@@ -43,6 +43,7 @@ def find_buses(document: Document, file: schema.FeederFile) -> dict[str, Bus]:
                 raise InputError(unknown("bus", row.name, phases))
             if (row.x is None) != (row.y is None):
                 raise InputError("give both x and y, or neither")
+            _check_nominal(file, row, phases[row.name])
             rows[row.name] = row
     kv = _levels(document, file, {row.name: row.kv for row in file.buses if row.kv})
     buses = {}
@@ -51,8 +52,35 @@ def find_buses(document: Document, file: schema.FeederFile) -> dict[str, Bus]:
         xy = None if row.x is None or row.y is None else (row.x, row.y)
         base_kv = kv.get(name, 1) * line_to_base(file)
         nodes = tuple(sorted(phases[name]))
-        buses[name] = Bus(name, nodes, base_kv, xy, row.neutrals, row.split_phase)
+        buses[name] = Bus(
+            name,
+            nodes,
+            base_kv,
+            xy,
+            row.neutrals,
+            row.split_phase,
+            row.nominal_kv / kv[name] if row.nominal_kv else 1.0,
+            tuple(phase_kv / base_kv for phase_kv in row.phase_kv),
+            row.three_wire,
+        )
     return buses
+
+
+def _check_nominal(file: schema.FeederFile, row: schema.BusRow, nodes: set[int]) -> None:
+    if row.nominal_kv and not row.kv:
+        raise InputError(
+            "nominal_kv is for a bus whose base, kv, is not its nominal voltage; "
+            "give both, or kv alone"
+        )
+    if row.phase_kv and len(row.phase_kv) != (count := len(nodes.difference(row.neutrals))):
+        raise InputError(f"give phase_kv for each of the bus's {count} phases, or leave it out")
+    if row.phase_kv or row.nominal_kv not in (None, row.kv):
+        for source in (file.source, *file.other_sources):
+            if source.bus == row.name and not (np.any(source.r_ohm) or np.any(source.x_ohm)):
+                raise InputError(
+                    "an ideal source needs its bus's base to be the nominal voltage; "
+                    "give kv alone here, or give the source x_ohm"
+                )
 
 
 def _terminals(file: schema.FeederFile) -> Iterator[tuple[str, Sequence[int]]]:

@@ -13,6 +13,7 @@ from feeders.flow.network import Circuit
 from feeders.io.branch_tables import read_tables
 from feeders.io.catalog import builtin_feeders
 from feeders.io.document import Document
+from feeders.io.plausibility import doubts
 from feeders.io.reader import build_feeder
 from feeders.io.text import read_text
 from feeders.io.writer import feeder_text
@@ -108,6 +109,7 @@ def _read(path: Path) -> LoadedFeeder:
     circuit = Circuit(build_feeder(document, path.stem))
     if kind == "opendss":
         notes += check_agreement(circuit, answer["voltages"], str(path))
+    notes += doubts(circuit)
     notes = [note if re.search(r", line \d+:", note) else f"{path}: {note}" for note in notes]
     return LoadedFeeder(path, circuit, document, notes, [file.resolve() for file in files])
 

@@ -247,23 +247,26 @@ class _Reader:
 
     def _capacitor(self, row: schema.CapacitorRow) -> Capacitor:
         ports = self._ports(row.bus, row.between, row.connection)
-        name = row.name or row.bus
-        return Capacitor(name, ports, row.kvar, row.on, row.loss_kw, row.step or 1, row.control)
+        name, rated_pu = row.name or row.bus, self._rated_pu(row.kv, ports)
+        kvar, loss_kw = row.kvar / rated_pu**2, row.loss_kw / rated_pu**2
+        return Capacitor(name, ports, kvar, row.on, loss_kw, row.step or 1, row.control, rated_pu)
+
+    def _rated_pu(self, kv: float | None, ports: Sequence[Port]) -> float:
+        bus = self.buses[ports[0].bus]
+        return kv / (bus.base_kv * bus.nominal_pu(ports[0])) if kv else 1.0
 
     def _load(self, row: schema.LoadRow) -> Load:
         ports = self._ports(row.bus, row.between, row.connection)
-        bus = self.buses[ports[0].bus]
         shares = row.zip or (schema.SHARES[row.model],) * 2
         limits = (row.v_low_pu, row.v_min_pu, row.v_max_pu or math.inf)
         response = Response(shares[0], shares[1], row.exponents, *limits, row.cutoff_pu)
-        rated_pu = row.kv / (bus.base_kv * bus.nominal_pu(ports[0])) if row.kv else 1.0
         load = Load(
             row.name or row.bus,
             ports,
             row.kw,
             row.kvar,
             response,
-            rated_pu,
+            self._rated_pu(row.kv, ports),
             shapes=self._known(row.shapes),
             following=row.following,
         )

@@ -101,6 +101,9 @@ class BusRow(Table):
     phases: Phases = ()
     neutrals: Phases = ()
     split_phase: bool = False
+    nominal_kv: Kilovolts | None = None
+    phase_kv: Many[Kilovolts] = ()
+    three_wire: bool = False
 
 
 class LineCode(Table):
@@ -185,6 +188,7 @@ class ShuntRow(Table):
 
 class CapacitorRow(ShuntRow):
     kvar: Number
+    kv: Kilovolts | None = None
     loss_kw: Number = 0.0
     on: bool = True
     step: Count | None = None
