@@ -16,7 +16,10 @@ from feeders.state import initial_state
 def flow(
     feeder: str | os.PathLike[str], model: str = "ac", *, single_phase: bool = False
 ) -> pd.DataFrame:
-    """Solve a built-in or stored feeder: `voltage_pu` and `angle_deg`, indexed by node."""
+    """Solve a built-in or stored feeder: `voltage_pu` and `angle_deg`, indexed by node.
+
+    Voltages are to ground, and per unit of the model's own bases.
+    """
     if model.lower() not in MODELS:
         raise InputError(unknown("model", model, MODELS))
     loaded = load_feeder(find_feeder(os.fspath(feeder)))

@@ -23,13 +23,13 @@ def map_figure(study: Study, snapshots: Sequence[Snapshot]) -> Figure:
     """A button for each snapshot shows that moment's layer over the fixed wires."""
     feeder = study.feeder
     xy = _centred(bus_positions(feeder))
-    voltages = [_worst_by_bus(feeder, voltage) for _, _, voltage in snapshots]
-    states = [stage.feeder.switching.closed for _, stage, _ in snapshots]
+    voltages = [_worst_by_bus(feeder, snapshot.voltage_pu) for snapshot in snapshots]
+    states = [snapshot.stage.feeder.switching.closed for snapshot in snapshots]
     switched = {i for closed in states for i, on in enumerate(closed) if not on}
     moved = [i for i in sorted(switched) if any(closed[i] for closed in states)]
     captioned = sorted(switched) if len(switched) <= 3 else moved[:_MOST_CAPTIONS]
     size = 11 if len(feeder.buses) < 400 else 5
-    reach = max(0.01, *(float(abs(v[v > 0] - 1).max()) for v in voltages))
+    reach = max(0.01, *(float(abs(v[v > 0] - 1).max(initial=0)) for v in voltages))
 
     fixed = [
         b for i, b in enumerate((*feeder.switchable, *feeder.fixed_branches)) if i not in switched
@@ -60,7 +60,7 @@ def map_figure(study: Study, snapshots: Sequence[Snapshot]) -> Figure:
             _segments(on, xy, "closed", color="#000000", width=3),
             _segments(off, xy, "open", color="#D55E00", dash="dot", width=3),
             _markers(dead, xy, "de-energised", symbol="x", color="#777777", size=size),
-            _coloured({names[i]: voltage[i] for i in shown if voltage[i]}, xy, size, reach),
+            _coloured({names[i]: voltage[i] for i in shown if voltage[i] > 0}, xy, size, reach),
             _captions([(feeder.switchable[i], closed[i]) for i in captioned], xy),
         ]
 
@@ -70,11 +70,11 @@ def map_figure(study: Study, snapshots: Sequence[Snapshot]) -> Figure:
         data[i]["visible"] = moment == moments[-1]
     buttons = [
         {
-            "label": f"{to_seconds(tick):g} s",
+            "label": f"{to_seconds(snapshot.tick):g} s",
             "method": "restyle",
             "args": [{"visible": [moment == k for moment in moments]}, layers],
         }
-        for k, (tick, _, _) in enumerate(snapshots)
+        for k, snapshot in enumerate(snapshots)
     ]
     menu = {"type": "buttons", "direction": "right", "x": 0, "xanchor": "left", "y": 1.08}
     return figure(
@@ -141,11 +141,13 @@ def _centred(xy: Positions) -> Positions:
 
 
 def _worst_by_bus(feeder: Feeder, voltage_pu: Floats) -> Floats:
-    """Each bus's live phase that is farthest from 1 pu; 0 if it has none."""
+    """Each bus's live phase that is farthest from 1 pu; 0 if it is dead, and NaN if unknown."""
     starts = np.cumsum([0, *(len(bus.phases) for bus in feeder.buses.values())])[:-1]
     live = np.where((voltage_pu > 0) & ~feeder.neutral, voltage_pu, np.nan)
     low, high = np.fmin.reduceat(live, starts), np.fmax.reduceat(live, starts)
-    return np.nan_to_num(np.where(1 - low > high - 1, low, high))
+    is_unknown = np.logical_or.reduceat(np.isnan(voltage_pu) & ~feeder.neutral, starts)
+    worst = np.where(1 - low > high - 1, low, high)
+    return np.where(np.isnan(worst) & ~is_unknown, 0.0, worst)
 
 
 def _shown_buses(voltages: Sequence[Floats]) -> list[int]:
@@ -153,7 +155,8 @@ def _shown_buses(voltages: Sequence[Floats]) -> list[int]:
     count = len(voltages[0])
     sample = set(range(0, count, -(-count // _MOST_BUSES)))
     for voltage in voltages:
-        sample |= {int(voltage.argmax()), int(np.where(voltage > 0, voltage, np.inf).argmin())}
+        lowest = np.where(voltage > 0, voltage, np.inf).argmin()
+        sample |= {int(np.nan_to_num(voltage).argmax()), int(lowest)}
     return sorted(sample)
 
 

@@ -16,6 +16,8 @@ from cosim.results.result import Result
 from cosim.results.wording import details, engineering_figures, headline
 from cosim.scenario.files import scenario_text
 from cosim.study.study import Study
+from feeders.errors import some
+from feeders.model import Floats
 
 _MOST_EVENTS = 200
 _MOST_STAGES = 20
@@ -24,17 +26,21 @@ _HOURS_FROM_S = 4 * 3600
 
 def render_report(study: Study, result: Result, snapshots: Sequence[Snapshot]) -> str:
     summary = result.summary
-    sections = [*_plots(study, result)] if result.trace.sizes["time"] else []
+    scale = np.max([snapshot.scale for snapshot in snapshots] or [study.feeder.base_kv * np.nan], 0)
+    sections = [*_plots(study, result, scale)] if result.trace.sizes["time"] else []
     if summary["end_s"] >= _HOURS_FROM_S:
         for section in sections:
             if section.figure:
                 section.figure = series.in_hours(section.figure, result.scenario.run.start_time)
     sections += _actions(study, result)
     if snapshots:
-        note = "Each bus shows its phase that is farthest from 1 pu. Choose a moment above the map."
-        if extremes := _extreme_moments(study, result, snapshots):
-            note += " The rows with the lowest and the highest voltage are among them."
-            snapshots = sorted([*snapshots, *extremes], key=lambda snapshot: snapshot[0])
+        note = "Each bus shows its voltage that is farthest from nominal. "
+        note += "Choose a moment above the map."
+        if extremes := _extreme_moments(study, result, snapshots, scale):
+            note += " The rows with the lowest and the highest voltage are among them"
+            is_partial = np.isnan(scale[~study.feeder.neutral]).any()
+            note += ", for the buses that are judged to ground." if is_partial else "."
+            snapshots = sorted([*snapshots, *extremes], key=lambda snapshot: snapshot.tick)
         sections.insert(2, Section("The feeder", note, map_figure(study, snapshots)))
     sections += [Section("Figures", rows=_figures(study, summary)), *_events(result)]
     sections.append(Section("Scenario", code=scenario_text(result.scenario)))
@@ -43,18 +49,10 @@ def render_report(study: Study, result: Result, snapshots: Sequence[Snapshot]) -
     return render_page(title, result.verdict, lead, summary["warnings"], sections)
 
 
-def _plots(study: Study, result: Result) -> Iterator[Section]:
+def _plots(study: Study, result: Result, scale: Floats) -> Iterator[Section]:
     trace = result.trace
     marks = series.event_marks(result.events, result.summary["end_s"])
-    preferred = result.summary["oscillation_nodes"] or [
-        f"{unit.port.bus}.{unit.port.phase}" for unit in study.units
-    ]
-    yield Section(
-        "Voltage",
-        "The grey band spans every energised node. The lines are the lowest and highest nodes, "
-        "and those that moved most; a gap means de-energised.",
-        series.voltage_figure(trace, preferred, marks),
-    )
+    yield from _voltages(study, result, scale[study.recorded_nodes], marks)
     if taps := series.taps_figure(result.events, _first_taps(study), result.summary["end_s"]):
         yield Section("Regulator taps", figure=taps)
     if not study.units:
@@ -74,6 +72,39 @@ def _plots(study: Study, result: Result) -> Iterator[Section]:
     yield from _convergence(study, result, marks)
 
 
+def _voltages(
+    study: Study, result: Result, scale: Floats, marks: dict[str, Any]
+) -> Iterator[Section]:
+    """A node's line shares an axis with the range only if it can be held against it."""
+    voltage, names = result.trace["voltage"], result.trace["node"].to_numpy()
+    preferred = result.summary["oscillation_nodes"] or [
+        f"{unit.port.bus}.{unit.port.phase}" for unit in study.units
+    ]
+    apart = np.isnan(scale) & ~study.feeder.neutral[study.recorded_nodes]
+    note = (
+        "The grey band spans every energised node. The lines are the lowest and highest nodes, "
+        "and those that moved most; a gap means de-energised."
+    )
+    if (rebased := abs(scale - 1) > 0).any():
+        note += (
+            " All are per unit of the nominal voltage, while trace.nc has "
+            f"{some(names[rebased], 3)} per unit of the model's base."
+        )
+    if apart.any():
+        note += (
+            f" At {some(names[apart], 3)} the band has the voltage to another phase or to the "
+            "neutral, so they have no line here."
+        )
+    yield Section("Voltage", note, series.voltage_figure(result.trace, scale, preferred, marks))
+    if np.isin(names[apart], preferred).any():
+        yield Section(
+            "Voltage to ground",
+            "The nodes that have no line above, as trace.nc has them. This shows how they moved; "
+            "it is not what their loads see, and the range does not apply to it.",
+            series.nodes_figure(voltage, apart, preferred, marks),
+        )
+
+
 def _actions(study: Study, result: Result) -> Iterator[Section]:
     if len(result.actions):
         note = "One mark for each action. Double-click to see all that were logged"
@@ -85,20 +116,22 @@ def _actions(study: Study, result: Result) -> Iterator[Section]:
         yield Section("When each inverter acted", f"{note}.", figure)
 
 
-def _extreme_moments(study: Study, result: Result, snapshots: Sequence[Snapshot]) -> list[Snapshot]:
+def _extreme_moments(
+    study: Study, result: Result, snapshots: Sequence[Snapshot], scale: Floats
+) -> list[Snapshot]:
     """Under profiles, the moments that matter are seldom those of events."""
     voltage = result.trace["voltage"]
     is_switched = any(event.at and (event.open or event.close) for event in result.scenario.events)
     is_whole = voltage.shape[0] and voltage.shape[1] == len(study.feeder.nodes)
-    if study.driving.is_constant or is_switched or not is_whole:
+    is_told = np.isnan(scale[~study.feeder.neutral]).mean() < 0.5
+    if study.driving.is_constant or is_switched or not (is_whole and is_told):
         return []
-    neutral = study.feeder.neutral
-    phases = voltage.isel(node=~neutral) if neutral.any() else voltage
-    seen = series.survey(phases, gaps=True)
+    seen = series.survey(voltage, gaps=True, scale=scale)
     rows = {int(np.nanargmin(seen.row_low)), int(np.nanargmax(seen.row_high))}
     ticks = {to_ticks(float(voltage["time"][row])): row for row in rows}
-    new = ticks.keys() - {tick for tick, _, _ in snapshots}
-    return [(tick, snapshots[0][1], voltage[ticks[tick]].to_numpy()) for tick in new]
+    new = ticks.keys() - {snapshot.tick for snapshot in snapshots}
+    stage = snapshots[0].stage
+    return [Snapshot(tick, stage, voltage[ticks[tick]].to_numpy() * scale, scale) for tick in new]
 
 
 def _first_taps(study: Study) -> dict[str, float]:

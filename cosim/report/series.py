@@ -10,7 +10,7 @@ import xarray as xr
 from cosim.report.page import COLOURS, Figure, figure, label, numbers
 from cosim.results.statistics import RANGE_PU
 from cosim.study.events import BY_ITSELF
-from feeders.model import Floats
+from feeders.model import Flags, Floats
 
 MOST_LINES = 8
 MOST_ROWS_OF_ACTIONS = 40
@@ -32,18 +32,18 @@ class Survey(NamedTuple):
     row_high: Floats
 
 
-def _blocks(variable: xr.DataArray, gaps: bool) -> Iterator[Floats]:
+def _blocks(variable: xr.DataArray, gaps: bool, scale: Floats | float = 1.0) -> Iterator[Floats]:
     rows = max(_VALUES_AT_ONCE // max(variable.shape[1], 1), 1)
     for start in range(0, variable.shape[0], rows):
-        block = variable[start : start + rows].to_numpy()
+        block = variable[start : start + rows].to_numpy() * scale
         yield np.where(block == 0, np.nan, block) if gaps else block
 
 
-def survey(variable: xr.DataArray, gaps: bool = False) -> Survey:
-    """With `gaps`, zeros are de-energised nodes and do not count."""
+def survey(variable: xr.DataArray, gaps: bool = False, scale: Floats | float = 1.0) -> Survey:
+    """With `gaps`, zeros are de-energised nodes and do not count; nor do those scaled by NaN."""
     low, high = np.full(variable.shape[1], np.nan), np.full(variable.shape[1], np.nan)
     row_low, row_high = [], []
-    for block in _blocks(variable, gaps):
+    for block in _blocks(variable, gaps, scale):
         low, high = np.fmin(low, np.fmin.reduce(block)), np.fmax(high, np.fmax.reduce(block))
         row_low.append(np.fmin.reduce(block, axis=1))
         row_high.append(np.fmax.reduce(block, axis=1))
@@ -92,12 +92,14 @@ def _band(time: Floats, low: Floats, high: Floats, name: str) -> list[dict[str, 
     ]
 
 
-def _columns(variable: xr.DataArray, chosen: Sequence[int], gaps: bool) -> list[dict[str, Any]]:
+def _columns(
+    variable: xr.DataArray, chosen: Sequence[int], gaps: bool, scale: Floats | float = 1.0
+) -> list[dict[str, Any]]:
     time, names = variable["time"].to_numpy(), variable[variable.dims[1]].to_numpy()
     # Each block is thinned as it is read, so that no column of a long trace is held whole.
     pieces: list[list[Floats]] = [[] for _ in chosen]
     start, bin_rows = 0, max(len(time) // (10 * _MOST_BINS), 1)
-    for block in _blocks(variable, gaps):
+    for block in _blocks(variable, gaps, scale):
         times, start = time[start : start + len(block)], start + len(block)
         for own, i in zip(pieces, chosen, strict=True):
             own.append(np.array(_extremes(times, block[:, i], bin_rows)))
@@ -109,20 +111,37 @@ def _columns(variable: xr.DataArray, chosen: Sequence[int], gaps: bool) -> list[
     return lines
 
 
-def voltage_figure(trace: xr.Dataset, preferred: Sequence[str], marks: dict[str, Any]) -> Figure:
-    """The envelope of all nodes, the extreme ones, and then the `preferred` that moved most."""
-    time, voltage = trace["time"].to_numpy(), trace["voltage"]
+def _node_lines(
+    voltage: xr.DataArray, scale: Floats, preferred: Sequence[str]
+) -> list[dict[str, Any]]:
+    """Of the nodes that have a scale: the extreme ones, and the `preferred` that moved most."""
+    if np.isnan(scale).all():
+        return []
+    seen = survey(voltage, gaps=True, scale=scale)
+    moved = np.argsort(-np.nan_to_num(seen.high - seen.low), kind="stable")
+    wanted = np.isin(voltage["node"].to_numpy(), list(preferred))
+    moved = moved[~np.isnan(scale[moved])]
+    ends = [np.nan_to_num(seen.low, nan=np.inf).argmin(), np.nan_to_num(seen.high).argmax()]
+    ranked = [*moved[wanted[moved]][: MOST_LINES - 2], *ends, *moved[:MOST_LINES]]
+    chosen = [int(i) for i in dict.fromkeys(ranked) if not np.isnan(scale[i])]
+    return _columns(voltage, chosen[:MOST_LINES], gaps=True, scale=scale)
+
+
+def nodes_figure(
+    voltage: xr.DataArray, shown: Flags, preferred: Sequence[str], marks: dict[str, Any]
+) -> Figure:
+    """Nodes as the trace has them, with no range to be held against."""
+    data = _node_lines(voltage, np.where(shown, 1.0, np.nan), preferred)
+    return figure(data, "Time (s)", "Voltage to ground (pu of base)", showlegend=True, **marks)
+
+
+def voltage_figure(
+    trace: xr.Dataset, scale: Floats, preferred: Sequence[str], marks: dict[str, Any]
+) -> Figure:
+    """The envelope and some nodes, which `scale` brings to the envelope's per unit."""
     low, high = trace["voltage_min"].to_numpy(), trace["voltage_max"].to_numpy()
-    data = _band(time, low, high, "all nodes")
-    if voltage.shape[1]:
-        seen = survey(voltage, gaps=True)
-        moved = np.argsort(-np.nan_to_num(seen.high - seen.low), kind="stable")
-        wanted = np.isin(voltage["node"].to_numpy(), list(preferred))
-        ends = [np.nan_to_num(seen.low, nan=np.inf).argmin(), np.nan_to_num(seen.high).argmax()]
-        chosen = dict.fromkeys(
-            [*moved[wanted[moved]][: MOST_LINES - 2], *ends, *moved[:MOST_LINES]]
-        )
-        data += _columns(voltage, list(map(int, chosen))[:MOST_LINES], gaps=True)
+    data = _band(trace["time"].to_numpy(), low, high, "all nodes")
+    data += _node_lines(trace["voltage"], scale, preferred)
     limits = [
         {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": limit, "y1": limit}
         | {"line": {"dash": "dash", "width": 1, "color": "#D55E00"}}

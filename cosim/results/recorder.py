@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass, field
 from functools import cache, cached_property
 from importlib import metadata
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from cosim.results import statistics
 from cosim.results.actions import FirstActions
 from cosim.results.folder import RunFolder
 from cosim.results.history import new_history
+from cosim.results.judged import Judged, judged_voltages
 from cosim.results.judging import Judge
 from cosim.results.result import FORMAT, Result
 from cosim.results.stored import FEEDER_COPY, profile_bytes, stored_form
@@ -40,8 +41,14 @@ _FLUSH_EVERY_S = 2.0
 _MOST_SNAPSHOTS = 6
 _UNFINISHED = Judgement("failed", "the run has not finished: it is still going, or was killed")
 
-Snapshot = tuple[int, Stage, Floats]
-"""A tick, the stage then, and every node's voltage."""
+
+class Snapshot(NamedTuple):
+    tick: int
+    stage: Stage
+    voltage_pu: Floats
+    """For each node, as the summary judges it: 0 if it is dead, and NaN if it does not count."""
+    scale: Floats
+    """From each node's voltage in the trace to that; NaN where the trace does not tell."""
 
 
 @dataclass
@@ -69,6 +76,7 @@ class Recorder:
         self.journal = Journal(study.initial)
         self.actions = FirstActions(study.scenario.record.actions)
         self.warnings: list[str] = []
+        self._judged: dict[bytes, Judged] = {}
         self._folder: RunFolder | None = None
         self._flushed, self._saved_log = time.monotonic(), 0
 
@@ -131,8 +139,15 @@ class Recorder:
         if is_event:
             self._snapshot(last_pu)
             journal.judge.begin(self._study, self.history, tick, stage, live)
-            self.tally.ignored[:] = np.where(live & ~self._study.feeder.neutral, 0.0, np.inf)
+            statistics.watch(self.tally, self._study.feeder, self._judged_in(stage), live)
         journal.stage = stage
+
+    def _judged_in(self, stage: Stage) -> Judged:
+        """A switching can take a section's ground away."""
+        ungrounded = self._study.circuit.network(stage.feeder.switching).ungrounded
+        if (key := ungrounded.tobytes()) not in self._judged:
+            self._judged = {key: judged_voltages(self._study.feeder, ungrounded)}
+        return self._judged[key]
 
     def review(self, voltage_pu: Floats) -> int:
         """After the first solve of a stretch, and then as often as the value returned says."""
@@ -176,7 +191,8 @@ class Recorder:
         known = snapshots and snapshots[-1][0] == tick
         usable = self.tally.totals["solves"][0] and np.isfinite(voltage_pu).all()
         if usable and not known and (last or len(snapshots) < _MOST_SNAPSHOTS - 1):
-            snapshots.append((tick, self.journal.stage, voltage_pu.copy()))
+            stage, judged = self.journal.stage, statistics.as_judged(self.tally, voltage_pu)
+            snapshots.append(Snapshot(tick, stage, judged, self._judged_in(stage).scale))
 
     def _events(self) -> pd.DataFrame:
         log = sorted(self.journal.log, key=lambda entry: entry[:2])

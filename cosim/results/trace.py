@@ -33,8 +33,8 @@ VARIABLES = {
     "voltage": Variable(("time", "node"), "pu", "voltage magnitude"),
     "q_kvar": Variable(("time", "inverter"), "kvar", "reactive injection"),
     "p_kw": Variable(("time", "inverter"), "kW", "active injection"),
-    "voltage_min": Variable(("time",), "pu", "lowest energised node since the previous row"),
-    "voltage_max": Variable(("time",), "pu", "highest energised node since the previous row"),
+    "voltage_min": Variable(("time",), "pu", "lowest of nominal since the previous row"),
+    "voltage_max": Variable(("time",), "pu", "highest of nominal since the previous row"),
 }
 
 

@@ -44,7 +44,8 @@ class Sites:
         self.taken_over: set[int] = set()
         """Positions in the feeder's loads."""
         self._circuit, self._network = circuit, network
-        self._has_ungrounded = bool(network.ungrounded.any())
+        nodes = zip(self.feeder.index, network.ungrounded.tolist(), strict=True)
+        self._ungrounded = {bus for (bus, _), is_lost in nodes if is_lost}
         self._loads: dict[str, list[Load]] = defaultdict(list)
         for load in self.feeder.loads:
             if load.kind == "load":
@@ -100,17 +101,28 @@ class Sites:
         return Entry(tuple(ports), load_kw)
 
     def _rewired(self, loads: Sequence[Load], connection: Connection | None) -> tuple[Port, ...]:
-        if connection is None:
-            return loads[0].ports
-        bus = self.feeder.buses[loads[0].bus]
-        phases = {phase for load in loads for port in load.ports for phase in port.phases}
-        both_legs = connection == "delta" and bus.split_phase
-        return bus.connect(bus.without_neutrals(None if both_legs else sorted(phases)), connection)
+        """By default as the load is, but between phases where that leaves no return path."""
+        bus, own = self.feeder.buses[loads[0].bus], loads[0].ports
+        is_stranded = any(self._stranded(own))
+        if connection is None and not is_stranded:
+            return own
+        used = {phase for load in loads for port in load.ports for phase in port.phases}
+        phases, every = bus.without_neutrals(sorted(used)), bus.without_neutrals()
+        if connection == "wye":
+            return bus.connect(phases, connection)
+        if bus.split_phase:
+            phases = every
+        elif len(phases) == 1:
+            if not is_stranded or len(every) == 1:
+                return own
+            phases += (every[(every.index(phases[0]) + 1) % len(every)],)
+        return bus.connect(phases, "delta")
 
     def _at_loads(self, connection: Connection | None) -> Iterable[Entry]:
         """Loads on the very same ports share one entry, so that their order cannot matter.
 
         For a delta, all the loads of a bus do: a service's two legs then get one unit across both.
+        A bus with load on one grounded phase has no delta to offer, and keeps the load's own port.
         """
         totals: dict[tuple[Port, ...], float] = defaultdict(float)
         for loads in self._loads.values():
@@ -150,10 +162,19 @@ class Sites:
         return entry._replace(replaces=system)
 
     def _check(self, ports: Sequence[Port]) -> None:
-        if self._has_ungrounded:
-            lost = self._network.stranded(incidence(self.feeder, ports))
-            if names := [port.name for port, on in zip(ports, lost, strict=True) if on]:
-                raise InputError(
-                    f"{some(names)}: this part of the feeder is not grounded, so a phase-to-ground "
-                    'inverter has no return path; use connection = "delta"'
+        if lost := [port for port, on in zip(ports, self._stranded(ports), strict=True) if on]:
+            alone = [p for p in lost if len(self.feeder.buses[p.bus].without_neutrals()) == 1]
+            raise InputError(
+                f"{some(port.name for port in alone or lost)}: this part of the feeder is not "
+                "grounded, so a phase-to-ground inverter has no return path; "
+                + (
+                    "list only buses with two phases or more"
+                    if alone
+                    else 'use connection = "delta"'
                 )
+            )
+
+    def _stranded(self, ports: Sequence[Port]) -> list[bool]:
+        if self._ungrounded.isdisjoint(port.bus for port in ports):
+            return [False] * len(ports)
+        return list(self._network.stranded(incidence(self.feeder, ports)))

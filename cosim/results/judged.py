@@ -1,0 +1,65 @@
+"""The voltages that are held against the range: those that a customer would measure."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from feeders.model import GROUND, Bus, Feeder, Flags, Floats, Port
+
+_HIGH_LEG = 1.5  # its voltage to ground over the bus's level; nothing is rated for it
+
+
+class Judged(NamedTuple):
+    scale: Floats
+    """From a node's voltage to per unit of nominal; NaN if that to ground is not judged."""
+    pairs: list[Port]
+    """Between phases, or from a phase to its neutral."""
+
+
+def judged_voltages(feeder: Feeder, ungrounded: Flags) -> Judged:
+    scale = 1 / np.array([feeder.buses[bus].level_pu for bus, _ in feeder.index])
+    pairs, wires = list[Port](), _neutral_wires(feeder) if feeder.neutral.any() else {}
+    floating = {
+        bus
+        for (bus, _), lost in zip(
+            feeder.index, (ungrounded & ~feeder.neutral).tolist(), strict=True
+        )
+        if lost
+    }
+    for name, bus in feeder.buses.items():
+        if bus.neutrals or bus.phase_pu or bus.three_wire or name in floating:
+            scale[feeder.indices(name, bus.phases)] = np.nan
+            for port in _ports(bus, wires.get(name, GROUND), name in floating):
+                if port.other:
+                    pairs.append(port)
+                else:
+                    scale[feeder.index[name, port.phase]] = 1 / bus.nominal_pu(port)
+    return Judged(scale, pairs)
+
+
+def _ports(bus: Bus, neutral: int, is_floating: bool) -> Iterator[Port]:
+    phases = bus.without_neutrals()
+    if bus.phase_pu and bus.neutrals:
+        neutral = bus.neutrals[0]
+    has_return = bool(neutral) or not (is_floating or bus.three_wire)
+    if len(phases) > 1 and (bus.phase_pu or not has_return):
+        yield from bus.connect(phases, "delta")
+    if has_return or (len(phases) == 1 and not is_floating):
+        for port in (Port(bus.name, phase, neutral) for phase in phases):
+            if len(phases) == 1 or not np.isclose(bus.nominal_pu(port) / bus.level_pu, _HIGH_LEG):
+                yield port
+
+
+def _neutral_wires(feeder: Feeder) -> dict[str, int]:
+    """Each bus's neutral, unless that is merely the star point of one device."""
+    ends = [(line.from_bus, line.phases) for line in feeder.lines]
+    ends += [(line.to_bus, line.to_phases) for line in feeder.lines]
+    ends += [(load.bus, load.ports[0].phases) for load in feeder.loads if len(load.ports) == 1]
+    used = {(bus, node) for bus, nodes in ends for node in nodes}
+    return {
+        name: node
+        for name, bus in feeder.buses.items()
+        for node in reversed(bus.neutrals)
+        if (name, node) in used
+    }
