@@ -26,7 +26,8 @@ _HOURS_FROM_S = 4 * 3600
 
 def render_report(study: Study, result: Result, snapshots: Sequence[Snapshot]) -> str:
     summary = result.summary
-    scale = np.max([snapshot.scale for snapshot in snapshots] or [study.feeder.base_kv * np.nan], 0)
+    # NaN prevails, so a node has a scale only if it was judged to ground at every moment.
+    scale = np.max([np.zeros(len(study.feeder.nodes)), *(each.scale for each in snapshots)], axis=0)
     sections = [*_plots(study, result, scale)] if result.trace.sizes["time"] else []
     if summary["end_s"] >= _HOURS_FROM_S:
         for section in sections:

@@ -75,8 +75,11 @@ class Levels:
 
     def as_rated(self, row: Row) -> Row:
         """A row of the active capacitor, with its powers moved from nominal to rated voltage."""
-        kv = active_rating(self._dss).kv
-        gain = (kv / self.nominal_kv(row["bus"], *row["between"][0])) ** 2
+        port, kv, _ = active_rating(self._dss)
+        nominal_kv = self.nominal_kv(row["bus"], *row["between"][0])
+        if port.bus != row["bus"] or self.nominal_kv(*port) != nominal_kv:
+            return row  # the engine's token admittance from a delta to ground
+        gain = (kv / nominal_kv) ** 2
         return row | {"kv": kv} | {k: row[k] * gain for k in ("kvar", "loss_kw") if k in row}
 
     def _bus(self, name: str) -> Bus:
