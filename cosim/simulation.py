@@ -17,6 +17,7 @@ from cosim.engine.director import Agenda, Director, first_agenda
 from cosim.engine.simpy_engine import SimpyEngine
 from cosim.engine.supervision import Supervisor
 from cosim.errors import RuleError, RunError, warn
+from cosim.results.breakdown import explain
 from cosim.results.folder import RunFolder
 from cosim.results.recorder import Recorder
 from cosim.results.result import Result
@@ -26,6 +27,7 @@ from cosim.study.events import Happening
 from cosim.study.filled import with_defaults
 from cosim.study.study import Study, prepare
 from feeders.errors import CosimError, InputError, PowerFlowError
+from feeders.flow.collapse import Collapse
 from feeders.model import Floats, locate
 
 Hook = Callable[["Simulation"], object]
@@ -236,6 +238,9 @@ class Simulation:
         reason = None
         if isinstance(error, KeyboardInterrupt):
             reason = f"interrupted at {self.time:g} s"
+        elif isinstance(error, Collapse):
+            cause = explain(error, self._recorder.history, self._study.feeder.nodes)
+            reason = f"at {self.time:g} s, {cause}"
         elif error is not None:
             reason = (
                 f"at {self.time:g} s, {error if isinstance(error, CosimError) else repr(error)}"

@@ -21,8 +21,9 @@ RESPONSE = np.dtype(
     ]
     + [(name, float) for name in ("v_low", "v_min", "v_max", "cutoff")]
     + [("ballast", complex)]
+    + [(name, float) for name in ("shift", "last_pu", "came_back")]
 )
-
+"""A port takes the piece of its curve in which v + `shift` lies; see `jumps`."""
 
 _NUDGE = 1e-6
 
@@ -45,20 +46,21 @@ def across(port: Any, u: Complexes) -> complex:
 @inlined
 def _share(z: float, i: float, p: float, exponent: float, v: float, response: Any) -> float:
     """The power drawn at voltage v over the nominal power, divided by v²."""
-    if v <= response.v_low:
+    reading = v + response.shift
+    if reading <= response.v_low:
         return 1.0
-    if v <= response.v_min:
+    if reading <= response.v_min:
         slope = (v - response.v_low) / (response.v_min - response.v_low)
         of_current = response.v_low + slope * (1 - response.v_low)
         of_power = response.v_low + slope * (1 / response.v_min - response.v_low)
         return z + (i * of_current + p * of_power) / v
-    if v > response.v_max:
+    if reading > response.v_max:
         return z + (i + p / response.v_max) / response.v_max
     return z + (i * v + (p * v**exponent if exponent else p)) / (v * v)
 
 
 @inlined
-def _admittance(response: Any, power_kva: complex, squared: float) -> complex:
+def admittance(response: Any, power_kva: complex, squared: float) -> complex:
     """Injected current over voltage, for a port whose power follows its voltage."""
     v = math.sqrt(squared)
     p = power_kva.real * _share(
@@ -69,7 +71,7 @@ def _admittance(response: Any, power_kva: complex, squared: float) -> complex:
     )
     staying = (
         (1 + math.tanh(500 * (v - response.cutoff))) / 2
-        if response.cutoff and v > response.v_low
+        if response.cutoff and v + response.shift > response.v_low
         else 1.0
     )
     return complex(staying * p, -staying * q) + response.ballast
@@ -82,8 +84,8 @@ def delivered(ports: Ports, k: int, u: Complexes) -> complex:
     squared = voltage.real * voltage.real + voltage.imag * voltage.imag
     if not squared:
         return 0j
-    admittance = _admittance(response, ports.power_kva[k], squared) - response.ballast
-    return squared * admittance.conjugate()
+    own = admittance(response, ports.power_kva[k], squared) - response.ballast
+    return squared * own.conjugate()
 
 
 @compiled
@@ -93,9 +95,9 @@ def slope(ports: Ports, k: int, voltage: complex) -> tuple[complex, complex]:
     if not squared:
         return 0j, 0j
     response, power_kva = ports.responses[k], ports.power_kva[k]
-    here = _admittance(response, power_kva, squared)
-    above = _admittance(response, power_kva, squared * (1 + _NUDGE)) - here
-    below = here - _admittance(response, power_kva, squared * (1 - _NUDGE))
+    here = admittance(response, power_kva, squared)
+    above = admittance(response, power_kva, squared * (1 + _NUDGE)) - here
+    below = here - admittance(response, power_kva, squared * (1 - _NUDGE))
     # Some load models jump, and a jump is on one side only.
     is_above = (above * above.conjugate()).real < (below * below.conjugate()).real
     change = (above if is_above else below) * voltage * (2 / (_NUDGE * squared))
@@ -115,7 +117,13 @@ def inject(ports: Ports, u: Complexes, current: Complexes) -> None:
         elif squared == 0:
             continue
         else:
-            injected = add_product(0j, _admittance(responses[k], power, squared), voltage)
+            injected = add_product(0j, admittance(responses[k], power, squared), voltage)
         store(current, port.a, add_product(load(current, port.a), port.gain_a, injected))
         if port.gain_b:
             store(current, port.b, add_product(load(current, port.b), port.gain_b, injected))
+
+
+@compiler(pairs, entry=True, fast=True)
+def add_currents(ports: Ports, u: Complexes, current: Complexes) -> None:
+    """`inject`, for Python."""
+    inject(ports, u, current)

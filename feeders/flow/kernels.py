@@ -9,20 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feeders.flow import injection, pairs, tangent, trend
+from feeders.flow import injection, jumps, pairs, tangent, trend
 from feeders.flow.compiling import compiler
 from feeders.flow.injection import across
 from feeders.flow.pairs import add_product, load, store
 from feeders.model import Complexes, Floats
 
-MODULES = (injection, pairs, tangent, trend)
+MODULES = (injection, jumps, pairs, tangent, trend)
 compiled, inlined = compiler(*MODULES, fast=True), compiler(*MODULES, fast=True, inline=True)
 
 ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("value", complex)])
 PROGRESS = np.dtype(
     [(name, float) for name in ("source_pu", "tolerance_pu", "contraction", "step_pu", "loss_kw")]
     + [(name, np.int64) for name in ("is_linear", "iterations", "slow_rounds", "unchecked")]
-    + [("on_tangent", np.int64)]
+    + [(name, np.int64) for name in ("on_tangent", "has_curves", "held", "damped_solves")]
+    + [("stride", float)]
 )
 MOST_ITERATIONS = 1000
 _MOST_UNCHECKED = 16  # solves in a row that end after one round, and so show no contraction
@@ -33,6 +34,10 @@ _LEAST_RATIO = 0.1  # that is ever relied on
 _LEAST_TANGENT_RATIO = 0.5  # since a tangent goes stale at once when a load passes a kink
 _SLOW_RATIO, _STALE_RATIO = 0.2, 0.01  # that call for a tangent, and for a fresh one
 _RISKY_RATIO = 0.8  # near voltage collapse, where no shortcut is taken
+_STALLED_ROUNDS = 3  # without a smaller step, after which loads are watched for jumps
+_WIDEST_JUMP_PU = 0.02  # a wider swing across a jump may be a stiff load's, so damping goes first
+_LEAST_STRIDE = 1 / 128  # the share of its step that a damped round takes: 1/2, 1/8, and so on
+_DAMPED_SOLVES = 100  # before whole steps are tried again
 NO_PHASE_PU = 0.2
 """Below this no-load voltage a node is a neutral, with nothing to linearise about."""
 
@@ -102,6 +107,14 @@ def _update(u: Complexes, origin: Complexes, source_pu: float, change: Complexes
     return np.int64(largest).view(np.float64) if total < math.inf else math.inf
 
 
+@compiled
+def _damp(
+    change: Complexes, stride: float, u: Complexes, origin: Complexes, source_pu: float
+) -> None:
+    for i in range(len(change)):
+        change[i] = stride * change[i] + (1 - stride) * (u[i] - source_pu * origin[i])
+
+
 @inlined
 def _pass(solver: Solver, first: int, last: int) -> float:
     """One round of u ← origin + Z·current(u) on the active unknowns; returns the largest move."""
@@ -122,6 +135,8 @@ def _pass(solver: Solver, first: int, last: int) -> float:
             change[i] *= solver.inverse_pivots[i]
         _eliminate(solver.upper, solver.change)
     origin = solver.tangent.origin if progress.on_tangent else solver.origin[first:last]
+    if progress.stride < 1:
+        _damp(change, progress.stride, u, origin, progress.source_pu)
     return math.sqrt(_update(u, origin, progress.source_pu, change))
 
 
@@ -140,8 +155,12 @@ def _iterate(solver: Solver, first: int, last: int) -> bool:
     """One ratio of steps can be small by chance, so r is the largest seen lately, with a floor."""
     progress, previous = solver.progress[0], math.inf
     least = _LEAST_TANGENT_RATIO if progress.on_tangent else _LEAST_RATIO
+    least = max(least, 1 - progress.stride)
     slow = _STALE_RATIO if progress.on_tangent else _SLOW_RATIO
-    for _ in range(MOST_ITERATIONS):
+    smallest, stalled, may_release = math.inf, 0, True
+    for _ in range(max(MOST_ITERATIONS, int(30 / progress.stride))):
+        if progress.held and may_release:
+            progress.held = jumps.release(solver.ports, solver.u)
         step = _pass(solver, first, last)
         progress.iterations, progress.step_pu = progress.iterations + 1, step
         if not step < 1e3:
@@ -158,6 +177,13 @@ def _iterate(solver: Solver, first: int, last: int) -> bool:
         if _is_close(progress, step) and progress.unchecked <= _MOST_UNCHECKED:
             return True
         previous = step
+        smallest, stalled = (step, 0) if step < 0.9 * smallest else (smallest, stalled + 1)
+        if stalled >= _STALLED_ROUNDS and progress.has_curves:
+            widest_pu = _WIDEST_JUMP_PU if progress.stride == 1 else math.inf
+            is_first = stalled == _STALLED_ROUNDS
+            if jumps.hold(solver.ports, solver.u, is_first, widest_pu, progress.stride):
+                progress.held, progress.contraction = 1, max(FIRST_RATIO, least)
+                previous, may_release = math.inf, False
     return False
 
 
@@ -223,14 +249,28 @@ def _loss_kw(solver: Solver, first: int, last: int) -> float:
 
 @inlined
 def _solve_ac(solver: Solver, first: int, last: int) -> bool:
-    """Where the tangent fails, the plain iteration decides."""
+    """Where the tangent fails, the plain iteration decides, and then ever more damped ones.
+
+    Damping reaches a solution that whole steps overshoot, as at a load that is an impedance
+    below the network's own. It cannot help constant powers, and never finds their low root.
+    """
     progress, u = solver.progress[0], solver.u[first:last]
     least_pu = progress.tolerance_pu if progress.contraction < _RISKY_RATIO else math.inf
     trend.extrapolate(solver.trend, u.view(np.float64), least_pu)
+    if progress.stride < 1:
+        progress.damped_solves -= 1
+        progress.stride = progress.stride if progress.damped_solves else 1.0
     while not _iterate(solver, first, last):
-        if not progress.on_tangent:
+        if progress.on_tangent:
+            progress.on_tangent = 0
+        elif progress.has_curves and progress.stride > _LEAST_STRIDE:
+            progress.stride = progress.stride / 4 if progress.stride < 1 else 0.5
+            progress.damped_solves = _DAMPED_SOLVES
+        else:
             return False
-        progress.on_tangent, progress.contraction = 0, FIRST_RATIO
+        progress.contraction = max(FIRST_RATIO, 1 - progress.stride)
+        progress.held = 0
+        jumps.release_all(solver.ports)
         _scale(u, progress.source_pu, solver.no_load[first:last])
     if progress.on_tangent:  # the losses need the whole current
         tangent.add(solver.tangent.slopes, 1.0, u, solver.current[first:last])
@@ -239,6 +279,7 @@ def _solve_ac(solver: Solver, first: int, last: int) -> bool:
     if is_worth_it and progress.contraction < _RISKY_RATIO:
         tangent.linearise(solver.tangent, solver.ports, solver.u, solver.origin[first:last])
         progress.on_tangent, progress.slow_rounds, progress.contraction = 1, 0, _LEAST_TANGENT_RATIO
+        progress.stride = 1.0
     return True
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from feeders.errors import InputError, PowerFlowError, some
-from feeders.flow import injection, kernels, tangent
+from feeders.flow import collapse, injection, kernels, tangent
 from feeders.flow.admittance import diagonal, energised_ports, incidence
 from feeders.flow.network import SINGULAR, VERY_SPARSE, Circuit
 from feeders.flow.ordering import schedule
@@ -48,7 +48,7 @@ class GridModel:
     ) -> None:
         """Without `port_responses`, the power at each port is constant."""
         self._circuit, self._is_linear, self._tolerance_pu = circuit, kind == "linear", tolerance_pu
-        feeder, self._count = circuit.feeder, len(ports)
+        feeder, self._count, self._ports = circuit.feeder, len(ports), ports
         responses = list(port_responses) or [Response()] * len(ports)
         responses += [feeder.loads[i].response for i in circuit.load_owner]
         self._responses = np.array([_as_record(r) for r in responses], injection.RESPONSE)
@@ -96,8 +96,8 @@ class GridModel:
 
     def failure(self) -> PowerFlowError:
         """The error for a solve that found nothing, with its likely cause."""
+        step_pu = float(self.solver.progress["step_pu"][0] / self.solver.progress["stride"][0])
         self._start_afresh()
-        step_pu = float(self.solver.progress["step_pu"][0])
         if 0 < step_pu < _LARGEST_ROUNDING_PU:
             return PowerFlowError(
                 f"the AC power flow gets no closer than about {step_pu:.0e} pu here, through "
@@ -113,15 +113,44 @@ class GridModel:
                 f"{symptom}: the wye loads {some(stranded)} are behind a delta winding and have "
                 "no return path; connect them in delta"
             )
-        return PowerFlowError(
-            f"{symptom}: the feeder probably cannot carry this much power; "
-            "reduce the load or the inverters' output"
-        )
+        names = [f"the inverters at {port.name}" for port in self._ports]
+        names += [
+            f"load {loads[i].name}" if loads[i].kind == "load" else loads[i].name
+            for i in self._circuit.load_owner
+        ]
+        power_kva = self.solver.ports.power_kva
+        node, is_rise, culprits = collapse.weakest(self.network, self._incidence, power_kva, names)
+        place = self._circuit.feeder.nodes[node]
+        return collapse.Collapse(symptom, place, is_rise, some(culprits, 3))
+
+    def mismatch_kva(self, phasors: Complexes) -> Floats:
+        """How far these voltages are from satisfying Kirchhoff's current law, at each node."""
+        solver, matrix = self.solver, self.network.ac
+        no_load, count = solver.progress["source_pu"] * matrix.no_load, matrix.unknowns
+        u, current = self._on_slots(phasors), np.zeros_like(no_load)
+        injection.add_currents(solver.ports, u[self._order], current)
+        mismatch = np.zeros(len(u))
+        injected = current[np.argsort(self._order)][:count]
+        mismatch[:count] = abs(matrix.admittance @ (u - no_load)[:count] - injected)
+        return mismatch[self.network.slot]
+
+    def start_from(self, phasors: Complexes) -> None:
+        """Have the next solve begin at these voltages of the nodes."""
+        self._start_afresh()
+        self.solver.u[:] = self._on_slots(phasors)[self._order]
+
+    def _on_slots(self, phasors: Complexes) -> Complexes:
+        expand, count = self.network.expand, self.network.ac.unknowns
+        u = self.solver.progress["source_pu"] * self.network.ac.no_load
+        u[:count] = (expand.T @ phasors)[:count] / (expand.T @ expand).diagonal()[:count]
+        return np.asarray(u)
 
     def _start_afresh(self) -> None:
         solver = self.solver
         solver.u[:] = solver.progress["source_pu"] * solver.no_load
         solver.progress[["contraction", "slow_rounds", "on_tangent"]] = kernels.FIRST_RATIO, 0, 0
+        solver.progress[["stride", "held"]] = 1, 0
+        solver.ports.responses["shift"] = 0
         solver.trend.solution[:] = 0
 
     def _factor(self, reorder: bool) -> None:
@@ -167,6 +196,9 @@ class GridModel:
         ends = _ports(diagonal(fed) @ self._incidence @ self.expand)
         origin = (matrix.no_load + matrix.solve(constant))[order]
         source_row = (matrix.source_row + constant.conj())[order]
+        progress = np.zeros(1, kernels.PROGRESS)
+        progress[["tolerance_pu", "is_linear"]] = self._tolerance_pu, self._is_linear
+        progress["has_curves"] = (windows != (0, math.inf)).any()
         self.solver = kernels.Solver(
             lower=_scheduled(lower, lower.col >= first),
             inverse_pivots=1 / pivots[first:],
@@ -187,9 +219,7 @@ class GridModel:
             sizes=np.zeros(size),
             voltage_pu=self._voltage_pu,
             port_pu=self._port_pu,
-            progress=np.array(
-                [(1, self._tolerance_pu, 0, 0, 0, self._is_linear, 0, 0, 0, 0)], kernels.PROGRESS
-            ),
+            progress=progress,
             tangent=self._tangent(lu, ends),
             trend=new_trend(count - first),
         )
@@ -203,7 +233,7 @@ class GridModel:
 
 
 def _as_record(response: Response) -> tuple[float, ...]:
-    return (*response.p_shares, *response.q_shares, *response.exponents, *response[3:], 0.0)
+    return (*response.p_shares, *response.q_shares, *response.exponents, *response[3:], *[0.0] * 4)
 
 
 def _window(response: Response) -> tuple[float, float]:
