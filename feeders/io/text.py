@@ -1,6 +1,7 @@
 """Turn a file into text, however it was saved."""
 
 import codecs
+import re
 import stat
 import unicodedata
 from pathlib import Path
@@ -16,6 +17,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19\x1b-\x1f]")
+_BINARY = "this is not a text file; save it as plain text in UTF-8"
 
 
 class Text(NamedTuple):
@@ -25,6 +28,23 @@ class Text(NamedTuple):
 
 
 def read_text(path: Path) -> Text:
+    content, known = _decode(path)
+    if "\0" in content:
+        raise InputError(f"{path}: {_BINARY}")
+    return Text(_tidy(content), known)
+
+
+def read_text_without_nuls(path: Path) -> tuple[Text, bool]:
+    """For formats whose own programs put up with stray zero bytes. Also says if there were any."""
+    content, known = _decode(path)
+    text = content.replace("\0", "")
+    has_nuls = len(text) < len(content)
+    if has_nuls and 200 * len(_CONTROLS.findall(text)) > len(text):
+        raise InputError(f"{path}: {_BINARY}")
+    return Text(_tidy(text), known), has_nuls
+
+
+def _decode(path: Path) -> Text:
     try:
         if path.is_dir() or not stat.S_ISREG(path.stat().st_mode):
             raise InputError(f"{path}: this is a folder or a device; name a file")
@@ -39,21 +59,22 @@ def read_text(path: Path) -> Text:
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from None
     try:
-        content, known = raw.decode(_encoding(raw)), True
+        return Text(raw.decode(_encoding(raw)), True)
     except UnicodeDecodeError:
-        content, known = raw.decode("cp1252", errors="replace"), False
-    if "\0" in content:
-        raise InputError(f"{path}: this is not a text file; save it as plain text in UTF-8")
+        return Text(raw.decode("cp1252", errors="replace"), False)
+
+
+def _tidy(content: str) -> str:
     content = content.lstrip("\ufeff").removesuffix("\x1a")
-    content = content.replace("\r\n", "\n").replace("\r", "\n")
-    return Text(unicodedata.normalize("NFC", content), known)
+    return unicodedata.normalize("NFC", content.replace("\r\n", "\n").replace("\r", "\n"))
 
 
 def _encoding(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
-    # Unmarked UTF-16 shows as a zero byte beside each ASCII character.
+    # Unmarked UTF-16 shows as a zero byte beside each ASCII character. Padding does not count.
+    raw = raw[: len(raw.rstrip(b"\0")) + 1]
     if raw[1::2].count(0) > len(raw) // 4:
         return "utf-16-le"
     if raw[::2].count(0) > len(raw) // 4:

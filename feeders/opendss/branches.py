@@ -6,6 +6,7 @@ import numpy as np
 
 from feeders.errors import InputError
 from feeders.opendss.engine import Listed, Row, each, terminals, triangle, y_prim
+from feeders.opendss.machines import unbalance_siemens
 
 _PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault", "gictransformer")
 
@@ -16,11 +17,16 @@ class State(NamedTuple):
     enabled: bool
     open_conductors: list[set[int]]
     steps_on: list[int]
+    siemens: np.ndarray | None = None
+    """Its admittance, where that is not the engine's own matrix."""
 
 
 def close_everything(dss: Any) -> dict[str, State]:
     """An open element's admittance is not its closed one, so note the state and then close."""
     element, states = dss.CktElement, {}
+    for name in each(dss, "indmach012"):
+        if (siemens := unbalance_siemens(dss)) is not None:
+            states[name] = State(True, [set()], [], siemens)
     for kind in _PASSIVE:
         for name in each(dss, kind, disabled=True):
             enabled, ends = element.Enabled(), range(1, element.NumTerminals() + 1)
@@ -46,13 +52,14 @@ def branch_row(
     dss: Any, name: str, state: State, changers: list[Row], listed: Listed
 ) -> tuple[str, Row]:
     kind, _, short = name.partition(".")
-    ends, y, count = terminals(dss), y_prim(dss), dss.CktElement.NumPhases()
+    ends, count = terminals(dss), dss.CktElement.NumPhases()
+    y = y_prim(dss) if state.siemens is None else state.siemens
     opened = set().union(*state.open_conductors)
     closed = state.enabled and len(opened) < count
     row: Row = {"name": short if kind == "line" else name} | ({} if closed else {"closed": False})
     is_line = "trans" not in kind and len(ends) == 2 and ends[0][0] != ends[1][0]
     size = len(ends[0][1])
-    if is_line and all(any(nodes) for _, nodes in ends):
+    if is_line and all(any(nodes) for _, nodes in ends) and _has_impedance(y[:size, size:]):
         kept = [k for k in range(size) if not (closed and k in opened)]
         if len(kept) < size:
             listed["open in some phases only, which stay open"].append(name)
@@ -69,7 +76,10 @@ def branch_row(
         return "lines", row
 
     if closed and opened:
-        raise InputError(f"{name} is open in some phases only, which is not modelled")
+        raise InputError(
+            f"{name} is open in some phases only, which is not modelled; "
+            "open those phases of a line in series with it instead"
+        )
     if kind == "autotrans":  # the far ends of its series winding are on the second bus
         ends[:1] = [(ends[0][0], ends[0][1][:count]), (ends[1][0], ends[1][1][:count])]
     ratios = np.ones(len(ends))
@@ -78,7 +88,18 @@ def branch_row(
     scale = np.repeat(ratios, [len(nodes) for _, nodes in ends])
     y = scale[:, None] * y * scale
     row["terminals"] = [{"bus": bus, "phases": nodes} for bus, nodes in ends]
-    row |= {"g_siemens": triangle(y.real), "b_siemens": triangle(y.imag)}
+    for key, part in (("g_siemens", y.real), ("b_siemens", y.imag)):
+        row[key] = triangle(part) if _is_reciprocal(y) else part.tolist()
     if kind in ("transformer", "autotrans"):
         row["kva"] = float(dss.Properties.Value("kva"))
     return "elements", row | ({"tap_changers": changers} if changers else {})
+
+
+def _is_reciprocal(y: np.ndarray) -> bool:
+    """Not so where the positive- and negative-sequence impedances differ, as in a motor."""
+    return bool(abs(y - y.T).max() <= 1e-7 * abs(y).max())
+
+
+def _has_impedance(y: np.ndarray) -> bool:
+    """Whether a line's symmetric matrix can stand for it. A huge Z0 leaves it no inverse."""
+    return len(y) == 1 or (_is_reciprocal(y) and np.linalg.cond(y) < 1e10)

@@ -7,7 +7,7 @@ its working folder. So it has nowhere else to write, and nothing to run or load.
 import re
 import shutil
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,12 @@ from typing import Any
 from opendssdirect import DSSException
 
 from feeders.errors import InputError, some
-from feeders.io.text import read_text
+from feeders.io.text import Text, read_text_without_nuls
 from feeders.limits import MOST_FILE_BYTES
+from feeders.opendss import old_names
 from feeders.opendss.files import find
-from feeders.opendss.tokens import Parameter, expand, split
+from feeders.opendss.tokens import Parameter, expand, quoted, split
+from feeders.opendss.variables import Variables
 
 _EDITS = {"new", "edit", "batchedit", "more", "m", "~"}
 _PASSED = {
@@ -34,6 +36,7 @@ _OPTIONS = {
     *("voltagebases", "algorithm", "controlmode", "allowduplicates", "earthmodel", "zonelock"),
     *("allocationfactors", "cfactors", "numallociterations", "longlinecorrection", "neglectloady"),
     *("keeplist", "reduceoption", "keepload", "zmag", "defaultdaily", "defaultyearly"),
+    *("pricesignal", "pricecurve"),
 }
 _OWN_OPTIONS = {"tolerance", "maxiterations", "miniterations", "maxcontroliter"}
 _TIMING = {
@@ -50,6 +53,8 @@ _TIMING = {
 _LIBRARIES = {"usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata"}
 _TEXT_FILES, _BINARY_FILES = {"file", "csvfile", "pqcsvfile"}, {"sngfile", "dblfile"}
 _DEEPEST = 100
+_OLD = "names from an older OpenDSS were read as today's"
+_REMOVED = "properties that OpenDSS no longer has were left out"
 
 
 class Script:
@@ -62,7 +67,7 @@ class Script:
         self._scratch = dss.NewContext()
         self._scratch("new circuit.scratch")
         self._properties: dict[str, list[str]] = {}
-        self._variables: dict[str, str] = {}
+        self._variables = Variables()
         self._open: list[Path] = []
         self._folder = Path()
         self._where = ""
@@ -99,7 +104,7 @@ class Script:
         if path in self._open or len(self._open) > _DEEPEST:
             circle = " -> ".join(each.name for each in (*self._open, path))
             raise InputError(f"{self._where}: the files redirect in a circle ({circle}); break it")
-        text, encoding_known = read_text(path)
+        text, encoding_known = self._text(path)
         name = self._label / path.relative_to(self._root) if self._root in path.parents else path
         self.files.append(path)
         self._open.append(path)
@@ -117,17 +122,21 @@ class Script:
                 self._command(parameters)
         self._open.pop()
 
+    def _text(self, path: Path) -> Text:
+        text, had_nuls = read_text_without_nuls(path)
+        if had_nuls:
+            self._skipped["stray zero bytes left out"].append(path.name)
+        return text
+
     def _command(self, parameters: list[Parameter]) -> None:
-        first, *rest = parameters
+        first = self._variables.fill(parameters[0])
         command = "" if first.name else expand(first.value.lower(), self._commands)
-        for parameter in parameters if command != "var" else ():
-            self._substitute(parameter)
+        rest = [p if command == "var" else self._variables.fill(p) for p in parameters[1:]]
         if command in ("redirect", "compile", "cd"):
             self._follow(command, rest)
         elif command == "var":
             for parameter in rest:
-                self._substitute(parameter)
-                self._variables[parameter.name] = parameter.value
+                self._variables.define(parameter)
         elif command in ("buscoords", "latlongcoords"):
             self._note_coordinates(command, rest)
         elif command in ("set", "solve", "solveall"):
@@ -138,8 +147,9 @@ class Script:
                 with suppress(DSSException):  # only the last solve has to succeed
                     self._solve()
         elif command in _EDITS or first.name:
-            self._edit(command, rest if command else parameters)
+            self._edit(command, rest if command else [first, *rest])
         elif command in _PASSED or command == "estimate":
+            rest[:1] = map(self._with_classes, rest[:1])
             self._send("allocateloads" if command == "estimate" else command, rest)
         elif command in _REFUSED:
             raise InputError(f"{self._where}: {command} is not supported; save its result first")
@@ -148,13 +158,6 @@ class Script:
         else:
             raise InputError(
                 f"{self._where}: unknown command {first.value!r}; correct or remove it"
-            )
-
-    def _substitute(self, parameter: Parameter) -> None:
-        name = re.match(r"@[^.^]*", parameter.value)
-        if name and name[0].lower() in self._variables:
-            parameter.raw = _quoted(
-                self._variables[name[0].lower()] + parameter.value[name.end() :]
             )
 
     def _follow(self, command: str, parameters: list[Parameter]) -> None:
@@ -188,7 +191,7 @@ class Script:
             if binary and path.is_file() and path.stat().st_size <= MOST_FILE_BYTES:
                 shutil.copyfile(path, copy)
             else:
-                Path(copy).write_text(read_text(path).content.lower(), encoding="utf-8")
+                Path(copy).write_text(self._text(path).content.lower(), encoding="utf-8")
         return self._copies[path]
 
     def _note_coordinates(self, command: str, parameters: list[Parameter]) -> None:
@@ -224,14 +227,15 @@ class Script:
         elif not command:  # Class.name.property=value, or a property of the active object
             owner, _, name = parameters[0].name.rpartition(".")
             parameters = [Parameter(name, parameters[0].raw), *parameters[1:]]
-            command, target = ("edit", [Parameter("", _quoted(owner))]) if owner else ("~", [])
+            command, target = ("edit", [Parameter("", quoted(owner))]) if owner else ("~", [])
+        target = list(map(self._with_classes, target))
         kind, dot, _ = target[0].value.lower().partition(".") if target else ("", "", "")
         if not dot:
             kind = self._dss.ActiveClass.ActiveClassName().lower()
             if target:
-                target = [Parameter("", _quoted(f"{kind}.{target[0].value}"))]
+                target = [Parameter("", quoted(f"{kind}.{target[0].value}"))]
         kept = []
-        for name, parameter in _named(parameters, self._properties_of(kind)):
+        for name, parameter in self._in_present_terms(kind, parameters):
             saves = kind.endswith("shape") and parameter.value.lower()[:1] in ("d", "s")
             meter = kind in ("energymeter", "monitor")
             if name in _LIBRARIES:
@@ -242,6 +246,33 @@ class Script:
             ):
                 kept.append(self._with_files(name, parameter))
         self._send(command, target + kept)
+
+    def _in_present_terms(
+        self, kind: str, parameters: list[Parameter]
+    ) -> Iterator[tuple[str, Parameter]]:
+        known = self._properties_of(kind)
+        for parameter in parameters:
+            name = expand(parameter.name, known)
+            if name and (present := old_names.present_property(kind, name, known)) != name:
+                self._skipped[_OLD].append(f"{kind}'s {name} as {present}")
+                parameter.name = present
+        for name, parameter in _named(parameters, known):
+            value, remark = old_names.present_value(name, parameter.value)
+            if old_names.is_removed(kind, name):
+                self._skipped[_REMOVED].append(f"{kind}'s {name} ({self._where})")
+            elif remark:
+                self._skipped[_OLD].append(remark)
+                yield name, Parameter(name, value)
+            elif name in old_names.NAMING_ELEMENTS:
+                yield name, self._with_classes(parameter)
+            else:
+                yield name, parameter
+
+    def _with_classes(self, parameter: Parameter) -> Parameter:
+        raw, changes = old_names.present_classes(parameter.raw)
+        for change in changes:
+            self._skipped[_OLD].append(change)
+        return Parameter(parameter.name, raw)
 
     def _with_files(self, name: str, parameter: Parameter) -> Parameter:
         """The parameter under its full name, and with a copy in place of any file."""
@@ -271,15 +302,19 @@ class Script:
 
     def _send(self, command: str, parameters: list[Parameter] | None = None) -> None:
         self._at(self._where)
+        line = " ".join([command, *map(str, parameters or ())])
+        # Lower case, because the engine would fold only ASCII letters. In a pattern, \S is not \s.
+        parts = re.split(r"(\\.)", line) if command == "batchedit" else [line]
         try:
-            # Lower case, because the engine would fold only ASCII letters.
-            self._dss.Text.Command(" ".join([command, *map(str, parameters or ())]).lower())
+            self._dss.Text.Command("".join(p if k % 2 else p.lower() for k, p in enumerate(parts)))
         except DSSException as error:
             said = " ".join(str(error.args[-1]).split())
             if error.args[0] in _HARMLESS:
                 self._skipped["OpenDSS warned"].append(f"{self._where}: {said}")
             else:
-                raise InputError(f"{self._where}: OpenDSS says: {said}") from None
+                raise InputError(
+                    f"{self._where}: OpenDSS says: {said.rstrip('.')}; correct or remove it"
+                ) from None
 
 
 _HARMLESS = {266}  # an element is defined twice, and the second definition edits the first
@@ -297,10 +332,3 @@ def _named(parameters: list[Parameter], names: list[str]) -> list[tuple[str, Par
         position = names.index(name) if name in names else len(names)
         named.append((name or "?", parameter))
     return named
-
-
-def _quoted(text: str) -> str:
-    if re.fullmatch(r"""[^\s,=!"'(\[{/]+""", text):
-        return text
-    pair = next((pair for pair in ('""', "''", "{}", "[]") if pair[1] not in text), "()")
-    return pair[0] + text + pair[1]

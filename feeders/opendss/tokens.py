@@ -51,3 +51,10 @@ def expand(word: str, choices: Sequence[str]) -> str:
     if word in choices:
         return word
     return next((choice for choice in choices if word and choice.startswith(word)), word)
+
+
+def quoted(text: str) -> str:
+    if re.fullmatch(r"""[^\s,=!"'(\[{/]+""", text):
+        return text
+    pair = next((pair for pair in ('""', "''", "{}", "[]") if pair[1] not in text), "()")
+    return pair[0] + text + pair[1]

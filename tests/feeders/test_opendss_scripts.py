@@ -170,7 +170,9 @@ def test_what_cannot_be_read_is_refused_with_its_place(tmp_path, line, expected)
     [("os.kill(os.getpid(), 9)", "engine stopped"), ("time.sleep(600)", "gave no answer for 2 s")],
 )
 def test_an_engine_that_dies_or_hangs_gives_a_message(tmp_path, monkeypatch, fault, expected):
-    sabotage = f"import os, time, feeders.opendss.worker as w; w.solve = lambda _: {fault}; main()"
+    sabotage = (
+        f"import os, time, feeders.opendss.snapshot as w; w.solve = lambda _: {fault}; main()"
+    )
     monkeypatch.setattr(importer, "_START", importer._START.replace("main()", sabotage))
     monkeypatch.setitem(os.environ, "COSIM_OPENDSS_TIMEOUT", "2")
     message = refusal(write(tmp_path, {"m.dss": HEAD + PARTS + TAIL}))
