@@ -1,13 +1,14 @@
 """The rules by name, and the settings that an inverter's control is given."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from agents.laws import ieee1547, proximal
 from agents.laws.power_stage import REQUIRED_SHARE
-from agents.state import ACTIVE, MINIMUM, MOST_POINTS, REACTIVE, InverterState
+from agents.state import ACTIVE, BY_RULE, MINIMUM, MOST_POINTS, REACTIVE, WATT_VAR, InverterState
 
 Rule = Callable[[float, InverterState], float]
 Curve = tuple[tuple[float, float], ...]
@@ -32,6 +33,9 @@ STANDARD: dict[str, Rule] = {
 BUILT_IN = PROXIMAL | STANDARD
 RULES = dict(BUILT_IN)
 """Those, and then any that users register."""
+
+MODEL = "model"
+"""Not a law: it gives each of a feeder's own PV systems the rule that its model says."""
 
 NEEDED_KEYS = {"constant_pf": "power_factor", "constant_q": "constant_q"}
 """The rules that have a setting with no default."""
@@ -108,6 +112,21 @@ class Standard:
 
 
 @dataclass(frozen=True)
+class Nameplate:
+    """What the model of a feeder's own PV system adds to the settings. Powers are per kVA."""
+
+    has_panels: bool = False
+    panels: float = 1.0
+    most: float = math.inf
+    no_vars_below: float = 0.0
+    full_vars_from: float = 0.0
+    vars_when_off: bool = True
+    watts_available: bool = False
+    vars_from: int = BY_RULE
+    keeps_power_factor: bool = False
+
+
+@dataclass(frozen=True)
 class Control:
     """What events can change. Powers are those of one phase."""
 
@@ -121,6 +140,7 @@ class Control:
     reset_every: int
     standard: Standard
     parameters: tuple[float, ...] = ()
+    nameplate: Nameplate = field(default_factory=Nameplate)
 
     def load(self, state: InverterState) -> None:
         """Write the settings into an inverter, and leave what it remembers alone."""
@@ -134,15 +154,16 @@ class Control:
         state.priority = PRIORITIES[standard.priority or "active"]
         if state.priority == MINIMUM and self.rule in ("constant_pf", "watt_var"):
             state.priority = REACTIVE  # they tie Q to P, and meet the rating along that curve
-        state.tapers = bool(standard.low_power_limit)
+        self._load_nameplate(state, bool(standard.low_power_limit))
         inject, absorb = (
             1.0 if x is None else x for x in (standard.inject_limit, standard.absorb_limit)
         )
         state.inject_kvar, state.absorb_kvar = inject * kva, absorb * kva
-        state.has_capability = state.tapers or min(inject, absorb) < 1
+        state.has_capability = min(inject, absorb) < 1 or state.no_vars_kw + state.full_vars_kw > 0
         state.least_absorb_kvar = kva * _CATEGORIES[standard.category or "b"].absorb_share
 
-        q_curve = (standard.watt_var if self.rule == "watt_var" else standard.volt_var) or ()
+        reads_power = self.rule == "watt_var" or state.vars_from != BY_RULE
+        q_curve = (standard.watt_var if reads_power else standard.volt_var) or ()
         state.q_points, state.q_curve = len(q_curve), _flat(q_curve)
         state.p_points, state.p_curve = (
             len(standard.volt_watt or ()),
@@ -162,6 +183,23 @@ class Control:
         state.return_delay_s = standard.return_delay or 0.0
         state.return_ramp_s = standard.return_ramp or 0.0
         state.timed = self.rule not in PROXIMAL or state.protected or state.p_points > 0
+
+    def _load_nameplate(self, state: InverterState, has_low_power_limit: bool) -> None:
+        plate, kva = self.nameplate, self.kva
+        state.has_panels, state.panel_kw = plate.has_panels, kva * plate.panels
+        state.vars_when_off, state.watts_available = plate.vars_when_off, plate.watts_available
+        state.vars_from, state.keeps_power_factor = plate.vars_from, plate.keeps_power_factor
+        # A system's own setting works out Q from the power before the rating clips it.
+        is_clipped_last = plate.vars_from != BY_RULE and self.rated_kw == kva
+        most_kw = kva * plate.most if plate.most < math.inf else self.rated_kw
+        state.read_share = most_kw / state.panel_kw if plate.most < math.inf else 1.0
+        if plate.vars_from == WATT_VAR:  # there OpenDSS applies the limit to that reading alone
+            most_kw = self.rated_kw
+        state.most_kw = most_kw if is_clipped_last else min(most_kw, self.rated_kw)
+        # The standard asks for nothing below 5% of the rated power, and for all from 20%.
+        base_kw = self.rated_kw if has_low_power_limit else 0.0
+        state.no_vars_kw = max((0.05 - 1e-12) * base_kw, kva * plate.no_vars_below)
+        state.full_vars_kw = max(0.2 * base_kw, kva * plate.full_vars_from)
 
 
 def _padded(values: Sequence[float], size: int) -> list[float]:

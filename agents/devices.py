@@ -4,7 +4,8 @@ from collections.abc import Callable, Generator, Sequence
 
 import simpy
 
-from agents.laws.devices import DeviceState, operate
+from agents.laws.controls import take_round
+from agents.laws.devices import LOCAL_VOLTS, MAIN, DeviceState, operate
 from agents.ticks import Alarm, Order
 
 
@@ -19,5 +20,18 @@ def device_process(
     alarm = Alarm(env, Order.ACT)
     for tick in ticks:
         yield alarm.at(tick)
-        if step := operate(device, meter[0], meter[1], tick):
+        if step := operate(device, meter[MAIN], meter[LOCAL_VOLTS], tick):
             move(step)
+
+
+def prompt_device_process(
+    device: DeviceState,
+    meter: Sequence[float],
+    move: Callable[[int], None],
+    next_trial: Callable[[], simpy.Event],
+) -> Generator[simpy.Event, int, None]:
+    """OpenDSS's logic: read each trial solution of an instant, and perhaps move before the next."""
+    while True:
+        tick = yield next_trial()
+        if steps := take_round(device, meter, tick):
+            move(steps)

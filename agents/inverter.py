@@ -94,7 +94,7 @@ class Inverter:
             state.tripped, state.returned = after_outage and state.protected, 1.0
             state.checked_at, state.normal_s, state.beyond_s = NEVER, 0.0, [0.0] * 4
         if not state.tripped:
-            held_kw = terminal[CAP_KW] if before[0] and state.p_points else state.rated_kw
+            held_kw = terminal[CAP_KW] if before[0] and state.p_points else state.most_kw
             steps.connect(state, terminal)
             terminal[CAP_KW] = min(terminal[CAP_KW], held_kw)
 

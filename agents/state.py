@@ -18,14 +18,19 @@ Terminal = MutableSequence[float]
 VOLTAGE, LIMIT_KVAR, AVAILABLE_KW, LOWEST, HIGHEST = range(5)
 # The inverter writes these.
 TARGET_KVAR, ONLINE, CAP_KW, RAMP_FROM_KVAR, RAMP_SINCE = range(5, 10)
-TERMINAL_COLUMNS = 10
+# The sunshine writes these: the AC power before any limit, and whether it is too little to run on.
+OFFERED_KW, CUT_OUT = range(10, 12)
+TERMINAL_COLUMNS = 12
 
 ACTIVE, REACTIVE, MINIMUM = range(3)
 """Priorities: what gives way when P and Q together exceed the rating."""
 
+BY_RULE, SET_POINT, WATT_PF, WATT_VAR = range(4)
+"""Where Q comes from: the rule, or a setting of a feeder's own system that acts with no lag."""
 
-def several(size: int) -> Any:
-    return field(default_factory=lambda: [0.0] * size, metadata={"size": size})
+
+def several(size: int, value: float = 0.0) -> Any:
+    return field(default_factory=lambda: [value] * size, metadata={"size": size})
 
 
 @dataclass(slots=True)
@@ -39,6 +44,8 @@ class InverterState:
     """Whether it needs `elapsed_s` and `available_kw`, which the paper's rules do without."""
     exact: bool = True
     has_capability: bool = False
+    has_panels: bool = False
+    """Whether a model of its panels gives OFFERED_KW, which is otherwise `kw` times the sun."""
     q_kvar: float = 0.0
     """Its last decision, which the output may not have reached yet."""
     limit_kvar: float = 0.0
@@ -53,13 +60,21 @@ class InverterState:
     kva: float = 0.0
     kw: float = 0.0
     rated_kw: float = 0.0
+    most_kw: float = 0.0
     priority: int = ACTIVE
+    vars_from: int = BY_RULE
 
     reset_every: int = 0
     updates: int = 0
     last_target_kvar: float = 0.0
 
-    tapers: bool = False
+    vars_when_off: bool = True
+    keeps_power_factor: bool = False
+    no_vars_kw: float = 0.0
+    full_vars_kw: float = 0.0
+    panel_kw: float = 0.0
+    read_share: float = 1.0
+    """Of the offered power: what the curves of power read."""
     inject_kvar: float = 0.0
     absorb_kvar: float = 0.0
     least_absorb_kvar: float = 0.0
@@ -78,6 +93,7 @@ class InverterState:
     decided_at: int = NEVER
     elapsed_s: float = 0.0
     available_kw: float = 0.0
+    offered_kw: float = 0.0
     response_s: float = 0.0
     watt_response_s: float = 0.0
     smoothed_kvar: float = 0.0
@@ -87,6 +103,7 @@ class InverterState:
     power_factor: float = 1.0
     constant_kvar: float = 0.0
     vars_available: bool = False
+    watts_available: bool = False
     q_points: int = 0
     p_points: int = 0
     q_curve: Sequence[float] = several(2 * MOST_POINTS)

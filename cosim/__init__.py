@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from cosim.simulation import run as run
     from cosim.study.study import load_scenario as load_scenario
     from cosim.sweeps.sweep import sweep as sweep
+    from cosim.verification.verify import verify as verify
     from feeders.errors import CosimError as CosimError
     from feeders.errors import InputError as InputError
 
@@ -46,6 +47,7 @@ _HOMES = {
     "register_rule": "cosim.extensions",
     "run": "cosim.simulation",
     "sweep": "cosim.sweeps.sweep",
+    "verify": "cosim.verification.verify",
 }
 __all__ = list(_HOMES)
 

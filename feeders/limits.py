@@ -10,3 +10,5 @@ MOST_RUNS = 100_000
 """In one sweep."""
 MOST_OWN_TURNS = 10_000_000
 """Listed by a user's clock for one group."""
+MOST_COMPARED_BYTES = 8e9
+"""Of OpenDSS's results, which wait on disk while a day is verified."""

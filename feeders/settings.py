@@ -1,10 +1,10 @@
 """Settings that a feeder carries for others to use: its controls and its shapes."""
 
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
 from feeders.io.fields import (
     Count,
@@ -59,7 +59,39 @@ ShapeNames = dict[
 """`false`, kept as "", stops a kind from falling back on the daily shape."""
 
 
-class RegulatorControl(Table):
+Logic = Annotated[str, choice("logic", "plain", "opendss")]
+
+
+class Reverse(Table):
+    """What a regulator does while power flows back through it."""
+
+    mode: Annotated[str, choice("reverse mode", "reversible", "cogeneration")] = "reversible"
+    set_volts: Positive
+    band_volts: Positive
+    r_volts: Number = 0.0
+    x_volts: Number = 0.0
+    z_volts: Number = 0.0
+    threshold_kw: Number = 100.0
+    delay_s: NonNegative = 60.0
+    neutral: bool = False
+    active: bool = False
+    """At the start."""
+
+
+class _Control(Table):
+    logic: Logic = "plain"
+    _needing_opendss: ClassVar[tuple[str, ...]] = ()
+
+    @model_validator(mode="after")
+    def _suits_its_logic(self) -> Self:
+        keys = [key for key in self._needing_opendss if key in self.model_fields_set]
+        keys += ["this kind"] if getattr(self, "kind", "") == "power_factor" else []
+        if keys and self.logic != "opendss":
+            raise ValueError(f'{keys[0]} needs logic = "opendss"; add that')
+        return self
+
+
+class RegulatorControl(_Control):
     """Volts are on the secondary of the potential transformer. Lists have one value a phase."""
 
     set_volts: Many[Positive]
@@ -77,10 +109,17 @@ class RegulatorControl(Table):
     bus: Name | None = None
     limit_volts: Positive | None = None
     unmodelled: Many[str] = ()
+    z_volts: Number = 0.0
+    delta_backward: bool = False
+    step_volts: Positive | None = None
+    most_steps: Count = 16
+    inverse_time: bool = False
+    reverse: Reverse | None = None
+    _needing_opendss = ("step_volts", "most_steps", "inverse_time", "reverse")
 
 
-class CapacitorControl(Table):
-    kind: Annotated[str, choice("control", "voltage", "kvar", "current", "time")]
+class CapacitorControl(_Control):
+    kind: Annotated[str, choice("control", "voltage", "kvar", "current", "time", "power_factor")]
     on: Number
     off: Number
     branch: Name | None = None
@@ -93,6 +132,11 @@ class CapacitorControl(Table):
     delay_off_s: NonNegative = 15.0
     dead_time_s: NonNegative = 300.0
     override_volts: tuple[Number, Number] | None = None
+    monitored: Many[Name] = ()
+    """The voltages that it reads, each at a node or between two, in place of its branch's."""
+    least_kvar: tuple[Number, Number] = (0.0, 0.0)
+    starts_closed: bool = False
+    _needing_opendss = ("least_kvar", "starts_closed")
 
 
 class Shape(Table):

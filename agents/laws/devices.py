@@ -1,12 +1,22 @@
-"""When a regulator moves its tap, and when a capacitor control switches a step."""
+"""When a regulator moves its tap, and when a capacitor control switches a step.
 
+This is the plain logic, whose move enters the next solve. `regcontrol` and `capcontrol` have
+OpenDSS's, on the same state.
+"""
+
+import math
+from collections.abc import MutableSequence
 from dataclasses import dataclass
 
-from agents.state import NEVER
+from agents.state import NEVER, several
 from agents.ticks import TICKS_PER_SECOND
 
-REGULATOR, ON_WHEN_LOW, ON_WHEN_HIGH, BY_TIME = range(4)
-_DAY = 86_400 * TICKS_PER_SECOND
+REGULATOR, ON_WHEN_LOW, ON_WHEN_HIGH, BY_TIME, BY_POWER_FACTOR = range(5)
+MAIN, LOCAL_VOLTS, REVERSE_VOLTS, KW, KVAR = range(5)
+METER_COLUMNS = 5
+"""What a device reads. The powers are those into the terminal that it watches."""
+NO_REVERSE, REVERSIBLE, COGENERATION = range(3)
+DAY = 86_400 * TICKS_PER_SECOND
 
 
 @dataclass(slots=True)
@@ -14,6 +24,7 @@ class DeviceState:
     """Times are in ticks. `kind` says on which side of `raise_at` it moves up."""
 
     kind: int = REGULATOR
+    as_opendss: bool = False
     raise_at: float = 0.0
     lower_at: float = 0.0
     lowest_volts: float = 0.0
@@ -25,11 +36,38 @@ class DeviceState:
     dead_time: int = 0
     time_of_day: int = 0
     """At tick 0."""
+    direction: int = 1
+    """−1 where a higher tap lowers the voltage that it reads."""
     can_raise: bool = True
     can_lower: bool = True
     wish: int = 0
     due: int = 0
     lowered_at: int = NEVER
+
+    # Only for OpenDSS's logic.
+    is_armed: bool = False
+    timers: MutableSequence[float] = several(4, math.inf)
+    """The ticks at which it has asked to act."""
+    first_timer: int = -1
+    """The one that began the present wait, and that the end of its wish cancels."""
+    tap: float = 0.0
+    step_pu: float = 0.0
+    step_volts: float = 0.0
+    most_steps: int = 0
+    inverse_time: bool = False
+    reverse_mode: int = NO_REVERSE
+    reverse_raise_at: float = 0.0
+    reverse_lower_at: float = 0.0
+    reverse_kw: float = 0.0
+    reverse_delay: int = 0
+    reverse_to_neutral: bool = False
+    is_reversed: bool = False
+    reverse_due: float = math.inf
+    starts_closed: bool = False
+    """A bank counts as closed until its first move, even with no step on."""
+    first_step_kvar: float = 0.0
+    further_step_kvar: float = 0.0
+    """The least reactive flow for which a control by power factor closes a step."""
 
 
 def _wish(device: DeviceState, reading: float, volts: float, tick: int) -> int:
@@ -38,7 +76,7 @@ def _wish(device: DeviceState, reading: float, volts: float, tick: int) -> int:
     if volts < device.lowest_volts:
         return 1
     if device.kind == BY_TIME:
-        hour = (device.time_of_day + tick) % _DAY / _DAY * 24
+        hour = (device.time_of_day + tick) % DAY / DAY * 24
         is_on = (hour - device.raise_at) % 24 < (device.lower_at - device.raise_at) % 24
         return 1 if is_on else -1
     if device.kind == ON_WHEN_HIGH:
@@ -51,7 +89,7 @@ def _wish(device: DeviceState, reading: float, volts: float, tick: int) -> int:
 
 def operate(device: DeviceState, reading: float, volts: float, tick: int) -> int:
     """+1 or −1 to move one step now, or 0. The timer starts anew whenever the wish changes."""
-    wish = _wish(device, reading, volts, tick) if volts else 0
+    wish = device.direction * _wish(device, reading, volts, tick) if volts else 0
     if (wish > 0 and not device.can_raise) or (wish < 0 and not device.can_lower):
         wish = 0
     delay = device.raise_delay if wish > 0 else device.lower_delay

@@ -1,22 +1,11 @@
 """The control modes of IEEE 1547-2018, as EPRI's OpenDER interprets them."""
 
 import math
-from collections.abc import Sequence
 
+from agents.laws.curves import along
 from agents.state import ACTIVE, InverterState
 
 V_REF_RANGE_PU = (0.95, 1.05)
-
-
-def along(curve: Sequence[float], points: int, x: float) -> float:
-    """A piecewise-linear curve that is flat beyond its ends."""
-    if x <= curve[0]:
-        return curve[1]
-    for k in range(2, 2 * points, 2):
-        if x < curve[k]:
-            share = (x - curve[k - 2]) / (curve[k] - curve[k - 2])
-            return curve[k - 1] + share * (curve[k + 1] - curve[k - 1])
-    return curve[2 * points - 1]
 
 
 def approach(present: float, target: float, elapsed_s: float, response_s: float) -> float:
@@ -40,7 +29,8 @@ def _wanted_kw(inverter: InverterState) -> float:
 
 def volt_watt_cap_kw(voltage_pu: float, inverter: InverterState) -> float:
     """The most active power that the volt-watt curve allows. It can accompany any rule."""
-    target = inverter.rated_kw * along(inverter.p_curve, inverter.p_points, voltage_pu)
+    base_kw = inverter.offered_kw if inverter.watts_available else inverter.rated_kw
+    target = base_kw * along(inverter.p_curve, inverter.p_points, voltage_pu)
     inverter.smoothed_cap_kw = approach(
         inverter.smoothed_cap_kw, target, inverter.elapsed_s, inverter.watt_response_s
     )

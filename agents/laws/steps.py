@@ -7,6 +7,7 @@ from agents.state import (
     AVAILABLE_KW,
     CAP_KW,
     NEVER,
+    OFFERED_KW,
     ONLINE,
     RAMP_FROM_KVAR,
     RAMP_SINCE,
@@ -42,8 +43,8 @@ def take_stock(inverter: InverterState, terminal: Terminal, voltage_pu: float, t
     """Bring the time, the sun and the cap on active power up to date for the rule."""
     since = inverter.period if inverter.decided_at == NEVER else tick - inverter.decided_at
     inverter.decided_at, inverter.elapsed_s = tick, since / TICKS_PER_SECOND
-    inverter.available_kw = terminal[AVAILABLE_KW]
-    inverter.cap_kw = inverter.returned * inverter.rated_kw
+    inverter.available_kw, inverter.offered_kw = terminal[AVAILABLE_KW], terminal[OFFERED_KW]
+    inverter.cap_kw = inverter.returned * inverter.most_kw
     if inverter.p_points:
         inverter.cap_kw = min(inverter.cap_kw, volt_watt_cap_kw(voltage_pu, inverter))
 
@@ -89,5 +90,5 @@ def disconnect(inverter: InverterState, terminal: Terminal) -> None:
 
 
 def connect(inverter: InverterState, terminal: Terminal) -> None:
-    inverter.cap_kw = inverter.returned * inverter.rated_kw
+    inverter.cap_kw = inverter.returned * inverter.most_kw
     terminal[ONLINE], terminal[CAP_KW] = 1.0, inverter.cap_kw

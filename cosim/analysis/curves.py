@@ -43,6 +43,7 @@ class _Steady:
         self._rule, self._state = RULES[unit.rule], InverterState()
         prompt = replace(unit.standard, response_time=0.0, watt_response_time=0.0)
         replace(unit, standard=prompt).control(0.0).load(self._state)
+        self._state.has_panels = False  # its nominal power stands for them
         self._bias_pu = unit.hardware.sensing.bias_pu
         self._terminal = [0.0] * TERMINAL_COLUMNS
         self._terminal[ONLINE] = float(is_running)
@@ -81,7 +82,7 @@ def rest_on_curves(study: Study, stage: Stage) -> tuple[Floats, Floats] | None:
     power = outputs(np.ones(len(units)))
     for _ in range(_MOST_PASSES):
         try:
-            voltage_pu = study.sensed(model.solve(power[1], power[0]).port_pu)
+            voltage_pu = study.sensed(model, model.solve(power[1], power[0]).port_pu)
         except PowerFlowError:
             return None
         gap = outputs(voltage_pu) - power

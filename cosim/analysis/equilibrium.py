@@ -101,7 +101,7 @@ def find_equilibrium(
     # What the linear model misses (AC, or a biased sensor) is folded into the offset, repeatedly.
     for passes in range(_MOST_PASSES):
         try:
-            port_pu = study.sensed(model.solve(p_kw, q_kvar).port_pu)
+            port_pu = study.sensed(model, model.solve(p_kw, q_kvar).port_pu)
         except PowerFlowError:
             return None
         for i in np.flatnonzero(stage.acts & (own == 0) & model.live_ports).tolist():

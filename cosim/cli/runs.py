@@ -124,6 +124,37 @@ def convert(
 
 
 @app.command()
+def verify(
+    model: Annotated[str, typer.Argument(metavar="MODEL", help="An OpenDSS master file.")],
+    mode: Annotated[
+        str | None, typer.Option(metavar="daily|yearly|duty", help="Which shapes to follow.")
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Seconds, or a time such as 10:30.")
+    ] = None,
+    duration: Annotated[float | None, typer.Option(metavar="SECONDS", help="The span.")] = None,
+    step: Annotated[float | None, typer.Option(metavar="SECONDS", help="Between solves.")] = None,
+    controls: Annotated[
+        str | None,
+        typer.Option(metavar="static|time", help="Whether taps and capacitors wait their delays."),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")] = False,
+) -> None:
+    """Run an OpenDSS model's day here and in OpenDSS, and compare. Defaults are the model's own."""
+    from cosim.verification import verify as verification
+    from cosim.verification.wording import verification_text
+
+    with messages():
+        begin = float(start) if start and start.replace(".", "", 1).isdecimal() else start
+        found = verification.verify(
+            model, mode=mode, start=begin, duration=duration, step=step, controls=controls
+        )
+        print(json.dumps(found, indent=2, allow_nan=False) if as_json else verification_text(found))
+    if not found["agrees"]:
+        raise typer.Exit(1)
+
+
+@app.command()
 def replay(
     name: Annotated[str, typer.Argument(metavar="NAME|all", help="One experiment, or all.")],
     out: Out,

@@ -2,22 +2,26 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from copy import deepcopy
 from typing import Any, Protocol
 
 import numpy as np
 
 from agents.clocks import clock_records
 from agents.inverter import Inverter
+from agents.laws.devices import METER_COLUMNS
 from agents.state import TERMINAL_COLUMNS, InverterState, record_type, to_record
 from agents.ticks import Alarm, Order, Timetabled, to_ticks
 from cosim.engine import grid, past, timetable
 from cosim.engine.meters import wire_meters
+from cosim.engine.resources import new_resources
+from cosim.engine.sensing import new_sensing
 from cosim.errors import RuleError
 from cosim.results.recorder import Recorder
 from cosim.study.events import Stage
 from cosim.study.fleet import Unit
 from cosim.study.study import Study
+from feeders.model import Response
 
 
 class Listener(Protocol):
@@ -39,7 +43,10 @@ class Engine(ABC):
         self.period, self.end = to_ticks(scenario.grid.period), to_ticks(scenario.run.duration)
         self.on_change = scenario.grid.update == "on_change"
         self.model = study.grid_model(study.initial.feeder)
-        self.devices = [replace(device.settings) for device in study.devices]
+        self.devices = [deepcopy(device.settings) for device in study.devices]
+        self.has_prompt_devices = any(device.as_opendss for device in self.devices)
+        self.move_now: Callable[[int, int], None]
+        """The director's: it moves a device by some steps within the present instant."""
         self.running: list[tuple[Unit, float] | None] = [None] * len(units)
         self.was_dead = np.zeros(len(units), dtype=bool)
 
@@ -55,11 +62,17 @@ class Engine(ABC):
         memory = max(
             (u.hardware.sensing.delay + u.hardware.sensing.delay_spread for u in units), default=0
         )
-        _, firsts, sizes = np.unique(study.gangs, return_index=True, return_counts=True)
         owners = study.circuit.load_owner
+        port_owners = np.append(np.full(len(units), -1), owners)
+        self._load_kva = -(driving.load_kva / [len(load.ports) for load in study.feeder.loads])[
+            owners
+        ]
         pace = np.zeros(1, grid.PACE)
         pace["row_ticks"] = min(self.period * scenario.record.every, 2**62)
-        pace["source_channel"], pace["loads_move"] = driving.source, (driving.load_p >= 0).any()
+        pace["source_channel"] = driving.source
+        pace["loads_move"] = (driving.load_p >= 0).any() or not np.allclose(
+            self._load_kva, -study.circuit.load_kva, rtol=1e-12, atol=0
+        )
         self.core = grid.Core(
             pace=pace,
             solver=self.model.solver,
@@ -67,16 +80,23 @@ class Engine(ABC):
                 [to_record(i.state) for i in self.inverters], record_type(InverterState)
             ),
             terminals=terminals,
-            gangs=np.column_stack([firsts, firsts + sizes])[sizes > 1].astype(np.int64),
+            sensing=new_sensing(study.sensing, study.feeder),
+            yielding=np.flatnonzero([each != Response() for each in study.port_responses]),
             p_kw=np.zeros(len(units)),
             q_kvar=np.zeros(len(units)),
             bank=driving.drive.bank(),
+            resources=new_resources(
+                driving.resources, port_owners, scenario.run.start_time or 0, scenario.grid.period
+            ),
             sun_channels=driving.sun,
             load_channels=np.column_stack([driving.load_p[owners], driving.load_q[owners]]),
-            load_kva=self.model.load_kva,
+            load_kva=self._load_kva,
             ring=past.new_ring(len(units), min(memory, self.end), self.period, not self.on_change),
             meters=wire_meters(
-                study.devices, study.circuit, self.model, np.zeros((len(self.devices), 2))
+                study.devices,
+                study.circuit,
+                self.model,
+                np.zeros((len(self.devices), METER_COLUMNS)),
             ),
             tally=recorder.tally,
             history=recorder.history,
@@ -117,9 +137,8 @@ class Engine(ABC):
                     self._set_inverter(i, unit, mu[i] if wanted else None)
             self.was_dead = ~live
         for device, state in zip(self.study.devices, self.devices, strict=True):
-            state.can_raise, state.can_lower = device.room(
-                self.study.feeder, stage.feeder.switching
-            )
+            for key, value in device.position(self.study.feeder, stage.feeder.switching).items():
+                setattr(state, key, value)
         if self.on_change and self.now % self.period:
             self.call_at(self.now, Order.SOLVE, lambda: self.solve(periodic=False))
 
@@ -134,7 +153,8 @@ class Engine(ABC):
             core = core._replace(solver=model.solver, meters=meters)
         core.pace["passive"], core.pace["source_pu"] = model.passive, stage.feeder.source_pu
         core.pace["is_solved"] = 0
-        self.replace_core(core._replace(load_kva=model.load_kva))
+        scales = np.array(stage.feeder.load_scales)[self.study.circuit.load_owner]
+        self.replace_core(core._replace(load_kva=self._load_kva * scales))
 
     def replace_core(self, core: grid.Core) -> None:
         self.core, self.box = core, grid.pack(core)
@@ -148,9 +168,14 @@ class Engine(ABC):
         self.core.fleet[i] = to_record(inverter.state)
 
     def solve(self, periodic: bool) -> None:
-        if needs := grid.solve_boxed(self.box, self.now, periodic):
+        if needs := grid.solve_boxed(self.box, self.now, periodic, False):
             self.attend(needs)
         self.listener.solved()
+
+    def try_solve(self, tick: int) -> None:
+        """For devices to read, before the solution of the instant is recorded."""
+        if needs := grid.solve_boxed(self.box, tick, True, True):
+            self.attend(needs)
 
     def attend(self, needs: int) -> None:
         if needs & grid.NO_SOLUTION:

@@ -31,6 +31,7 @@ class CompiledEngine(Engine):
         super().__init__(study, recorder, listener, start)
         loop = np.zeros(1, turns.LOOP)
         loop["period"], loop["on_change"], loop["changed_at"] = self.period, self.on_change, -1
+        loop["has_prompt_devices"] = self.has_prompt_devices
         self._solves_between_pauses = _VALUES_BETWEEN_PAUSES // (len(study.feeder.nodes) + 200) + 1
         agents = turns.Agents(
             loop=loop,
@@ -83,13 +84,14 @@ class CompiledEngine(Engine):
             self._enlarge_queues()
         if needs & turns.PAUSED:
             self.listener.solved()
-        if needs & turns.MOVES:
+        if needs & (turns.MOVES | turns.MOVES_NOW):
+            move = self.listener.move if needs & turns.MOVES else self.move_now
             for k in np.flatnonzero(self.agents.moves).tolist():
-                self.listener.move(k, int(self.agents.moves[k]))
+                move(k, int(self.agents.moves[k]))
 
     def configure(self, stage: Stage, mu: Sequence[float] | None) -> None:
         super().configure(stage, mu)
-        for key in ("can_raise", "can_lower"):
+        for key in ("can_raise", "can_lower", "tap"):
             self.agents.devices[key] = [getattr(device, key) for device in self.devices]
 
     def _set_inverter(self, i: int, unit: Unit, mu: float | None) -> None:

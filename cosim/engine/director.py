@@ -34,7 +34,8 @@ class Director:
     def __init__(self, engine: Engine, agenda: Agenda) -> None:
         self._engine, self.agenda = engine, agenda
         self._edit: Edit | None = None
-        self._has_events = False
+        self._has_events = not engine.now  # the start counts as one
+        engine.move_now = self._move_now
         self._own = {id(event) for event in engine.study.scenario.events}
         for entry in agenda.waiting:
             self._engine.call_at(entry[0], Order.EVENT, partial(self._apply_waiting, entry))
@@ -55,6 +56,10 @@ class Director:
         else:
             self._open_edit().move(self._engine.study.devices[change[0]], change[1])
 
+    def _move_now(self, device: int, steps: int) -> None:
+        self._engine.recorder.journal.judge.note_move(device, 1 if steps > 0 else -1)
+        self.apply((device, steps))
+
     def _apply_waiting(self, entry: tuple[int, Change]) -> None:
         waiting = self.agenda.waiting
         del waiting[next(i for i, other in enumerate(waiting) if other is entry)]
@@ -69,9 +74,9 @@ class Director:
     def _commit(self) -> None:
         engine, agenda, edit = self._engine, self.agenda, self._open_edit()
         tick, stage = engine.now, edit.finish()
-        is_event, self._edit, self._has_events = self._has_events or not tick, None, False
+        is_event, self._edit, self._has_events = self._has_events, None, False
         switching = stage.feeder.switching
-        if not tick and switching != engine.study.stages[0].feeder.switching:
+        if is_event and not tick and switching != engine.study.stages[0].feeder.switching:
             agenda.steps = agenda.steps.measured_on(switching)  # a hook has changed time 0
         changed = not tick or stage != agenda.stage
         if changed:

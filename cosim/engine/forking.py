@@ -16,7 +16,7 @@ def copy_state(source: Engine, target: Engine, stage: Stage) -> None:
     _copy_arrays(source.core, target.core)
     target.clocks[:] = source.clocks
     target.running, target.was_dead = list(source.running), source.was_dead.copy()
-    target.devices[:] = map(copy.copy, source.devices)
+    target.devices[:] = copy.deepcopy(source.devices)
     for theirs, ours in zip(source.inverters, target.inverters, strict=True):
         ours.state, ours.rule = copy.copy(theirs.state), theirs.rule
         ours.state.memory, ours.state.beyond_s = (

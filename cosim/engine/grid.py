@@ -9,16 +9,27 @@ from numba.experimental import structref
 
 from agents import state
 from agents.laws import power_stage
-from agents.state import HIGHEST, LOWEST, VOLTAGE
+from agents.state import VOLTAGE
 from agents.ticks import TICKS_PER_SECOND
-from cosim.engine import laws, meters, past, prefetch
+from cosim.engine import laws, meters, past, prefetch, resources, sensing
 from cosim.profiles import sampling
 from cosim.results import history, statistics, trace
-from feeders.flow import kernels
+from feeders.flow import injection, kernels
 from feeders.flow.compiling import compiler
 from feeders.model import Complexes, Floats, Integers
 
-_CALLED = (kernels, meters, past, prefetch, sampling, history, statistics, trace)
+_CALLED = (
+    kernels,
+    meters,
+    past,
+    prefetch,
+    resources,
+    sampling,
+    sensing,
+    history,
+    statistics,
+    trace,
+)
 MODULES = (*_CALLED, *laws.MODULES, *kernels.MODULES)
 compiled = compiler(*MODULES)
 
@@ -42,11 +53,13 @@ class Core(NamedTuple):
     solver: kernels.Solver
     fleet: np.ndarray
     terminals: Floats
-    gangs: Integers
-    """The first inverter and the one after the last, for each unit that acts as one."""
+    sensing: sensing.Sensing
+    yielding: Integers
+    """The inverters whose output follows their voltage outside some range."""
     p_kw: Floats
     q_kvar: Floats
     bank: sampling.Bank
+    resources: resources.Resources
     sun_channels: Integers
     load_channels: Integers
     load_kva: Complexes
@@ -86,12 +99,13 @@ def _inject(core: Core, tick: int) -> int:
         if not math.isfinite(terminal[state.TARGET_KVAR] + terminal[state.CAP_KW]):
             return i
         p_kw, q_kvar = power_stage.deliver(inverter, terminal, sun, tick)
-        is_same = is_same and p_kw == core.p_kw[i] and q_kvar == core.q_kvar[i]
+        is_same = is_same and complex(p_kw, q_kvar) == power_kva[i]
         core.p_kw[i], core.q_kvar[i], power_kva[i] = p_kw, q_kvar, complex(p_kw, q_kvar)
         if inverter.running:
             kvar, generated = kvar + abs(q_kvar), generated + p_kw
             curtailed += terminal[state.AVAILABLE_KW] - p_kw
-            clipped += inverter.kw * sun - terminal[state.AVAILABLE_KW]
+            if not terminal[state.CUT_OUT]:
+                clipped += terminal[state.OFFERED_KW] - terminal[state.AVAILABLE_KW]
     pace.is_solved &= is_same
     rates = core.tally.rates
     rates[statistics.KVAR], rates[statistics.GENERATED] = kvar, generated
@@ -117,31 +131,34 @@ def _follow_profiles(core: Core) -> None:
 
 
 @compiled
-def _publish(core: Core, tick: int) -> None:
-    ring, terminals, port_pu = core.ring, core.terminals, core.solver.port_pu
+def _note_real_outputs(core: Core) -> None:
+    solver, rates = core.solver, core.tally.rates
+    for k in range(len(core.yielding)):
+        i = core.yielding[k]
+        if not solver.ports.windows[i, 0] < solver.port_pu[i] ** 2 <= solver.ports.windows[i, 1]:
+            kva = injection.delivered(solver.ports, i, solver.u)
+            rates[statistics.GENERATED] += kva.real - core.p_kw[i]
+            rates[statistics.KVAR] += abs(kva.imag) - abs(core.q_kvar[i])
+            core.p_kw[i], core.q_kvar[i] = kva.real, kva.imag
+
+
+@compiled
+def _remember_voltages(ring: past.Ring, terminals: Floats, tick: int) -> None:
     row = ring.counts[past.COUNT] % len(ring.ticks)
-    sensed = ring.voltage_pu[row]
-    for i in range(len(port_pu)):
-        own_pu = sensed[i] = port_pu[i]
-        terminals[i, VOLTAGE] = terminals[i, LOWEST] = terminals[i, HIGHEST] = own_pu
-    for k in range(len(core.gangs)):
-        first, last = core.gangs[k, 0], core.gangs[k, 1]
-        total, low, high = 0.0, math.inf, 0.0
-        for i in range(first, last):
-            total, low, high = total + port_pu[i], min(low, port_pu[i]), max(high, port_pu[i])
-        for i in range(first, last):
-            sensed[i] = terminals[i, VOLTAGE] = total / (last - first) if low else 0.0
-            terminals[i, LOWEST], terminals[i, HIGHEST] = low, high
+    for i in range(len(terminals)):
+        ring.voltage_pu[row, i] = terminals[i, VOLTAGE]
     ring.ticks[row] = tick
     ring.counts[past.COUNT] += 1
 
 
 @compiler(*MODULES, inline=True)
-def solve_at(core: Core, tick: int, periodic: bool) -> int:
-    """Returns 0, or what needs attention."""
+def solve_at(core: Core, tick: int, periodic: bool, is_trial: bool) -> int:
+    """Returns 0, or what needs attention. A trial is there to be read, and is not recorded."""
     pace, solver, rows, time_s = core.pace[0], core.solver, core.rows, tick / TICKS_PER_SECOND
     statistics.advance(core.tally, tick)
     drive = sampling.sample(core.bank, time_s)
+    if len(core.resources.links):
+        drive += resources.advance(core.resources, core.bank.levels, core.terminals, tick)
     _follow_profiles(core)
     pace.culprit = _inject(core, tick)
     if pace.culprit >= 0:
@@ -151,8 +168,15 @@ def solve_at(core: Core, tick: int, periodic: bool) -> int:
             return NO_SOLUTION
         if len(core.meters.meters):
             meters.read_meters(core.meters, solver)
+        if len(core.resources.stores):
+            resources.meter_stores(core.resources, solver)
+        sensing.publish(core.sensing, solver, core.terminals)
         pace.is_solved = 1
-    _publish(core, tick)
+    if len(core.yielding):
+        _note_real_outputs(core)
+    if is_trial:
+        return 0
+    _remember_voltages(core.ring, core.terminals, tick)
     statistics.take_in(core.tally, solver, tick)
     history.remember(core.history, tick, solver.voltage_pu, core.q_kvar, drive)
     totals = core.tally.totals[0]
@@ -169,5 +193,5 @@ def solve_at(core: Core, tick: int, periodic: bool) -> int:
 
 
 @compiler(*MODULES, entry=True, allocates=True)
-def solve_boxed(box: Any, tick: int, periodic: bool) -> int:
-    return solve_at(box.content, tick, periodic)
+def solve_boxed(box: Any, tick: int, periodic: bool, is_trial: bool) -> int:
+    return solve_at(box.content, tick, periodic, is_trial)

@@ -1,13 +1,15 @@
 """Importing this lets compiled code call the agents' laws, which are plain Python functions."""
 
 import inspect
+import pkgutil
+from importlib import import_module
 
 from numba.extending import register_jitable
 
-from agents import state, streams
-from agents.laws import clock, devices, ieee1547, power_stage, protection, proximal, steps
+from agents import laws, state, streams
 
-_LAWS = (clock, devices, ieee1547, power_stage, protection, proximal, steps, streams)
+_NAMES = sorted(module.name for module in pkgutil.iter_modules(laws.__path__))
+_LAWS = (*(import_module(f"agents.laws.{name}") for name in _NAMES), streams)
 MODULES = (*_LAWS, state)
 
 for _module in _LAWS:

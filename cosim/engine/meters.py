@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from agents.laws.devices import KVAR, KW, LOCAL_VOLTS, MAIN, REVERSE_VOLTS
 from cosim.study.devices import Device
 from feeders.flow import kernels
 from feeders.flow.compiling import compiler
@@ -16,14 +17,16 @@ from feeders.model import Complexes, Floats
 
 compiled = compiler(kernels, *kernels.MODULES)
 
-_COMPENSATED, _VOLTAGE, _KVAR, _CURRENT, _TIME = range(5)
-_QUANTITIES = ("compensated", "voltage", "kvar", "current", "time")
-_MEAN, _MOST, _LEAST = -1, -2, -3
+_VOLTAGE, _COMPENSATED, _KVAR, _CURRENT = range(4)
+_QUANTITIES = {"compensated": _COMPENSATED, "kvar": _KVAR, "current": _CURRENT}
+MEAN, MOST, LEAST = -1, -2, -3
+# A meter's rows, from each of these on: sensed volts, local volts, amperes, and kV for the power.
+_STARTS = ("voltages", "local", "currents", "kilovolts")
 _METER = np.dtype(
-    [(name, np.int64) for name in ("quantity", "first", "phases", "voltage_phase", "current_phase")]
-    + [("volts_per_pu", float), ("local_volts_per_pu", float), ("per_ampere", complex)]
+    [(name, np.int64) for name in ("quantity", *_STARTS, "voltage_phase", "current_phase")]
+    + [("drop", complex), ("per_ampere", float)]
+    + [("reverse_drop", complex), ("reverse_per_ampere", float)]
 )
-_ROWS = 3  # for each phase: the sensed voltage, the local voltage, and the current
 
 
 class Meters(NamedTuple):
@@ -33,7 +36,7 @@ class Meters(NamedTuple):
     measured: Complexes
     sizes: Floats
     readings: Floats
-    """For each device: its main reading, and its local volts."""
+    """For each device, the columns that `agents.laws.devices` names."""
 
 
 def wire_meters(
@@ -42,24 +45,19 @@ def wire_meters(
     rows: list[Reading] = []
     meters = []
     for meter in (device.meter for device in devices):
-        currents = [Reading([], np.zeros(0, dtype=complex))] * len(meter.voltages)
-        if meter.branch:
-            every = currents_into(circuit, model.network, *meter.branch)
-            currents = [every[k] for k in meter.conductors]
-        phases = (_selector(meter.voltage_phase), _selector(meter.current_phase))
-        scales = (meter.volts_per_pu, meter.local_volts_per_pu, meter.per_ampere)
-        meters.append(
-            (_QUANTITIES.index(meter.quantity), len(rows), len(currents), *phases, *scales)
-        )
-        rows += [
-            row
-            for three in zip(meter.voltages, meter.local, currents, strict=True)
-            for row in three
-        ]
+        every = currents_into(circuit, model.network, *meter.branch) if meter.branch else []
+        starts = []
+        for part in (meter.voltages, meter.local, [every[k] for k in meter.conductors]):
+            starts.append(len(rows))
+            rows += part
+        phases = (selector(meter.voltage_phase), selector(meter.current_phase))
+        drops = (*meter.per_ampere, *meter.reverse_per_ampere)
+        meters.append((_QUANTITIES.get(meter.quantity, 0), *starts, len(rows), *phases, *drops))
+        rows += meter.kilovolts
     weights = np.concatenate([np.zeros(0, dtype=complex), *(row.weights for row in rows)])
     nodes = np.array([node for row in rows for node in row.nodes], dtype=np.int64)
-    starts = np.cumsum([0, *(len(row.nodes) for row in rows)])
-    matrix = sparse.csr_array((weights, nodes, starts), (len(rows), len(circuit.feeder.nodes)))
+    ends = np.cumsum([0, *(len(row.nodes) for row in rows)])
+    matrix = sparse.csr_array((weights, nodes, ends), (len(rows), len(circuit.feeder.nodes)))
     matrix = sparse.coo_array(matrix @ model.expand)
     entries = np.empty(matrix.nnz, kernels.ENTRY)
     entries["row"], entries["column"], entries["value"] = matrix.row, matrix.col, matrix.data
@@ -69,41 +67,52 @@ def wire_meters(
     )
 
 
-def _selector(phase: str) -> int:
-    return int(phase) - 1 if phase.isdigit() else {"avg": _MEAN, "max": _MOST, "min": _LEAST}[phase]
+def selector(phase: str) -> int:
+    return int(phase) - 1 if phase.isdigit() else {"avg": MEAN, "max": MOST, "min": LEAST}[phase]
 
 
 @compiled
-def _chosen(sizes: Floats, first: int, phases: int, selector: int) -> tuple[float, int]:
-    """The value that a control takes from its phases, and the row that it is in."""
-    row, total = first + _ROWS * max(selector, 0), 0.0
-    for k in range(first, first + _ROWS * phases, _ROWS):
+def chosen(sizes: Floats, first: int, last: int, choice: int) -> tuple[float, int]:
+    """The value that a control takes from these rows, and which of them it is."""
+    row, total = first + max(choice, 0), 0.0
+    for k in range(first, last):
         total += sizes[k]
-        if (selector == _MOST and sizes[k] > sizes[row]) or (
-            selector == _LEAST and sizes[k] < sizes[row]
+        if (choice == MOST and sizes[k] > sizes[row]) or (
+            choice == LEAST and sizes[k] < sizes[row]
         ):
             row = k
-    return total / phases if selector == _MEAN else sizes[row], row
+    return total / (last - first) if choice == MEAN else sizes[row], row - first
 
 
 @compiled
-def _reading(meter: Any, measured: Complexes, sizes: Floats) -> float:
-    size, row = _chosen(sizes, meter.first, meter.phases, meter.voltage_phase)
-    if meter.quantity == _COMPENSATED and size:
-        # The current is into the winding, so adding its drop subtracts that of the load's.
-        phasor = measured[row] * (size * meter.volts_per_pu / abs(measured[row]))
-        return abs(phasor + meter.per_ampere * measured[row + 2])
-    if meter.quantity == _CURRENT:
-        return (
-            _chosen(sizes, meter.first + 2, meter.phases, meter.current_phase)[0]
-            * meter.per_ampere.real
+def _compensated(phasor: complex, amperes: complex, drop: complex, per_ampere: float) -> float:
+    """The current is into the winding, so adding its drop subtracts that of the load's."""
+    if per_ampere:
+        return abs(abs(phasor) - per_ampere * abs(amperes))
+    return abs(phasor + drop * amperes)
+
+
+@compiled
+def _read(meter: Any, measured: Complexes, sizes: Floats, reading: Floats) -> None:
+    volts, k = chosen(sizes, meter.voltages, meter.local, meter.voltage_phase)
+    reading[LOCAL_VOLTS] = chosen(sizes, meter.local, meter.currents, meter.voltage_phase)[0]
+    kva = 0j
+    for i in range(meter.kilovolts - meter.currents):
+        kva += measured[meter.kilovolts + i] * measured[meter.currents + i].conjugate()
+    reading[KW], reading[KVAR] = kva.real, kva.imag
+    reading[MAIN] = reading[REVERSE_VOLTS] = volts
+    if meter.quantity == _COMPENSATED and volts:
+        phasor, amperes = measured[meter.voltages + k], measured[meter.currents + k]
+        phasor *= volts / abs(phasor)
+        reading[MAIN] = _compensated(phasor, amperes, meter.drop, meter.per_ampere)
+        reading[REVERSE_VOLTS] = _compensated(
+            phasor, amperes, meter.reverse_drop, meter.reverse_per_ampere
         )
-    if meter.quantity == _KVAR:
-        kvar = 0.0
-        for k in range(meter.first, meter.first + _ROWS * meter.phases, _ROWS):
-            kvar += (measured[k] * measured[k + 2].conjugate()).imag * meter.per_ampere.real
-        return kvar
-    return size * meter.volts_per_pu
+    elif meter.quantity == _CURRENT:
+        size = chosen(sizes, meter.currents, meter.kilovolts, meter.current_phase)[0]
+        reading[MAIN] = size * meter.per_ampere
+    elif meter.quantity == _KVAR:
+        reading[MAIN] = kva.imag
 
 
 @compiled
@@ -114,12 +123,14 @@ def read_meters(meters: Meters, solver: kernels.Solver) -> None:
     for k in range(len(meters.entries)):
         entry = meters.entries[k]
         measured[entry.row] += entry.value * solver.u[entry.column]
-    for k in range(len(measured)):
-        sizes[k] = kernels.magnitude(
-            solver, measured[k], meters.no_load[k] if k % _ROWS < 2 else 0j
-        )
     for d in range(len(meters.meters)):
         meter = meters.meters[d]
-        local, _ = _chosen(sizes, meter.first + 1, meter.phases, meter.voltage_phase)
-        meters.readings[d, 0] = _reading(meter, measured, sizes)
-        meters.readings[d, 1] = local * meter.local_volts_per_pu
+        for k in range(meter.voltages, meter.currents):
+            # The linear model's own magnitude is one of per-unit voltages.
+            unit = abs(meters.no_load[k]) or 1.0
+            sizes[k] = unit * kernels.magnitude(
+                solver, measured[k] / unit, meters.no_load[k] / unit
+            )
+        for k in range(meter.currents, meter.kilovolts):
+            sizes[k] = abs(measured[k])
+        _read(meter, measured, sizes, meters.readings[d])

@@ -1,12 +1,14 @@
 """The reference engine: a SimPy process for the grid, and one for each inverter and device."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from agents.devices import device_process
+from agents.devices import device_process, prompt_device_process
 from agents.inverter import ACTS, CHANGES_OUTPUT
+from agents.laws.controls import MOST_ROUNDS
 from agents.sensors import Past
 from agents.ticks import Alarm, Order
 from cosim.engine import grid, past, timetable
@@ -19,8 +21,15 @@ class _Carrier(Exception):
     """SimPy rebuilds a process's exception from its arguments, which not every class survives."""
 
 
+def _carrying(action: Callable[[Any], None], argument: int) -> None:
+    try:
+        action(argument)
+    except BaseException as error:
+        raise _Carrier(error) from None
+
+
 class SimpyEngine(Engine):
-    _solve_due = False
+    _solve_due = _has_moved = False
 
     def run(self, until: int) -> None:
         takers = self._takers
@@ -44,24 +53,38 @@ class SimpyEngine(Engine):
         """Starts every process, and returns the inverters' generators."""
         env, takers = self.env, np.empty(len(self.inverters), dtype=object)
         solves = range(-(-self.now // self.period) * self.period, self.end + 1, self.period)
+        self._trial = env.event()
         env.process(self._grid(solves))
         for i, inverter in enumerate(self.inverters):
             inverter.reports_actions = self.on_change or self.recorder.actions.wants_more
             takers[i] = inverter.process(env.turn, self._past(i), partial(self._report, i))
             env.process(takers[i])
         for k, device in enumerate(self.devices):
-            meter, move = self.core.meters.readings[k].data, partial(self.listener.move, k)
-            env.process(device_process(env, device, meter, move, solves))
+            meter = self.core.meters.readings[k].data
+            if device.as_opendss:
+                move = partial(self._move_at_once, k)
+                env.process(prompt_device_process(device, meter, move, lambda: self._trial))
+            else:
+                move = partial(self.listener.move, k)
+                env.process(device_process(env, device, meter, move, solves))
         return takers
 
     def _grid(self, solves: range) -> Generator[Alarm, None, None]:
         alarm = Alarm(self.env, Order.SOLVE)
         for tick in solves:
             yield alarm.at(tick)
-            try:
-                self.solve(periodic=True)
-            except BaseException as error:
-                raise _Carrier(error) from None
+            for _ in range(MOST_ROUNDS if self.has_prompt_devices else 0):
+                _carrying(self.try_solve, tick)
+                trial, self._trial, self._has_moved = self._trial, self.env.event(), False
+                trial.succeed(tick)
+                yield alarm.at(tick)  # by when the devices have read it, and their moves are made
+                if not self._has_moved:
+                    break
+            _carrying(self.solve, True)
+
+    def _move_at_once(self, device: int, steps: int) -> None:
+        self._has_moved = True
+        self.move_now(device, steps)
 
     def replace_core(self, core: grid.Core) -> None:
         super().replace_core(core)

@@ -12,23 +12,25 @@ from agents import control, streams
 from agents.inverter import ACTS
 from agents.laws import steps
 from agents.laws.clock import is_taken, wind
-from agents.laws.devices import operate
+from agents.laws.controls import MOST_ROUNDS, take_round
+from agents.laws.devices import LOCAL_VOLTS, MAIN, operate
 from agents.laws.protection import TRIPS, protect
 from agents.state import LIMIT_KVAR, VOLTAGE
 from cosim.engine import grid, past, prefetch
 from feeders.flow.compiling import compiler
 from feeders.model import Integers
 
-_MODULES = (*grid.MODULES, grid, control)
-compiled, inlined = compiler(*_MODULES), compiler(*_MODULES, inline=True)
+MODULES = (*grid.MODULES, grid, control)
+compiled, inlined = compiler(*MODULES), compiler(*MODULES, inline=True)
 
 # What the loop can ask for, beyond what a solve can.
-MOVES, LOG_FULL, QUEUE_FULL, PAUSED = (1 << k for k in range(8, 12))
+MOVES, MOVES_NOW, LOG_FULL, QUEUE_FULL, PAUSED = (1 << k for k in range(8, 13))
 
 COMMAND = np.dtype([("tick", np.int64), ("q_kvar", float), ("cap_kw", float)])
 LOOP = np.dtype(
     [(name, np.int64) for name in ("now", "next_solve", "period", "on_change", "changed_at")]
-    + [(name, np.int64) for name in ("solves_left", "logged", "logs_actions")]
+    + [(name, np.int64) for name in ("solves_left", "logged", "logs_actions", "trials")]
+    + [("has_prompt_devices", np.int64)]
 )
 
 
@@ -63,7 +65,7 @@ def _choose_among(rules: Sequence[control.Rule]) -> Callable[[int, float, Any], 
     return register_jitable(error_model="numpy", _nrt=False, forceinline=True)(choose)
 
 
-_built_in = _choose_among(list(control.BUILT_IN.values()))
+built_in = _choose_among(list(control.BUILT_IN.values()))
 _BUILT_IN_COUNT = len(control.BUILT_IN)
 
 
@@ -137,7 +139,7 @@ def _take_turn(
     if inverter.timed:
         steps.take_stock(inverter, terminal, voltage_pu, tick)
     if inverter.rule < _BUILT_IN_COUNT:
-        q_kvar = _built_in(inverter.rule, voltage_pu, inverter)
+        q_kvar = built_in(inverter.rule, voltage_pu, inverter)
     else:
         q_kvar = _call(agents.addresses[inverter.rule], voltage_pu, inverter)
     inverter.q_kvar = (
@@ -189,12 +191,17 @@ def _act_before(core: grid.Core, agents: Agents, limit: int) -> int:
 
 
 @inlined
-def _check_devices(core: grid.Core, agents: Agents, tick: int) -> int:
-    needs, readings = 0, core.meters.readings
+def _check_devices(core: grid.Core, agents: Agents, tick: int, is_trial: bool) -> bool:
+    """Those with OpenDSS's logic read the trials, and the others the solution that stands."""
+    has_moved, readings = False, core.meters.readings
     for k in range(len(agents.devices)):
-        agents.moves[k] = operate(agents.devices[k], readings[k, 0], readings[k, 1], tick)
-        needs |= MOVES if agents.moves[k] else 0
-    return needs
+        device, agents.moves[k] = agents.devices[k], 0
+        if device.as_opendss and is_trial:
+            agents.moves[k] = take_round(device, readings[k], tick)
+        elif not (device.as_opendss or is_trial):
+            agents.moves[k] = operate(device, readings[k, MAIN], readings[k, LOCAL_VOLTS], tick)
+        has_moved = has_moved or agents.moves[k] != 0
+    return has_moved
 
 
 @compiled
@@ -216,18 +223,25 @@ def _advance(core: grid.Core, agents: Agents, until: int) -> int:
             continue
         elif loop.next_solve < until:
             periodic, loop.now = True, loop.next_solve
-            loop.next_solve += loop.period
         else:
             return 0
-        needs = grid.solve_at(core, loop.now, periodic)
+        is_trial = periodic and loop.has_prompt_devices != 0 and loop.trials < MOST_ROUNDS
+        needs = grid.solve_at(core, loop.now, periodic, is_trial)
+        has_moved = periodic and _check_devices(core, agents, loop.now, is_trial)
+        if is_trial:
+            loop.trials = loop.trials + 1 if has_moved else MOST_ROUNDS
+            if needs or has_moved:
+                return needs | MOVES_NOW
+            continue
         if periodic:
-            needs |= _check_devices(core, agents, loop.now)
+            needs |= MOVES if has_moved else 0
+            loop.next_solve, loop.trials = loop.next_solve + loop.period, 0
         loop.solves_left -= 1
         if needs or loop.solves_left <= 0:
             return needs | PAUSED
 
 
-@compiler(*_MODULES, entry=True, allocates=True)
+@compiler(*MODULES, entry=True, allocates=True)
 def advance(core_box: Any, agents_box: Any, until: int) -> int:
     """Do everything before the tick `until`. Returns 0 when done, or what it needs first."""
     return _advance(core_box.content, agents_box.content, until)

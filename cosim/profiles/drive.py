@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.profiles import synthetic
+from cosim.profiles import shapes, synthetic
 from cosim.profiles.reading import ProfileTable
 from cosim.profiles.sampling import CHANNEL, Bank
 from cosim.profiles.series import Series, Timeline
@@ -16,7 +16,7 @@ from cosim.scenario.profile import Profile, seconds_of_day
 from cosim.scenario.schema import RunSettings
 from feeders.errors import InputError, some
 from feeders.io.text import Text, read_text
-from feeders.model import Feeder, Floats, Load
+from feeders.model import Feeder, Floats
 
 CONSTANT = -1
 """The channel of whatever has no profile."""
@@ -30,15 +30,13 @@ class Follower(NamedTuple):
     """Under which a column may belong to it, the best first."""
     bus: str
     kw: float
-    own: Load | None = None
-    """The feeder's element, which may have shapes."""
 
 
 class Drive:
     """Gathers the channels of a run. Each file is read once, and each column stored once."""
 
-    def __init__(self, feeder: Feeder, run: RunSettings) -> None:
-        self._feeder, self._run = feeder, run
+    def __init__(self, feeder: Feeder, run: RunSettings, period_s: float) -> None:
+        self._feeder, self._run, self._period_s = feeder, run, period_s
         self.notes: list[str] = []
         self.is_synthetic = False
         self._texts: dict[str, Text] = {}
@@ -51,21 +49,8 @@ class Drive:
         times, values, channels = self._arrays
         return Bank(times, values, channels.copy(), np.ones(len(channels) + 1))
 
-    def assign(
-        self, profile: Profile, role: str, followers: Sequence[Follower], reactive: bool = False
-    ) -> list[int]:
-        """A channel for each follower. `role` is sun, load or source."""
-        if profile.shape:
-            channels = [self._shape(profile, f.own, reactive) for f in followers]
-            if bare := [
-                f.names[0] for f, c in zip(followers, channels, strict=True) if c == CONSTANT
-            ]:
-                if len(bare) == len(followers):
-                    raise InputError(
-                        f"nothing here has a {profile.shape} shape; name a file instead"
-                    )
-                self._note(f"these have no {profile.shape} shape, and stay constant: {some(bare)}")
-            return channels
+    def assign(self, profile: Profile, role: str, followers: Sequence[Follower]) -> list[int]:
+        """A channel for each follower of a table or a synthetic day, as sun, load or source."""
         if profile.synthetic:
             return self._synthetic(profile, role, followers)
         table = self._table(profile)
@@ -109,7 +94,7 @@ class Drive:
         else:
             chosen = [table.columns[i % len(table.columns)] for i in range(len(followers))]
         if spare := [table.name(k) for k in table.columns if k not in set(chosen)]:
-            self._note(f"{table.path}: these columns are not used: {some(spare)}")
+            self.note(f"{table.path}: these columns are not used: {some(spare)}")
         return chosen
 
     def _column(
@@ -123,7 +108,7 @@ class Drive:
             series = timeline.series(column)
             values = -series.values if flipped else series.values
             if role == "sun" and (values < 0).any():
-                self._note(f"{table.path}: negative values, as at night, count as 0")
+                self.note(f"{table.path}: negative values, as at night, count as 0")
                 values = np.maximum(values, 0)
             self._series[key] = series._replace(values=values)
         values = self._series[key].values
@@ -134,31 +119,45 @@ class Drive:
                 f"{table.path}: multiplies the source's voltage, so must be near 1; set scale"
             )
         if scale * peak > _SUSPICIOUS.get(role, math.inf) and not profile.in_kw:
-            self._note(
+            self.note(
                 f"{table.path}: multiplies power by up to {scale * peak:.4g}; "
                 'if its values are not shares, set scale (to "peak", say) or in_kw'
             )
         return key, scale
 
-    def _shape(self, profile: Profile, load: Load | None, reactive: bool) -> int:
-        """As in OpenDSS, the first value ends the first interval, and a shape repeats."""
-        name = load and (load.shapes.get(profile.shape or "") or load.shapes.get("daily"))
-        if load is None or not name:
+    def shape(
+        self,
+        profile: Profile,
+        name: str,
+        scale: float,
+        lead_s: float = 0.0,
+        kvar_per_kw: float | None = None,
+    ) -> int:
+        """The channel of one of the feeder's shapes; with `kvar_per_kw`, of its reactive values."""
+        if not name:
             return CONSTANT
-        shape = self._feeder.shapes[name]
-        use_q = reactive and shape.q_values is not None
-        if (key := ("shape", name, use_q)) not in self._series:
-            values = shape.q_values if use_q and shape.q_values is not None else shape.values
-            times = shape.times_s
-            if times is None:
-                times = np.arange(1, len(values) + 1, dtype=np.float64) * float(shape.step_s or 0)
-            if times[0] > 0:
-                times, values = np.append(0, times), np.append(values[-1], values)
-            self._series[key] = Series(times, values, len(times) > 1)
-        nominal = abs(load.kvar if use_q else load.kw) if shape.actual and not load.pv else 1
-        return self._channel(
-            key, self._clock_s(profile), _plain_scale(profile) / (nominal or math.inf)
-        )
+        shape, takes_nearest = self._feeder.shapes[name], profile.interpolation == "opendss"
+        if not shape.actual:
+            kvar_per_kw = None if kvar_per_kw is None or shape.q_values is None else 0.0
+        start_s = self.clock_s(profile) + lead_s
+        if (key := ("shape", name, kvar_per_kw, takes_nearest)) not in self._series:
+            values = shape.values
+            if kvar_per_kw is not None:
+                values = shapes.reactive_values(shape, kvar_per_kw)
+            self._series[key] = shapes.as_series(shape, values, takes_nearest)
+            if not profile.interpolation and shapes.falls_between_points(
+                shape, start_s, self._period_s
+            ):
+                self.note(
+                    "between its points a shape is a straight line here, and the nearest point in "
+                    'OpenDSS; choose with interpolation = "linear" or "opendss" in the profile'
+                )
+        return self._channel(key, start_s, scale)
+
+    def blank(self) -> int:
+        """A channel of 0 that the engine overwrites with a value of its own."""
+        self._series.setdefault(("blank",), Series(np.zeros(1), np.zeros(1)))
+        return self._channel(("blank",), len(self._channels), 1.0)
 
     def _synthetic(self, profile: Profile, role: str, followers: Sequence[Follower]) -> list[int]:
         if role != "sun":
@@ -170,18 +169,18 @@ class Drive:
             self._series[key] = Series(
                 np.arange(len(values), dtype=np.float64) * synthetic.STEP_S, values, True
             )
-        start_s = self._clock_s(profile)
+        start_s = self.clock_s(profile)
         if synthetic.is_dark(start_s, self._run.duration):
-            self._note(
+            self.note(
                 "the synthetic sun is up from 06:00 to 18:00, and the whole run is in the dark; "
                 'set run.start_time = "10:00"'
             )
         lags = [
             round(self._arrivals[f.bus] * profile.crossing_time) if cover else 0 for f in followers
         ]
-        return [self._channel(key, start_s - lag, _plain_scale(profile)) for lag in lags]
+        return [self._channel(key, start_s - lag, plain_scale(profile)) for lag in lags]
 
-    def _clock_s(self, profile: Profile) -> float:
+    def clock_s(self, profile: Profile) -> float:
         try:
             return seconds_of_day(
                 self._run.start_time or 0 if profile.start is None else profile.start
@@ -201,19 +200,19 @@ class Drive:
         starts = np.cumsum([0, *(len(series.values) for series in self._series.values())])
         at = dict(zip(self._series, starts, strict=False))
         channels = [
-            (at[key], len(self._series[key].values), 0, self._series[key].repeats, shift_s, scale)
+            (at[key], len(self._series[key].values), 0, *self._series[key][2:], shift_s, scale)
             for key, shift_s, scale in self._channels
         ]
         times = np.concatenate([np.zeros(0), *(series.times_s for series in self._series.values())])
         values = np.concatenate([np.zeros(0), *(series.values for series in self._series.values())])
         return times, values, np.array(channels, CHANNEL)
 
-    def _note(self, text: str) -> None:
+    def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
 
 
-def _plain_scale(profile: Profile) -> float:
+def plain_scale(profile: Profile) -> float:
     if isinstance(profile.scale, str) or profile.scale < 0:
         raise InputError("scale must be a positive number for a shape or a synthetic day")
     return profile.scale

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.profiles.reading import ProfileTable
+from cosim.profiles.sampling import LINE
 from cosim.profiles.timestamps import DAY_S, parse_stamps
 from cosim.scenario.profile import Profile
 from feeders.errors import InputError
@@ -18,6 +19,9 @@ class Series(NamedTuple):
     values: Floats
     repeats: bool = False
     """If so, the last point is the first one again."""
+    between: int = LINE
+    interval_h: float = 0.0
+    """If not 0, the points are this far apart from 0 on."""
 
 
 class Timeline:

@@ -67,6 +67,8 @@ class Profile(Table):
     max_gap: NonNegative = 3600.0
     after_end: Annotated[str, choice("treatment", "error", "hold", "repeat")] = "error"
 
+    interpolation: Annotated[str, choice("interpolation", "linear", "opendss")] | None = None
+
     cloud_cover: Annotated[float, BeforeValidator(number(0, 1))] = 0.4
     crossing_time: NonNegative = 180.0
 
@@ -88,6 +90,8 @@ class Profile(Table):
             raise ValueError("give exactly one of file, values, synthetic and shape")
         if self.column is not None and self.match is not None:
             raise ValueError("match cannot be given beside column; keep one of the two")
+        if self.interpolation and not self.shape:
+            raise ValueError("interpolation applies only to a shape; leave it out")
         if (self.synthetic or self.shape) and (
             idle := [k for k in _FOR_TABLES if getattr(self, k)]
         ):

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from agents.clocks import BUILT_IN_CLOCKS, OWN_CLOCKS
-from agents.control import PRIORITIES, RULES
+from agents.control import MODEL, PRIORITIES, RULES
 from agents.state import MOST_POINTS
 from cosim.scenario.profile import Profile, seconds_of_day
 from cosim.scenario.settings import Setting, setting
@@ -75,7 +75,7 @@ _period = number(SHORTEST_S, LONGEST_S)
 _positive = number(0, above=True)
 _probability = number(0, 1)
 Time = Annotated[float, BeforeValidator(_time)]
-RuleName = Annotated[str, _registered("rule", RULES)]
+RuleName = Annotated[str, _registered("rule", RULES, [MODEL])]
 ShortCurve = Annotated[Curve, Field(max_length=MOST_POINTS)]
 Names = Many[Name]
 

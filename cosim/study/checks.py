@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from agents.control import NEEDED_KEYS
+from agents.control import MODEL, NEEDED_KEYS, RULES
 from agents.ticks import to_ticks
 from cosim.scenario.schema import Event, Group, Scenario
 from cosim.study.fleet import Unit
 from cosim.study.sites import takes_over
+from cosim.study.takeover import follows_model
 from feeders.io.document import Document
 from feeders.limits import MOST_ACTIONS, MOST_SOLVES
 
@@ -98,6 +99,8 @@ def _size_faults(group: Group) -> Faults:
 
 
 def _standard_faults(group: Group) -> Faults:
+    if follows_model(group) and group.buses and not takes_over(group):
+        yield "rule", '"model" is for the feeder\'s own PV systems; set buses = "pvsystems"'
     for rule, key in NEEDED_KEYS.items():
         if group.rule == rule and getattr(group, key) is None:
             yield key, f'is missing; rule = "{rule}" needs it'
@@ -135,6 +138,8 @@ def event_faults(event: Event, duration: float | None, whole: bool = True) -> Fa
         yield "at", _after_the_end(event.at, duration)
     if event.set and event.set.step is not None and event.set.mu is not None:
         yield "set", "mu cannot be given beside step; keep one of the two"
+    if event.set and event.set.rule == MODEL and MODEL not in RULES:
+        yield "set", 'rule = "model" can only be set from the start; name another rule here'
     if not whole:
         return
     given = event.model_dump(exclude_none=True, exclude={"at"})

@@ -2,37 +2,27 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from agents.laws.devices import BY_TIME, ON_WHEN_HIGH, ON_WHEN_LOW, REGULATOR, DeviceState
+from agents.laws import devices as laws
+from agents.laws.devices import DeviceState
 from agents.ticks import to_ticks
 from cosim.scenario.schema import Scenario
+from cosim.study.meters import Meter, capacitor_meter, regulator_meter
 from cosim.study.names import Names
 from feeders.errors import InputError, some
-from feeders.flow.meters import Reading, terminals_of, voltage_between
-from feeders.model import Feeder, Port, Regulator, Terminal, locate
-from feeders.settings import CapacitorControl, RegulatorControl
+from feeders.model import Feeder, Regulator
+from feeders.settings import RegulatorControl
 from feeders.state import Switching
 
-_KINDS = {"voltage": ON_WHEN_LOW, "kvar": ON_WHEN_HIGH, "current": ON_WHEN_HIGH, "time": BY_TIME}
-
-
-@dataclass(frozen=True)
-class Meter:
-    quantity: str
-    """compensated, voltage, kvar or current; "time" reads nothing."""
-    voltages: Sequence[Reading]
-    """One for each phase, in per unit; so are `local` and the currents."""
-    local: Sequence[Reading]
-    volts_per_pu: float
-    local_volts_per_pu: float
-    voltage_phase: str
-    branch: tuple[int, int] | None = None
-    """The position among the switchable branches, and the terminal, whose currents it reads."""
-    conductors: Sequence[int] = ()
-    current_phase: str = "1"
-    per_ampere: complex = 0
-    """The compensator's volts, the secondary's amperes, or kvar per unit of voltage."""
+_KINDS = {
+    "voltage": laws.ON_WHEN_LOW,
+    "kvar": laws.ON_WHEN_HIGH,
+    "current": laws.ON_WHEN_HIGH,
+    "time": laws.BY_TIME,
+    "power_factor": laws.BY_POWER_FACTOR,
+}
+_REVERSE_MODES = {"reversible": laws.REVERSIBLE, "cogeneration": laws.COGENERATION}
 
 
 @dataclass(frozen=True)
@@ -44,14 +34,14 @@ class Device:
     steps: Sequence[Sequence[int]] = ()
     """For a capacitor bank: the positions of each step's parts."""
 
-    def room(self, feeder: Feeder, switching: Switching) -> tuple[bool, bool]:
-        """Whether it can go up, and down."""
+    def position(self, feeder: Feeder, switching: Switching) -> dict[str, float]:
+        """The fields of its state that say where it stands."""
         if self.regulator is None:
             on = [switching.capacitors_on[rows[0]] for rows in self.steps]
-            return not all(on), any(on)
+            return {"can_raise": not all(on), "can_lower": any(on), "tap": sum(on)}
         low, high = feeder.regulators[self.regulator].tap_range
         tap = switching.taps[self.regulator][0]
-        return tap < high, tap > low
+        return {"can_raise": tap < high, "can_lower": tap > low, "tap": tap}
 
 
 def find_devices(scenario: Scenario, names: Names, notes: list[str]) -> list[Device]:
@@ -88,17 +78,6 @@ def _fixed(kind: str, names: list[str]) -> list[str]:
     )
 
 
-def _winding_voltages(feeder: Feeder, terminal: Terminal, delta: bool) -> list[Reading]:
-    """An imported winding lists its return conductor last; a regulator's own lists only phases."""
-    bus, nodes = terminal
-    lines = feeder.buses[bus].without_neutrals(nodes)
-    if delta:
-        pairs = list(zip(lines, (*lines[1:], lines[0]), strict=True))
-    else:
-        pairs = [(phase, nodes[-1] if nodes[-1] not in lines else 0) for phase in lines]
-    return [voltage_between(feeder, bus, a, b) for a, b in pairs]
-
-
 def _regulator(
     feeder: Feeder, position: int, regulator: Regulator, control: RegulatorControl
 ) -> Device:
@@ -109,43 +88,35 @@ def _regulator(
         raise InputError(
             f"the control of {regulator.name} names a terminal that it lacks; correct it"
         )
-    bus, nodes = terminal = element.terminals[side]
-    if element.kva and len(nodes) == 2:  # one winding, between any two nodes
-        local = [voltage_between(feeder, bus, *nodes)]
-    else:
-        local = _winding_voltages(feeder, terminal, control.delta)
-    voltages, sensed_bus = local, feeder.buses[bus]
-    if control.bus:
-        sensed_bus, phases = locate(feeder.buses, control.bus, ground=True)
-        across = len(local[0].nodes) == 2 and len(sensed_bus.without_neutrals(phases)) > 1
-        if len(local) == 1 and not across:
-            phases = sensed_bus.without_neutrals(phases)[:1]
-        voltages = _winding_voltages(feeder, Terminal(sensed_bus.name, phases), across)[
-            : len(local)
-        ]
     middle, band = control.set_volts[0], control.band_volts[0]
     delay = to_ticks(control.delay_s)
     settings = DeviceState(
-        kind=REGULATOR,
+        kind=laws.REGULATOR,
+        as_opendss=control.logic == "opendss",
         raise_at=middle - band / 2,
         lower_at=middle + band / 2,
         highest_volts=control.limit_volts or 0.0,
         raise_delay=delay,
         lower_delay=delay,
         repeat_delay=to_ticks(control.tap_delay_s),
+        direction=1 if side == regulator.winding[1] else -1,
+        step_pu=regulator.step_pu,
+        step_volts=control.step_volts or regulator.step_pu * middle,
+        most_steps=control.most_steps,
+        inverse_time=control.inverse_time,
     )
-    compensation = complex(control.r_volts[0], control.x_volts[0]) / control.ct_amps
-    meter = Meter(
-        "compensated",
-        voltages,
-        local[: len(voltages)],
-        1000 * sensed_bus.base_kv / control.pt_ratio,
-        1000 * feeder.buses[bus].base_kv / control.pt_ratio,
-        _checked_phase(regulator.name, control.phase, len(voltages)),
-        (len(feeder.lines) + regulator.winding[0], side),
-        range(len(voltages)),
-        per_ampere=0 if control.bus else compensation,
-    )
+    if (back := control.reverse) and not control.bus:
+        settings = replace(
+            settings,
+            reverse_mode=_REVERSE_MODES[back.mode],
+            reverse_raise_at=back.set_volts - back.band_volts / 2,
+            reverse_lower_at=back.set_volts + back.band_volts / 2,
+            reverse_kw=back.threshold_kw,
+            reverse_delay=to_ticks(back.delay_s),
+            reverse_to_neutral=back.neutral,
+            is_reversed=back.active,
+        )
+    meter = regulator_meter(feeder, regulator, control, side)
     has_twins = sum(other.name == regulator.name for other in feeder.regulators) > 1
     name = f"{regulator.name}.{regulator.phases[0]}" if has_twins else regulator.name
     return Device(name, settings, meter, regulator=position)
@@ -159,60 +130,25 @@ def _banks(names: Names, time_of_day: int) -> Iterator[Device]:
     for capacitor in feeder.capacitors:
         if control := capacitor.control:
             low, high = control.override_volts or (0.0, 0.0)
+            own, as_opendss = steps[capacitor.name], control.logic == "opendss"
+            on, off = control.on, control.off
+            if control.kind == "power_factor":  # the law counts leading from 1 to 2
+                on, off = on + 2 * (on < 0), off + 2 * (off < 0)
             settings = DeviceState(
                 kind=_KINDS[control.kind],
-                raise_at=control.on,
-                lower_at=control.off,
+                as_opendss=as_opendss,
+                raise_at=on,
+                lower_at=off,
                 lowest_volts=low,
                 highest_volts=high,
                 raise_delay=to_ticks(control.delay_on_s),
                 lower_delay=to_ticks(control.delay_off_s),
-                dead_time=to_ticks(control.dead_time_s),
+                # OpenDSS keeps the dead time only for a bank of one step.
+                dead_time=0 if as_opendss and len(own) > 1 else to_ticks(control.dead_time_s),
                 time_of_day=time_of_day,
+                starts_closed=control.starts_closed,
+                first_step_kvar=control.least_kvar[0],
+                further_step_kvar=control.least_kvar[1],
             )
-            meter = _capacitor_meter(names, capacitor.name, capacitor.ports, control)
-            own = steps[capacitor.name]
+            meter = capacitor_meter(names, capacitor.name, capacitor.ports, control)
             yield Device(capacitor.name, settings, meter, steps=[own[k] for k in sorted(own)])
-
-
-def _capacitor_meter(
-    names: Names, name: str, ports: Sequence[Port], control: CapacitorControl
-) -> Meter:
-    """At the branch that it names, or else at the bank's own terminals."""
-    feeder, branch, conductors = names.feeder, None, list[int]()
-    bus, voltages = ports[0].bus, [voltage_between(names.feeder, *port) for port in ports]
-    if control.branch:
-        position = names.lines(control.branch)[0]
-        ends = terminals_of(feeder.switchable[position])
-        bus, nodes = ends[min(control.terminal, len(ends)) - 1]
-        lines = feeder.buses[bus].without_neutrals(nodes)
-        delta = control.kind == "voltage" and len(lines) > 1 and ports[0].other in lines
-        voltages = _winding_voltages(feeder, Terminal(bus, lines), delta)
-        if control.kind in ("kvar", "current"):
-            branch = (position, min(control.terminal, len(ends)) - 1)
-            conductors = [nodes.index(phase) for phase in lines]
-    needs_current = control.kind in ("kvar", "current")
-    line = feeder.lines[branch[0]] if branch and branch[0] < len(feeder.lines) else None
-    if needs_current and (branch is None or (line and not line.impedance_ohm.any())):
-        raise InputError(
-            f"the control of {name} needs a `branch` with an impedance to measure; name one"
-        )
-    base_kv = feeder.buses[bus].base_kv
-    return Meter(
-        control.kind,
-        voltages,
-        voltages,
-        1000 * base_kv / control.pt_ratio,
-        1000 * base_kv / control.pt_ratio,
-        _checked_phase(name, control.pt_phase, len(voltages)),
-        branch,
-        conductors,
-        _checked_phase(name, control.ct_phase, len(voltages)),
-        base_kv if control.kind == "kvar" else 1 / control.ct_ratio,
-    )
-
-
-def _checked_phase(name: str, phase: str, count: int) -> str:
-    if phase.isdigit() and int(phase) > count:
-        raise InputError(f"the control of {name} reads conductor {phase} of {count}; correct it")
-    return phase

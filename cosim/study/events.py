@@ -1,12 +1,14 @@
 """What each key of an event does. A new event is a key in the schema and a method here."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from agents.control import NEEDED_KEYS
+from agents.control import NEEDED_KEYS, Nameplate
+from agents.state import BY_RULE
 from cosim.scenario.schema import Event, InverterChange
 from cosim.study.devices import Device
 from cosim.study.fleet import Unit
@@ -171,9 +173,23 @@ class Edit:
                     values = {"step": None, "mu": None} | values
                 if standard := {k: values.pop(k) for k in NEEDED_KEYS.values() if k in values}:
                     values["standard"] = replace(self._units[i].standard, **standard)
+                values["nameplate"] = _after_change(self._units[i], values)
                 self._units[i] = replace(self._units[i], **values)
             needed = NEEDED_KEYS.get(change.rule or "")
             if needed and any(getattr(self._units[i].standard, needed) is None for i in found):
                 self._faults.append(("set", f'rule = "{change.rule}" needs {needed}; add it'))
             detail = ", ".join(f"{key} = {value}" for key, value in given.items())
             self.log.append(Happening("set", name, detail))
+
+
+def _after_change(unit: Unit, values: dict[str, Any]) -> Nameplate:
+    """A new size replaces a PV system's own panels, and a new rule its own setting of Q."""
+    plate = unit.nameplate
+    if "kw" in values:
+        plate = replace(plate, has_panels=False, most=math.inf)
+    if "kva" in values:  # the panels stay as they are
+        ratio = unit.kva / values["kva"]
+        plate = replace(plate, panels=plate.panels * ratio, most=plate.most * ratio)
+    if "rule" in values:
+        plate = replace(plate, vars_from=BY_RULE, keeps_power_factor=False)
+    return plate

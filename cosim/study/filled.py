@@ -8,6 +8,7 @@ from cosim.scenario.schema import Event, Scenario
 from cosim.study.fleet import DEFAULT_OVERSIZE
 from cosim.study.sites import takes_over
 from cosim.study.study import Study
+from cosim.study.takeover import follows_model
 
 
 def with_defaults(study: Study, default_step: float, more_events: Sequence[Event] = ()) -> Scenario:
@@ -32,7 +33,9 @@ def with_defaults(study: Study, default_step: float, more_events: Sequence[Event
                 defaults |= {key: value for key, value in filled.items() if value is not None}
         if given.kva is None and given.penetration is not None:
             defaults["oversize"] = DEFAULT_OVERSIZE
-        if given.mu is None and (given.rule not in STANDARD or rules_change):
+        if given.mu is None and (
+            not (given.rule in STANDARD or follows_model(given)) or rules_change
+        ):
             defaults["step"] = default_step
         group.update(defaults | group)
     return Scenario.model_validate(data)

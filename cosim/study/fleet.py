@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from agents.clocks import Clock
-from agents.control import PROXIMAL, STANDARD, Control, Standard
+from agents.control import PROXIMAL, STANDARD, Control, Nameplate, Standard
 from agents.inverter import Actuation, Hardware
-from agents.laws.power_stage import headroom
+from agents.laws.capability import headroom
 from agents.sensors import Sensing
 from agents.streams import Stream
 from agents.ticks import TICKS_PER_SECOND, to_ticks
@@ -16,7 +16,7 @@ from cosim.scenario.schema import NUMERIC_KEYS, Group, RunSettings
 from cosim.scenario.settings import OTHERS, is_range
 from cosim.study.pacing import paced
 from cosim.study.sites import Entry, Sites
-from cosim.study.takeover import own_control
+from cosim.study.takeover import OwnControl, own_control
 from feeders.errors import InputError, some
 from feeders.io.document import Document
 from feeders.limits import MOST_INVERTERS
@@ -51,6 +51,8 @@ class Unit:
     leader: str
     """Its own name, or that of the first phase of the three-phase unit that it is part of."""
     entry: Entry = field(compare=False, repr=False)
+    nameplate: Nameplate = field(default_factory=Nameplate)
+    reads_as_modelled: bool = False
     tripped: bool = False
 
     @property
@@ -65,7 +67,11 @@ class Unit:
     def is_plain(self) -> bool:
         """Whether it is an inverter as the paper has them."""
         s = self.settings
-        limited = s.low_power_limit or s.inject_limit is not None or s.absorb_limit is not None
+        plate = self.nameplate
+        tapers = plate.no_vars_below or plate.full_vars_from or not plate.vars_when_off
+        limited = (
+            tapers or s.low_power_limit or s.inject_limit is not None or s.absorb_limit is not None
+        )
         extras = limited or s.trips or s.volt_watt or s.priority != "active"
         return self.rule in PROXIMAL and not extras
 
@@ -95,6 +101,7 @@ class Unit:
             self.reset_every,
             self.standard,
             self.parameters,
+            self.nameplate,
         )
 
 
@@ -105,6 +112,7 @@ class _Seat(NamedTuple):
     position: int
     """The entry's place in `buses`."""
     leader: str
+    own: OwnControl
 
 
 def build_fleet(
@@ -119,14 +127,14 @@ def build_fleet(
     for number, group in enumerate(groups):
         seats: list[_Seat] = []
         for position, entry in sites.placed(document, number, group, run.seed).items():
-            first, as_one = len(seats), own_control(group, entry).three_phase
+            first, own = len(seats), own_control(group, entry)
             for port in entry.ports:
                 phases = sites.feeder.buses[port.bus].without_neutrals(port.phases)
                 name = ".".join([port.bus, *map(str, phases)])
                 taken[name] += 1
                 suffix = f"#{taken[name]}" if taken[name] > 1 else ""
-                leader = seats[first].name if as_one and seats[first:] else name + suffix
-                seats.append(_Seat(name + suffix, port, entry, position, leader))
+                leader = seats[first].name if own.three_phase and seats[first:] else name + suffix
+                seats.append(_Seat(name + suffix, port, entry, position, leader, own))
         if len(units) + len(seats) > MOST_INVERTERS:
             message = f"makes over {MOST_INVERTERS:,} inverters, which is the limit; use fewer"
             document.fault(("inverters", number, "buses"), message)
@@ -164,7 +172,7 @@ class _GroupBuilder:
         kva, kw = self._ratings()
         step, mu = self._optional("step"), self._optional("mu")
         cost, v_ref, reset_every = map(self._values, ("cost", "v_ref", "reset_every"))
-        own = [own_control(group, seat.entry) for seat in self.seats]
+        own = [seat.own for seat in self.seats]
         standard, rated = self._standard_settings(), self._optional("rated_power")
         return [
             Unit(
@@ -188,6 +196,8 @@ class _GroupBuilder:
                 has_profile=group.profile is not None,
                 leader=seat.leader,
                 entry=seat.entry,
+                nameplate=own[i].nameplate,
+                reads_as_modelled=own[i].reads_as_modelled,
             )
             for i, seat in enumerate(self.seats)
         ]

@@ -10,19 +10,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from agents.control import STANDARD
 from agents.ticks import to_ticks
 from cosim.scenario.files import ScenarioLike, open_scenario, validate_leniently
 from cosim.scenario.includes import expand_includes
 from cosim.scenario.schema import Scenario
 from cosim.study.checks import check_consistency, check_size, unused_keys
 from cosim.study.devices import Device, find_devices
-from cosim.study.driving import Driving, assign_profiles, locate_profiles
+from cosim.study.driving import Driving, assign_profiles, locate_profiles, with_own_shapes
 from cosim.study.events import Edit, Stage
 from cosim.study.fleet import Unit, build_fleet
 from cosim.study.names import Names
+from cosim.study.omissions import omissions
+from cosim.study.sensing import Gang, find_gangs
 from cosim.study.sites import Sites
-from feeders.errors import InputError, some
+from cosim.study.takeover import follows_model
+from feeders.errors import InputError
 from feeders.flow.admittance import incidence
 from feeders.flow.models import GridModel
 from feeders.flow.network import Circuit
@@ -30,7 +32,7 @@ from feeders.flow.sensitivity import Sensitivity
 from feeders.io.catalog import find_feeder
 from feeders.io.document import Document
 from feeders.io.loading import LoadedFeeder, load_feeder
-from feeders.model import Feeder, Floats, Integers, locate
+from feeders.model import Feeder, Floats, Integers, Response, locate
 from feeders.state import FeederState, Switching, initial_state
 
 
@@ -51,6 +53,7 @@ class Study:
     recorded_nodes: Integers
     driving: Driving
     devices: list[Device]
+    sensing: list[Gang]
 
     @property
     def is_steady(self) -> bool:
@@ -75,9 +78,29 @@ class Study:
     def incidence(self) -> sparse.csr_array:
         return incidence(self.feeder, [unit.port for unit in self.units])
 
-    def sensed(self, port_pu: Floats) -> Floats:
-        """The voltages at the ports, averaged over each unit that acts as one."""
-        return np.bincount(self.gangs, port_pu)[self.gangs] / np.bincount(self.gangs)[self.gangs]
+    def sensed(self, model: GridModel, port_pu: Floats) -> Floats:
+        """The voltage that each inverter acts on, in the model's last solution."""
+        sensed, feeder = port_pu.copy(), self.feeder
+        u = np.append(model.phasors(), 0) if any(gang.probes for gang in self.sensing) else port_pu
+        for members, phase, probes in self.sensing:
+            ends = ((gain, feeder.indices(port.bus, port[1:])) for port, gain in probes)
+            sizes = [gain * abs(u[a] - u[b]) for gain, (a, b) in ends] or list(port_pu[members])
+            mean = {"avg": sum(sizes) / len(sizes), "max": max(sizes), "min": min(sizes)}
+            sensed[members] = sizes[int(phase) - 1] if phase.isdigit() else mean[phase]
+        return sensed
+
+    @cached_property
+    def port_responses(self) -> list[Response]:
+        """Under its model, a system becomes an impedance outside its range of voltage."""
+        responses = []
+        for unit in self.units:
+            response, system = Response(), unit.entry.replaces
+            if system and follows_model(self.scenario.inverters[unit.group]):
+                own, rated = system.response, system.rated_pu
+                low, high = (1, 1) if own.p_shares[0] else (own.v_min, own.v_max)
+                response = Response(v_min=low * rated, v_max=high * rated)
+            responses.append(response)
+        return responses
 
     def sensitivity(self, switching: Switching, active: bool = False) -> Sensitivity:
         return Sensitivity(self.circuit.network(switching), self.incidence, self.gangs, active)
@@ -85,7 +108,8 @@ class Study:
     def grid_model(self, state: FeederState, tolerance_pu: float | None = None) -> GridModel:
         grid = self.scenario.grid
         ports = [unit.port for unit in self.units]
-        return GridModel(self.circuit, state, grid.model, ports, tolerance_pu or grid.tolerance)
+        tolerance_pu = tolerance_pu or grid.tolerance
+        return GridModel(self.circuit, state, grid.model, ports, tolerance_pu, self.port_responses)
 
     def edit(self, stage: Stage) -> Edit:
         return Edit(stage, self.names, self.scenario.feeder.regulators == "bypass")
@@ -123,7 +147,7 @@ def _resolve(document: Document, scenario: Scenario, inputs: list[Path], notes: 
     from_file = document.text and ("feeder", "source") not in document.overridden
     loaded = load_feeder(find_feeder(settings.source, inputs[0].parent if from_file else Path()))
     source = loaded.path.stem if loaded.is_builtin else str(loaded.path.resolve())
-    scenario = scenario.model_copy(
+    scenario = with_own_shapes(scenario).model_copy(
         update={"feeder": settings.model_copy(update={"source": source})}
     )
 
@@ -144,14 +168,13 @@ def _resolve(document: Document, scenario: Scenario, inputs: list[Path], notes: 
     initial = Stage(replace(state, load_scales=tuple(scales)), units)
     names = Names(feeder, units, [group.name for group in groups])
     driving = assign_profiles(document, scenario, feeder, units, sites.taken_over)
-    systems = (unit.entry.pv for unit in units if unit.entry.pv and unit.rule in STANDARD)
-    if extras := dict.fromkeys(extra for system in systems for extra in system.unmodelled):
-        notes.append(f"these parts of the PV systems' controls are not modelled: {some(extras)}")
+    notes += omissions(scenario, feeder, units)
     study = Study(
         scenario=scenario,
         inputs=[*inputs, *loaded.files],
         devices=find_devices(scenario, names, notes),
         driving=driving,
+        sensing=find_gangs(feeder, units, groups),
         notes=[*loaded.notes, *notes, *driving.drive.notes],
         loaded=loaded,
         circuit=circuit,

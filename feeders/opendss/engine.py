@@ -9,14 +9,18 @@ import numpy as np
 Row = dict[str, Any]
 Listed = dict[str, list[str]]
 """Names to warn of, under what is to be said of them."""
+_NOT_IN_THE_CIRCUIT = ("loadshape", "tshape", "growthshape", "xycurve")
 
 
 def each(dss: Any, kind: str, disabled: bool = False) -> Iterator[str]:
     """Make each element of a class the active one in turn, and yield its full name."""
     dss.Circuit.SetActiveClass(kind)
     for name in dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else ():
-        dss.Circuit.SetActiveElement(f"{kind}.{name}")
-        if disabled or dss.CktElement.Enabled():
+        if kind in _NOT_IN_THE_CIRCUIT:
+            dss.ActiveClass.Name(name)
+        else:
+            dss.Circuit.SetActiveElement(f"{kind}.{name}")
+        if disabled or kind in _NOT_IN_THE_CIRCUIT or dss.CktElement.Enabled():
             yield f"{kind}.{name}".lower()
 
 
@@ -43,6 +47,23 @@ def ports_of(pairs: Iterable[tuple[int, int]]) -> list[list[int]]:
 
 def numbers(text: str) -> list[float]:
     return [float(word) for word in re.findall(r"[-+]?[\d.]+(?:[eE][-+]?\d+)?", text)]
+
+
+def asked(dss: Any, what: str) -> str:
+    """A property of any object, as in `tshape.hot.temp`. It leaves that object active."""
+    dss.Text.Command(f'? "{what}"')
+    return str(dss.Text.Result())
+
+
+def delivered_kva(dss: Any, terminal: int = 1) -> complex:
+    """What flows out of one of its terminals."""
+    powers = np.array(dss.CktElement.Powers(), dtype=float).view(complex)
+    return complex(-powers.reshape(dss.CktElement.NumTerminals(), -1)[terminal - 1].sum())
+
+
+def variables(dss: Any) -> dict[str, float]:
+    element = dss.CktElement
+    return dict(zip(element.AllVariableNames(), element.AllVariableValues(), strict=True))
 
 
 def is_yes(text: str) -> bool:

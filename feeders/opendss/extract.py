@@ -1,47 +1,46 @@
 """From the engine's solved circuit to the tables of a feeder file."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from feeders.errors import InputError, some
 from feeders.io.schema import FORMAT
-from feeders.opendss import controls, injections
-from feeders.opendss.branches import State, branch_row, close_everything
-from feeders.opendss.engine import Row, each, terminals, y_prim
+from feeders.opendss import controls, converters, injections, properties
+from feeders.opendss.branches import branch_row, close_everything
+from feeders.opendss.capacitors import capacitor_rows
+from feeders.opendss.engine import Row, each, terminals
 from feeders.opendss.levels import Levels
+from feeders.opendss.shapes import Shapes
 from feeders.opendss.sources import source_row
+from feeders.settings import SHAPE_KINDS
 
 _REFUSED = ("isource", "vccs", "upfc", "vsconverter", "gicsource", "gicline")
-_IDLE = {
-    "never operate, but their names open and close their branches": (
-        *("fuse", "relay", "recloser", "swtcontrol"),
-    ),
-    "stay as one solve leaves them": (
-        *("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"),
-    ),
-    "are not modelled": ("monitor", "energymeter", "sensor", "upfccontrol"),
-}
+_SWITCHES = ("fuse", "relay", "recloser", "swtcontrol")
+_FROZEN = ("expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
+_METERS = ("monitor", "energymeter", "sensor", "upfccontrol")
 
 
 class Extractor:
     def __init__(self, dss: Any, tick: Callable[[], None]) -> None:
         self._dss, self._tick = dss, tick
         self.notes: list[str] = []
+        self._omitted: list[Row] = []
         self.voltages = _voltages(dss)
         self._listed: dict[str, list[str]] = defaultdict(list)
 
-    def tables(self, place_buses: Callable[[], None]) -> Row:
-        dss = self._dss
+    def tables(self, place_buses: Callable[[], None], controls_are_on: bool) -> Row:
+        """It leaves the circuit unfit for anything else."""
+        dss, omitted = self._dss, self._omitted
+        shapes = Shapes(dss, omitted)
         self._survey()
-        sources = [source_row(dss) for _ in each(dss, "vsource")]
-        if not sources:
-            raise InputError("it has no enabled Vsource; enable one")
-        shapes = injections.Shapes(dss)
-        loads = list(injections.loads(dss, shapes, self._listed))
-        generators = list(injections.generators(dss, shapes, self._listed))
+        sources = self._sources(shapes)
+        loads = list(injections.loads(dss, shapes, self._listed, omitted))
+        curves = converters.inverter_controls(dss, omitted, controls_are_on)
+        generators = list(injections.generators(dss, shapes, self._listed, omitted, curves))
+        regulators = controls.regulator_controls(dss, omitted)
         levels = Levels(dss, self.voltages)
         states = close_everything(dss)
         self._tick()
@@ -51,8 +50,11 @@ class Extractor:
         dss.Solution.BuildYMatrix(2, True)
 
         branches: dict[str, list[Row]] = {"lines": [], "elements": []}
-        aliases, changers = controls.switch_names(dss), controls.tap_changers(dss, self._listed)
-        banks = []
+        aliases, changers = (
+            controls.switch_names(dss),
+            controls.tap_changers(dss, regulators, omitted),
+        )
+        banks = {}
         for name, state in states.items():
             self._tick()
             dss.Circuit.SetActiveElement(name)
@@ -61,14 +63,17 @@ class Extractor:
                 name.startswith("capacitor.")
                 and len({bus for bus, nodes in ends if any(nodes)}) == 1
             ):
-                banks.append(name)
+                banks[name] = state
             else:
                 table, row = branch_row(dss, name, state, changers.get(name, []), self._listed)
                 branches[table].append(
                     row | ({"aliases": aliases[name]} if name in aliases else {})
                 )
         buses = levels.rows(branches["lines"], self.notes)
-        capacitors = list(self._capacitors({name: states[name] for name in banks}, levels))
+        switched = controls.capacitor_controls(dss, omitted)
+        capacitors = list(capacitor_rows(dss, banks, switched, levels, self._listed))
+        injections.find_actual_power_factors(dss, loads)
+        converters.find_set_points(dss, generators, omitted)
         self.notes += [f"{what}: {some(names)}" for what, names in self._listed.items()]
         return {
             "format": FORMAT,
@@ -80,6 +85,7 @@ class Extractor:
             "loads": loads,
             "generators": generators,
             "buses": buses,
+            "unmodelled": omitted,
             "shapes": shapes.used,
         }
 
@@ -90,54 +96,37 @@ class Extractor:
                 f"{some(refused)}: not modelled, and the voltages would be wrong without; "
                 "disable or replace it"
             )
-        for fate, kinds in _IDLE.items():
-            counts = {kind: len(list(each(dss, kind))) for kind in kinds}
-            if present := [f"{kind} ({count})" for kind, count in counts.items() if count]:
-                self.notes.append(f"these {fate}: {', '.join(present)}")
+        self._omitted += properties.unaccounted(dss)
+        frozen = "all that it does after the snapshot"
+        self._omitted += [{"element": x, "setting": frozen} for k in _FROZEN for x in each(dss, k)]
+        for fate, kinds in (
+            ("these never operate, but their names open and close their branches", _SWITCHES),
+            ("these are not modelled", _METERS),
+        ):
+            if names := [name for kind in kinds for name in each(dss, kind)]:
+                self._listed[fate] = names
         for kind in ("vsource", "load", *injections.GENERATORS):
             for name in each(dss, kind, disabled=True):
                 if not dss.CktElement.Enabled():
                     self._listed["disabled, and left out"].append(name)
 
-    def _capacitors(self, banks: dict[str, State], levels: Levels) -> Iterator[Row]:
-        """Each step's admittance is read with that step alone switched in."""
-        dss = self._dss
-        settings = controls.capacitor_controls(dss, self._listed)
-        rows = defaultdict(list)
-        for step in range(max((len(state.steps_on) for state in banks.values()), default=0)):
-            having = {name: state for name, state in banks.items() if step < len(state.steps_on)}
-            for name, state in having.items():
-                only = " ".join(str(int(k == step)) for k in range(len(state.steps_on)))
-                dss.Text.Command(f'edit "{name}" states=[{only}]')
-            dss.Solution.BuildYMatrix(2, True)
-            for name, state in having.items():
+    def _sources(self, shapes: Shapes) -> list[Row]:
+        """Here all sources move in proportion to the first, so only it can follow a shape."""
+        dss, rows = self._dss, []
+        names = list(each(dss, "vsource"))
+        if not names:
+            raise InputError("it has no enabled Vsource; enable one")
+        for name in names:
+            dss.Circuit.SetActiveElement(name)
+            kinds = list(filter(dss.Properties.Value, SHAPE_KINDS))
+            if names[1:]:
+                why = "one of several sources stays constant"
+                self._omitted += [properties.omission(dss, key, "shapes", why) for key in kinds]
+            rows.append(source_row(dss))
+            if kinds and not names[1:]:
                 dss.Circuit.SetActiveElement(name)
-                on = state.enabled and state.steps_on[step] and not any(state.open_conductors)
-                for row in _as_ports(dss, levels):
-                    row |= {"name": name.partition(".")[2], "on": bool(on), "step": step + 1}
-                    rows[name].append(row)
-        for name, steps in rows.items():
-            steps[0] |= {"control": settings[name]} if name in settings else {}
-            yield from steps
-
-
-def _as_ports(dss: Any, levels: Levels) -> Iterator[Row]:
-    """The active one-bus element as admittances between nodes; equal ones share a row."""
-    ends, y = terminals(dss), y_prim(dss)
-    bus, nodes = next(bus for bus, n in ends if any(n)), [node for _, some in ends for node in some]
-    admittance: dict[tuple[int, int], complex] = defaultdict(complex)
-    for i, a in enumerate(nodes):
-        admittance[a, 0] += y[i].sum()
-        for j, b in enumerate(nodes[:i]):
-            admittance[(b, a) if b and (b < a or not a) else (a, b)] -= y[i, j]
-    groups = defaultdict(list)
-    for (a, b), value in admittance.items():
-        if a != b and abs(value) > 1e-9 * abs(y).max():
-            kva = value * 1000 * levels.nominal_kv(bus, a, b) ** 2
-            groups[float(f"{kva.real:.11g}"), float(f"{kva.imag:.11g}")].append([a, b])
-    for (kw, kvar), pairs in groups.items():
-        row = {"bus": bus, "between": pairs, "kvar": kvar * len(pairs)}
-        yield row | ({"loss_kw": kw * len(pairs)} if kw else {})
+                rows[0]["shapes"] = shapes.of_active()
+        return rows
 
 
 def _injects(dss: Any) -> bool:

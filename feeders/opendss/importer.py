@@ -15,14 +15,18 @@ _PATIENCE = "COSIM_OPENDSS_TIMEOUT"
 _START = "import sys; sys.path[:] = {path!r}; from feeders.opendss.worker import main; main()"
 
 
-def run_engine(path: Path) -> dict[str, Any]:
-    """The feeder's tables (`data`), the engine's `voltages`, `notes`, and the `files` read."""
+def run_engine(path: Path, job: dict[str, Any] | None = None) -> dict[str, Any]:
+    """The feeder's tables (`data`), the engine's `voltages`, `notes`, and the `files` read.
+
+    With a `job`, what `worker.step_through` returns instead.
+    """
     try:
         patience_s = float(os.environ.get(_PATIENCE, 60))
     except ValueError:
         raise InputError(f"{_PATIENCE} must be a number of seconds") from None
     search = [str(Path(__file__).parents[2]), *(str(Path(entry).resolve()) for entry in sys.path)]
     command = [sys.executable, "-c", _START.format(path=search), str(path.resolve()), str(path)]
+    command.append(json.dumps(job))
     with tempfile.TemporaryDirectory(prefix="cosim-") as name:
         folder = Path(name)
         progress = folder / "progress"

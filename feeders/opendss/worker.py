@@ -3,6 +3,8 @@
 import json
 import mmap
 import sys
+from collections.abc import Callable
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -10,40 +12,49 @@ import opendssdirect
 from opendssdirect import DSSException
 
 from feeders.errors import InputError
+from feeders.opendss.day import plan_day, run_day
+from feeders.opendss.engine import Row
 from feeders.opendss.extract import Extractor
 from feeders.opendss.snapshot import solve_model
 
+At = Callable[[str], None]
+"""Is told where the engine has got to."""
 
-def read(path: Path, label: str, progress: mmap.mmap) -> dict[str, Any]:
-    count = 0
 
-    def at(place: str) -> None:
-        nonlocal count
-        count += 1
-        progress[:] = f"{count} {place}".encode()[: len(progress)].ljust(len(progress))
-
-    dss = opendssdirect.dss
-    try:
-        script, notes = solve_model(dss, path, label, at)
-        extractor = Extractor(dss, lambda: at(f"{label}, in reading its elements"))
-        data = extractor.tables(script.place_buses)
-    except DSSException as error:
-        raise InputError(
-            f"{label}: OpenDSS says: {' '.join(str(error.args[-1]).split())}"
-        ) from None
+def read(dss: Any, path: Path, label: str, at: At) -> Row:
+    script, notes = solve_model(dss, path, label, at)
+    modes = [text.lower() for text in script.timing if text.startswith("controlmode=")]
+    are_off = bool(modes) and modes[-1].partition("=")[2].lstrip("\"'([{").startswith("o")
+    extractor = Extractor(dss, lambda: at(f"{label}, in reading its elements"))
     return {
-        "data": data,
+        "data": extractor.tables(script.place_buses, not are_off),
         "voltages": {node: (v.real, v.imag) for node, v in extractor.voltages.items()},
         "notes": script.notes + notes + extractor.notes,
         "files": list(map(str, script.files)),
     }
 
 
+def step_through(dss: Any, path: Path, label: str, at: At, job: Row) -> Row:
+    script, _ = solve_model(dss, path, label, at)
+    plan = plan_day(dss, script.timing, job["asked"])
+    found = run_day(dss, plan, job["damping"], Path(job["file"]), lambda: at(f"{label}, in time"))
+    return found | {"plan": plan}
+
+
 def main() -> None:
-    path, label = sys.argv[1:]
+    path, label, job = Path(sys.argv[1]), sys.argv[2], json.loads(sys.argv[3])
+    dss, counter = opendssdirect.dss, count()
     with Path("progress").open("r+b") as file, mmap.mmap(file.fileno(), 0) as progress:
+
+        def at(place: str) -> None:
+            progress[:] = f"{next(counter)} {place}".encode()[: len(progress)].ljust(len(progress))
+
         try:
-            answer = read(Path(path), label, progress)
+            answer = step_through(dss, path, label, at, job) if job else read(dss, path, label, at)
+        except DSSException as error:
+            answer = {
+                "problems": [f"{label}: OpenDSS says: {' '.join(str(error.args[-1]).split())}"]
+            }
         except InputError as error:
             problems = [
                 p if label in p or ", line " in p else f"{label}: {p}" for p in error.problems

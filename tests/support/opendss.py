@@ -52,3 +52,40 @@ def flow(path, model="ac", **options):
 def assert_agree(ours, dss, within=1e-5):
     theirs = voltages(dss)
     np.testing.assert_allclose(ours[theirs.index], theirs, rtol=0, atol=within)
+
+
+def _has_settled(dss):
+    try:
+        dss("solve")
+    except opendssdirect.DSSException as error:
+        if error.args[0] != 485:  # too many rounds of control
+            raise
+        return False
+    return dss.Solution.Converged()
+
+
+def day_in_opendss(path, mode, step, steps, start=0.0, controls="time", read=voltages):
+    """What `read` gives at each step, and whether the controls have always come to rest so far.
+
+    The day begins where the snapshot ends, although a new mode would reset the capacitors.
+    """
+    dss = opendssdirect.NewContext()
+    dss.Basic.AllowChangeDir(False)
+    dss(f'redirect "{path}"')
+    dss("set tolerance=1e-10 maxiterations=1000 maxcontroliter=200")
+    settled, was_open = [_has_settled(dss)], {}
+    for name in dss.Capacitors.AllNames() if dss.Capacitors.Count() else ():
+        dss.Capacitors.Name(name)
+        was_open[name] = dss.CktElement.IsOpen(1, 0)
+    dss(f"set mode={mode} stepsize={step} number=1 controlmode={controls} maxcontroliter=1000")
+    dss(f"set hour={int(start // 3600)} sec={start % 3600}")
+    dss("batchedit invcontrol..* voltagechangetolerance=1e-8 varchangetolerance=1e-7")
+    dss("batchedit invcontrol..* activepchangetolerance=1e-7")
+    for name, is_open in was_open.items():
+        dss(f"{'open' if is_open else 'close'} capacitor.{name} 1")
+    rows = []
+    for _ in range(steps):
+        settled.append(_has_settled(dss))
+        rows.append(read(dss))
+    times = start + step * np.arange(1, steps + 1)
+    return pd.DataFrame(rows, index=times), np.logical_and.accumulate(settled)[1:]

@@ -1,0 +1,1 @@
+"""Run an OpenDSS model through time here and in OpenDSS, and compare."""

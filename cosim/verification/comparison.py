@@ -1,0 +1,100 @@
+"""Compare two courses of one day, and find the element that is most likely at fault."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from cosim.study.omissions import unmodelled_in
+from cosim.study.study import Study
+from cosim.verification.ours import Moment
+from cosim.verification.theirs import full_name
+from feeders.errors import PowerFlowError
+
+AGREEMENT_PU, AGREEMENT_OF_ENERGY = 1e-4, 0.005
+
+
+def compare_courses(
+    study: Study, plan: dict[str, Any], ours: Iterable[Moment], theirs: Iterable[Moment]
+) -> dict[str, Any]:
+    feeder, step_s = study.feeder, plan["step"]
+    is_pv = np.array([load.pv is not None for load in feeder.loads], dtype=bool)
+    is_tap = np.array([device.regulator is not None for device in study.devices], dtype=bool)
+    start = [d.position(feeder, study.initial.feeder.switching)["tap"] for d in study.devices]
+    before, moves = np.array([start, start], dtype=float), np.zeros((2, len(start)))
+    energy_kwh, restless, worst = np.zeros(2), [0, 0], (-1.0, 0, 0.0)
+    suspect, failure, time_s = None, None, plan["start"]
+    try:
+        for step, pair in enumerate(zip(ours, theirs, strict=True), 1):
+            time_s = plan["start"] + step * step_s
+            gaps = abs(pair[0].voltage_pu - pair[1].voltage_pu)
+            if gaps.max() > worst[0]:
+                worst = (float(gaps.max()), int(gaps.argmax()), time_s)
+            if suspect is None and gaps.max() > AGREEMENT_PU:
+                suspect = _suspect(study, *pair) | {"time_s": time_s}
+            for side, moment in enumerate(pair):
+                energy_kwh[side] += moment.kva[is_pv].real.sum() * step_s / 3600
+                moves[side] += abs(moment.positions - before[side])
+                before[side] = moment.positions
+                restless[side] += not moment.has_settled
+            last = pair
+    except PowerFlowError as error:
+        failure = f"at {time_s + step_s:g} s, {error}"
+
+    def both(values: Any, kind: type = float) -> dict[str, Any]:
+        return dict(zip(("ours", "opendss"), map(kind, values), strict=True))
+
+    energies_agree = abs(np.diff(energy_kwh)[0]) <= AGREEMENT_OF_ENERGY * abs(energy_kwh[1]) + 1e-6
+    if suspect is None and not energies_agree:
+        suspect = _suspect(study, *last) | {"time_s": time_s}
+    is_compared = worst[0] >= 0
+    return {
+        "agrees": bool(worst[0] <= AGREEMENT_PU and energies_agree and not failure),
+        "difference_pu": worst[0] if is_compared else None,
+        "node": feeder.nodes[worst[1]] if is_compared else None,
+        "time_s": worst[2] if is_compared else None,
+        "pv_kwh": both(energy_kwh),
+        "tap_operations": both(moves[:, is_tap].sum(axis=1).round(), int),
+        "capacitor_operations": both(moves[:, ~is_tap].sum(axis=1).round(), int),
+        "steps_not_at_rest": both(restless, int),
+        "suspect": suspect,
+        "failure": failure,
+    }
+
+
+def _suspect(study: Study, ours: Moment, theirs: Moment) -> dict[str, Any]:
+    """At the first step that differs, a cause is looked for before its effects.
+
+    A load's power may differ just because its voltage does, and a control's output even more so.
+    """
+    feeder, gaps = study.feeder, abs(ours.voltage_pu - theirs.voltage_pu)
+    reasons: dict[str, list[str]] = {}
+    for row in unmodelled_in(study.scenario, feeder, study.units):
+        reasons.setdefault(row.element, []).append(row.setting)
+    controlled = {id(unit.entry.replaces) for unit in study.units}
+    candidates = []
+    for load, a, b in zip(feeder.loads, ours.kva, theirs.kva, strict=True):
+        local = gaps[feeder.indices(load.bus, feeder.buses[load.bus].phases)].max()
+        name, size = full_name(load), max(abs(a), abs(b))
+        named = reasons.get(name, []) + reasons.get((load.pv and load.pv.controller) or "", [])
+        is_own_doing = abs(a - b) > 6 * local * size + 1e-3
+        if is_own_doing or (named and abs(a - b) > 1e-4 * size + 1e-6):
+            rank = 2 * is_own_doing + (2 if named else id(load) not in controlled) - 0.5
+            powers = [f"{kva.real + 0:.6g} kW and {kva.imag + 0:.6g} kvar" for kva in (a, b)]
+            fact = f"it delivers {powers[0]} here, and {powers[1]} in OpenDSS"
+            candidates.append((rank, abs(a - b), name, fact, named))
+    for device, a, b in zip(study.devices, ours.positions, theirs.positions, strict=True):
+        if abs(a - b) > 1e-3:
+            name = f"capacitor.{device.name}" if device.regulator is None else device.name
+            fact = f"it is at step {a:.4g} here, and at {round(b, 4) + 0:.4g} in OpenDSS"
+            candidates.append((2.0, abs(a - b), name, fact, reasons.get(name, [])))
+    if not candidates:
+        node = int(gaps.argmax())
+        fact = (
+            f"{feeder.nodes[node]} is at {ours.voltage_pu[node]:.5f} pu here, and at "
+            f"{theirs.voltage_pu[node]:.5f} in OpenDSS, with the same powers and taps"
+        )
+        name = next(iter(reasons), f"bus {feeder.nodes[node].rpartition('.')[0]}")
+        candidates.append((0, 0, name, fact, reasons.get(name, [])))
+    *_, name, fact, named = max(candidates)
+    return {"element": name, "evidence": fact, "unmodelled": named}

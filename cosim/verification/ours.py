@@ -1,0 +1,74 @@
+"""Our side of a comparison: the scenario that is the model's own day, and its course."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.ticks import to_ticks
+from cosim.engine.rest import RestingEngine
+from cosim.profiles.shapes import shape_name
+from cosim.study.study import Study, prepare
+from feeders.model import Complexes, Feeder, Floats
+from feeders.settings import SHAPE_KINDS
+
+
+class Moment(NamedTuple):
+    voltage_pu: Floats
+    kva: Complexes
+    """What each of the feeder's loads and generators delivers."""
+    positions: Floats
+    """Each device's tap, or its steps that are on."""
+    has_settled: bool = True
+
+
+def shapes_in_use(feeder: Feeder, mode: str) -> set[str]:
+    tables = [feeder.source.shapes, *(load.shapes for load in feeder.loads)]
+    tables += [load.pv.temperature_shapes for load in feeder.loads if load.pv and load.pv.derating]
+    return {shape_name(names, mode) for names in tables} - {""}
+
+
+def usual_day(feeder: Feeder, mode: str | None) -> dict[str, Any]:
+    """For a script that never runs in time: the first mode that has shapes, at their interval."""
+    mode = mode or next((kind for kind in SHAPE_KINDS if shapes_in_use(feeder, kind)), "daily")
+    shapes = [feeder.shapes[name] for name in shapes_in_use(feeder, mode)]
+    intervals = [shape.step_s or 60.0 for shape in shapes]
+    return {"mode": mode, "step": round(max(min([3600.0, *intervals]), 60.0), 6)}
+
+
+def own_day(path: Path, feeder: Feeder, plan: dict[str, Any]) -> Study:
+    """OpenDSS's first solve comes one step after its start."""
+    devices = "fixed" if plan["controls"] == "off" else "auto"
+    settings: dict[str, Any] = {"source": str(path), "regulators": devices, "capacitors": devices}
+    has_storage = any(load.storage for load in feeder.loads)
+    if has_storage or shapes_in_use(feeder, plan["mode"]):
+        settings["load_profile"] = {"shape": plan["mode"], "interpolation": "opendss"}
+    controlled = [
+        load.name
+        for load in feeder.loads
+        if load.pv and load.pv.controller_on and (load.pv.volt_var or load.pv.volt_watt)
+    ]
+    step_s = plan["step"]
+    return prepare(
+        {
+            "feeder": settings,
+            "grid": {"period": step_s},
+            "run": {"start_time": plan["start"] + step_s, "duration": (plan["steps"] - 1) * step_s},
+            "record": {"nodes": "inverters", "every": plan["steps"]},
+            "inverters": [{"buses": controlled, "rule": "model"}] if controlled else [],
+        }
+    )
+
+
+def course(study: Study, plan: dict[str, Any]) -> Iterator[Moment]:
+    engine, feeder = RestingEngine(study, plan["controls"] == "static"), study.feeder
+    places = {id(load): i for i, load in enumerate(feeder.loads)}
+    taken = [places[id(unit.entry.replaces)] for unit in study.units]
+    owners = np.array([*taken, *study.circuit.load_owner], dtype=np.int64)
+    for step in range(plan["steps"]):
+        engine.run(step * to_ticks(plan["step"]))
+        kva = np.zeros(len(feeder.loads), dtype=complex)
+        np.add.at(kva, owners, engine.delivered_kva())
+        positions = np.array([device.tap for device in engine.devices], dtype=float)
+        yield Moment(engine.core.solver.voltage_pu.copy(), kva, positions, engine.has_settled)

@@ -1,0 +1,62 @@
+"""OpenDSS's side of a comparison, put in the order of our own nodes, loads and devices."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosim.study.devices import Device
+from cosim.study.study import Study
+from cosim.verification.ours import Moment
+from feeders.model import Feeder, Load
+from feeders.opendss.importer import run_engine
+
+_DAMPINGS = (0.0, 0.1, 0.02)
+
+
+def run_opendss(path: Path, asked: dict[str, Any], has_curves: bool, file: Path) -> dict[str, Any]:
+    """Its InvControls are made to converge closely, with more damping if they need it."""
+    for damping in _DAMPINGS if has_curves else _DAMPINGS[:1]:
+        answer = run_engine(path, {"asked": asked, "damping": damping, "file": str(file)})
+        if not answer["unsettled"]:
+            break
+    return answer
+
+
+def full_name(load: Load) -> str:
+    return f"load.{load.name}" if load.kind == "load" else load.name
+
+
+def device_name(feeder: Feeder, device: Device) -> str:
+    if device.regulator is None:
+        return f"capacitor.{device.name}"
+    regulator = feeder.regulators[device.regulator]
+    return f"{regulator.name}/{regulator.winding[1] + 1}" if regulator.winding else regulator.name
+
+
+def course(study: Study, answer: dict[str, Any], file: Path) -> Iterator[Moment]:
+    """A node that OpenDSS does not have is dead."""
+    feeder, nodes, elements = study.feeder, answer["nodes"], answer["elements"]
+    first_device = len(nodes) + 2 * len(elements)
+    width = first_device + len(answer["devices"])
+
+    def places(theirs: list[str], ours: list[str], missing: int) -> np.ndarray:
+        index = {name: k for k, name in enumerate(theirs)}
+        return np.array([index.get(name, missing) for name in ours], dtype=np.int64)
+
+    at_nodes = places(nodes, list(feeder.nodes), width)
+    at_loads = len(nodes) + 2 * places(elements, list(map(full_name, feeder.loads)), 0)
+    names = [device_name(feeder, device) for device in study.devices]
+    at_devices = first_device + places(answer["devices"], names, len(answer["devices"]))
+    step_pu = np.array([device.settings.step_pu for device in study.devices])
+    unsettled = {*answer["unsettled"], *answer["unsolved"]}
+    with file.open("rb") as rows:
+        for step in range(answer["plan"]["steps"]):
+            row = np.append(np.nan_to_num(np.fromfile(rows, count=width)), 0.0)
+            positions = row[at_devices]
+            np.divide(positions - 1, step_pu, out=positions, where=step_pu > 0)
+            kva = row[at_loads] + 1j * row[at_loads + 1]
+            yield Moment(
+                row[at_nodes] / 1000 / feeder.base_kv, kva, positions, step not in unsettled
+            )

@@ -1,0 +1,84 @@
+"""`cosim verify`: does a day on this OpenDSS model come out here as it does in OpenDSS?"""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
+
+from cosim.errors import warn
+from cosim.scenario.profile import seconds_of_day
+from cosim.scenario.schema import LONGEST_S
+from cosim.verification import ours, theirs
+from cosim.verification.comparison import compare_courses
+from feeders.errors import InputError
+from feeders.io.catalog import find_feeder
+from feeders.io.document import Document
+from feeders.io.fields import Table, choice, number
+from feeders.io.loading import feeder_format, load_feeder
+from feeders.opendss.importer import run_engine
+from feeders.settings import ShapeKind
+
+_Span = Annotated[float, BeforeValidator(number(0.001, LONGEST_S))]
+
+
+class _Asked(Table):
+    mode: ShapeKind | None
+    start: Annotated[float, BeforeValidator(seconds_of_day)] | None
+    duration: _Span | None
+    step: _Span | None
+    controls: Annotated[str, choice("control mode", "static", "time")] | None
+
+
+def verify(
+    model: str | os.PathLike[str],
+    *,
+    mode: str | None = None,
+    start: float | str | None = None,
+    duration: float | None = None,
+    step: float | None = None,
+    controls: str | None = None,
+) -> dict[str, Any]:
+    """Run an OpenDSS model's own day here and in OpenDSS, and compare; see docs/verify.md.
+
+    `mode` is daily, yearly or duty, `controls` is static or time, and times are in seconds.
+    Each is the script's own unless it is given.
+    """
+    given = {"mode": mode, "start": start, "duration": duration, "step": step, "controls": controls}
+    document = Document("verify", given)
+    checked = document.validate(_Asked)
+    document.raise_faults()
+    assert checked is not None
+    path = find_feeder(os.fspath(model))
+    if feeder_format(path) != "opendss":
+        raise InputError(f"{model}: this is not an OpenDSS model; name a model's master file")
+    feeder = load_feeder(path).whole.feeder
+    asked = checked.model_dump(exclude_none=True) | {"usual": ours.usual_day(feeder, checked.mode)}
+    has_curves = any(load.pv and load.pv.controller for load in feeder.loads)
+
+    with tempfile.TemporaryDirectory(prefix="cosim-") as folder:
+        file, loose_file = Path(folder, "day"), Path(folder, "loose")
+        answer = theirs.run_opendss(path, asked, has_curves, file)
+        plan = answer["plan"]
+        study = ours.own_day(path, feeder, plan)
+        warn(study.notes)
+        courses = ours.course(study, plan), theirs.course(study, answer, file)
+        found = compare_courses(study, plan, *courses)
+        slack_pu = None
+        if has_curves:
+            loose = run_engine(path, {"asked": asked, "damping": None, "file": str(loose_file)})
+            courses = theirs.course(study, loose, loose_file), theirs.course(study, answer, file)
+            slack_pu = compare_courses(study, plan, *courses)["difference_pu"]
+    return {
+        "model": str(path),
+        "mode": plan["mode"],
+        "start_s": plan["start"],
+        "step_s": plan["step"],
+        "steps": plan["steps"],
+        "controls": plan["controls"],
+        "shapes": len(ours.shapes_in_use(feeder, plan["mode"])),
+        **found,
+        "opendss_tolerance_pu": slack_pu,
+        "warnings": study.notes,
+    }

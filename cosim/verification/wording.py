@@ -1,0 +1,50 @@
+"""A comparison with OpenDSS in plain words."""
+
+from typing import Any
+
+from cosim.verification.comparison import AGREEMENT_OF_ENERGY, AGREEMENT_PU
+
+
+def _clock(time_s: float) -> str:
+    minutes, seconds = divmod(round(time_s, 3), 60)
+    return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}" + (f":{seconds:02g}" if seconds else "")
+
+
+def verification_text(found: dict[str, Any]) -> str:
+    bounds = f"{AGREEMENT_PU:g} pu and {100 * AGREEMENT_OF_ENERGY:g}% of the PV energy"
+    lines = [
+        f"Agrees with OpenDSS, within {bounds}."
+        if found["agrees"]
+        else f"DIFFERS from OpenDSS; agreement would be within {bounds}.",
+        f"Compared {found['steps']:,} steps of {found['step_s']:g} s from "
+        f"{_clock(found['start_s'])}, in {found['mode']} mode, with controls {found['controls']}.",
+    ]
+    if not found["shapes"]:
+        lines.append(f"Nothing in the model has a {found['mode']} shape.")
+    if found["failure"]:
+        lines.append(f"Our run stopped {found['failure']}.")
+    if found["node"]:
+        lines.append(
+            f"Largest difference: {found['difference_pu']:.2g} pu at {found['node']}, "
+            f"at {_clock(found['time_s'])}."
+        )
+    lines += ["", f"{'':22}{'here':>12}{'OpenDSS':>12}"]
+    for label, key, form in (
+        ("PV energy, kWh", "pv_kwh", ",.1f"),
+        ("Tap operations", "tap_operations", ","),
+        ("Capacitor operations", "capacitor_operations", ","),
+        ("Steps not at rest", "steps_not_at_rest", ","),
+    ):
+        if key != "steps_not_at_rest" or any(found[key].values()):
+            lines.append(f"{label:22}" + "".join(f"{x:>12{form}}" for x in found[key].values()))
+    if suspect := found["suspect"]:
+        lines += ["", f"Most likely at fault: {suspect['element']}."]
+        lines.append(f"At {_clock(suspect['time_s'])}, {suspect['evidence']}.")
+        lines += [f"Not modelled: {setting}." for setting in suspect["unmodelled"]]
+    if found["opendss_tolerance_pu"] is not None:
+        lines += [
+            "",
+            "OpenDSS's InvControls were made to converge closely. With the model's own tolerances, "
+            f"OpenDSS stops up to {found['opendss_tolerance_pu']:.2g} pu from that.",
+        ]
+    return "\n".join(lines)
