@@ -6,7 +6,7 @@ import sys
 import warnings
 from importlib import import_module
 
-PARTS = ("speed", "size", "cores", "accuracy", "restarts", "predictions")
+PARTS = ("speed", "size", "cores", "accuracy", "days", "restarts", "predictions")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

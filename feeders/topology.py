@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import combinations
 
 import networkx as nx
 import numpy as np
@@ -49,7 +50,9 @@ class Topology:
         feeds = defaultdict(list)
         for windings in self._units(closed[len(feeder.lines) :]):
             fed = {number for nodes in windings for number in island[nodes].tolist()}
-            for nodes in windings:
+            # Two windings that share a node also act as one, as in a booster.
+            pairs = combinations(map(set, windings), 2)
+            for nodes in (*windings, *(list(a ^ b) for a, b in pairs if a & b)):
                 needed = {int(island[node]) for node in nodes if not feeder.neutral[node]}
                 for number in needed:
                     feeds[number].append((needed, fed))

@@ -33,7 +33,9 @@ USERS_FILES = {  # stand-ins for those that the pages mention
         new line.sw5 bus1=151 bus2=a
         new line.far bus1=a bus2=300
         new line.tie bus1=151 bus2=300 enabled=no
-        new load.l bus1=300 kv=12.47 kw=500""",
+        new loadshape.day npts=3 interval=8 mult=[0.3 1 0.1]
+        new load.l bus1=300 kv=12.47 kw=500 daily=day
+        new pvsystem.roof bus1=a kv=12.47 daily=day""",
     "homes.csv": "seconds,a,b\n0,1,2\n86400,2,1\n",
     "sun.csv": "seconds,GHI\n0,500\n86400,900\n",
 }

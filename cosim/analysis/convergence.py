@@ -77,7 +77,8 @@ def _reference_cost(study: Study, stage: Stage, rest: Equilibrium, problem: Prob
         port = stage.units[i].port
         v_ref[study.feeder.index[port.bus, port.phase]] = stage.units[i].v_ref
     nodes = np.flatnonzero(weights)
-    g = (solution.voltage_pu**2 - v_ref**2)[nodes]
+    level_pu = np.array([study.feeder.buses[bus].level_pu for bus, _ in study.feeder.index])
+    g = (solution.voltage_pu**2 - (level_pu * v_ref) ** 2)[nodes]
     try:
         at_zero = (
             float((g / sensitivity.row_scale[nodes]) @ sensitivity.inverse(nodes).matvec(g)) / 2

@@ -61,6 +61,12 @@ def predict(study: Study, steps: Steps, loop: Loop) -> list[dict[str, Any]]:
             f"nothing is known of the rule {min(own)}; only a run can tell",
         )
         margin = Condition(None, "")
+    elif any(
+        unit.reads_as_modelled and unit.entry.pv and unit.entry.pv.monitored for unit in loop.units
+    ):
+        standing = UNKNOWN
+        condition = "some curves read another bus than their own; only a run can tell"
+        margin = Condition(None, "")
 
     period = to_ticks(study.scenario.grid.period)
     longest = _LONGEST_WITH_MOMENTUM if "apgd" in loop.rules else _LONGEST_SEARCHED

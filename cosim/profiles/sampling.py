@@ -8,7 +8,8 @@ from feeders.flow.compiling import compiler
 from feeders.model import Floats
 
 LINE, NEAREST, LAST = range(3)
-"""What a series is between its points."""
+"""What a series is between its points. NEAREST is a line too, unless they are evenly spaced."""
+_SAME_TIME_S = 0.036  # as OpenDSS has it
 CHANNEL = np.dtype(
     [(name, np.int64) for name in ("start", "count", "cursor", "repeats", "between")]
     + [(name, float) for name in ("interval_h", "shift_s", "scale")]
@@ -44,6 +45,11 @@ def _value(channel: Any, times: Floats, values: Floats, t: float) -> float:
     while times[k + 1] <= t:
         k += 1
     channel.cursor = k
+    if channel.between != LINE:
+        if times[k + 1] - t < _SAME_TIME_S:
+            return values[k + 1]
+        if t - times[k] < _SAME_TIME_S:
+            return values[k]
     if channel.between == LAST:
         return values[k]
     return values[k] + (values[k + 1] - values[k]) * (t - times[k]) / (times[k + 1] - times[k])

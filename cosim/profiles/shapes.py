@@ -25,12 +25,12 @@ def reactive_values(shape: Shape, kvar_per_kw: float) -> Floats:
 
 def as_series(shape: Shape, values: Floats, takes_nearest: bool) -> Series:
     """The first value ends the first interval, and the shape repeats."""
-    times, between, interval_h = shape.times_s, LAST if shape.stepped else LINE, 0.0
+    times, interval_h = shape.times_s, 0.0
+    between = LAST if shape.stepped else NEAREST if takes_nearest else LINE
     if times is None:
         assert shape.step_s is not None
         times = np.arange(1, len(values) + 1, dtype=np.float64) * shape.step_s
-        if shape.stepped or takes_nearest:
-            between, interval_h = LAST if shape.stepped else NEAREST, shape.step_s / 3600
+        interval_h = 0.0 if between == LINE else shape.step_s / 3600
     if times[0] > 0:
         times, values = np.append(0, times), np.append(values[-1], values)
     return Series(times, values, len(times) > 1, between, interval_h)

@@ -124,7 +124,7 @@ class Recorder:
         """A device's own move is part of the run's course, and does not restart the verdict."""
         journal, before = self.journal, self.journal.stage.feeder.switching
         after = stage.feeder.switching
-        if tick:
+        if tick or not is_event:
             moved = zip(chain(*before.taps), chain(*after.taps), strict=True)
             journal.counts["taps"] += round(sum(abs(a - b) for a, b in moved))
             switched = zip(

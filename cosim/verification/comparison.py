@@ -10,8 +10,14 @@ from cosim.study.study import Study
 from cosim.verification.ours import Moment
 from cosim.verification.theirs import full_name
 from feeders.errors import PowerFlowError
+from feeders.model import Load
 
 AGREEMENT_PU, AGREEMENT_OF_ENERGY = 1e-4, 0.005
+_DISPATCHERS = {
+    "pvsystem": ("expcontrol", "espvlcontrol"),
+    "storage": ("storagecontroller", "invcontrol"),
+    "generator": ("gendispatcher",),
+}
 
 
 def compare_courses(
@@ -76,13 +82,14 @@ def _suspect(study: Study, ours: Moment, theirs: Moment) -> dict[str, Any]:
     for load, a, b in zip(feeder.loads, ours.kva, theirs.kva, strict=True):
         local = gaps[feeder.indices(load.bus, feeder.buses[load.bus].phases)].max()
         name, size = full_name(load), max(abs(a), abs(b))
-        named = reasons.get(name, []) + reasons.get((load.pv and load.pv.controller) or "", [])
+        blamed = next((x for x in (name, *_controllers(load, reasons)) if x in reasons), name)
+        named = reasons.get(blamed, [])
         is_own_doing = abs(a - b) > 6 * local * size + 1e-3
         if is_own_doing or (named and abs(a - b) > 1e-4 * size + 1e-6):
             rank = 2 * is_own_doing + (2 if named else id(load) not in controlled) - 0.5
             powers = [f"{kva.real + 0:.6g} kW and {kva.imag + 0:.6g} kvar" for kva in (a, b)]
-            fact = f"it delivers {powers[0]} here, and {powers[1]} in OpenDSS"
-            candidates.append((rank, abs(a - b), name, fact, named))
+            fact = f"{name} delivers {powers[0]} here, and {powers[1]} in OpenDSS"
+            candidates.append((rank, abs(a - b), blamed, fact, named))
     for device, a, b in zip(study.devices, ours.positions, theirs.positions, strict=True):
         if abs(a - b) > 1e-3:
             name = f"capacitor.{device.name}" if device.regulator is None else device.name
@@ -97,4 +104,13 @@ def _suspect(study: Study, ours: Moment, theirs: Moment) -> dict[str, Any]:
         name = next(iter(reasons), f"bus {feeder.nodes[node].rpartition('.')[0]}")
         candidates.append((0, 0, name, fact, reasons.get(name, [])))
     *_, name, fact, named = max(candidates)
+    if not (ours.has_settled and theirs.has_settled):
+        fact += f"; {'our' if theirs.has_settled else 'its'} solution had not come to rest there"
     return {"element": name, "evidence": fact, "unmodelled": named}
+
+
+def _controllers(load: Load, known: Iterable[str]) -> list[str]:
+    """Its own control, and those of the `known` that dispatch elements of its class."""
+    kinds = _DISPATCHERS.get(full_name(load).partition(".")[0], ())
+    own = [load.pv.controller] if load.pv and load.pv.controller else []
+    return own + [name for name in known if name.partition(".")[0] in kinds]

@@ -21,6 +21,8 @@ from feeders.opendss.importer import run_engine
 from feeders.settings import ShapeKind
 
 _Span = Annotated[float, BeforeValidator(number(0.001, LONGEST_S))]
+_OF_RUNS_ONLY = ("replaced by one snapshot", "options skipped")
+"""Warnings that the script's settings of time are ignored, which here they are not."""
 
 
 class _Asked(Table):
@@ -62,7 +64,8 @@ def verify(
         answer = theirs.run_opendss(path, asked, has_curves, file)
         plan = answer["plan"]
         study = ours.own_day(path, feeder, plan)
-        warn(study.notes)
+        notes = [note for note in study.notes if not any(part in note for part in _OF_RUNS_ONLY)]
+        warn(notes)
         courses = ours.course(study, plan), theirs.course(study, answer, file)
         found = compare_courses(study, plan, *courses)
         slack_pu = None
@@ -80,5 +83,5 @@ def verify(
         "shapes": len(ours.shapes_in_use(feeder, plan["mode"])),
         **found,
         "opendss_tolerance_pu": slack_pu,
-        "warnings": study.notes,
+        "warnings": notes,
     }

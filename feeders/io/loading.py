@@ -15,7 +15,7 @@ from feeders.io.catalog import builtin_feeders
 from feeders.io.document import Document
 from feeders.io.plausibility import doubts
 from feeders.io.reader import build_feeder
-from feeders.io.text import read_text
+from feeders.io.text import read_text_without_nuls
 from feeders.io.writer import feeder_text
 from feeders.opendss.agreement import check_agreement
 from feeders.opendss.importer import run_engine
@@ -89,7 +89,7 @@ def feeder_format(path: Path) -> str:
         return "tables"
     if path.suffix.lower() in (".toml", ".dss"):
         return "toml" if path.suffix.lower() == ".toml" else "opendss"
-    return "opendss" if _OPENDSS_COMMAND.search(read_text(path).content) else "toml"
+    return "opendss" if _OPENDSS_COMMAND.search(read_text_without_nuls(path)[0].content) else "toml"
 
 
 def _read(path: Path) -> LoadedFeeder:

@@ -10,6 +10,8 @@ from feeders.opendss.branches import State
 from feeders.opendss.engine import Listed, Row, terminals, y_prim
 from feeders.opendss.levels import Levels
 
+_REPEATED = "as in OpenDSS, each step of these delta banks also repeats those before it"
+
 
 def capacitor_rows(
     dss: Any, banks: dict[str, State], controls: dict[str, Row], levels: Levels, listed: Listed
@@ -29,14 +31,12 @@ def capacitor_rows(
             dss.Circuit.SetActiveElement(name)
             state, step, y = banks[name], int(order[count - 1]), y_prim(dss)
             on = state.enabled and state.steps_on[step] and not any(state.open_conductors)
-            for row in _as_ports(dss, y - before.get(name, 0), levels):
+            for row in map(levels.as_rated, _as_ports(dss, y - before.get(name, 0), levels)):
                 row |= {"name": name.partition(".")[2], "on": bool(on), "step": step + 1}
                 rows[name].append(row)
             before[name] = y
             if count == 2 and dss.Properties.Value("conn").lower() == "delta":
-                listed["as in OpenDSS, each step of these delta banks repeats those before"].append(
-                    name
-                )
+                listed[_REPEATED].append(name)
     for name, steps in rows.items():
         if name in controls:
             is_empty = not any(banks[name].steps_on) and not any(banks[name].open_conductors)
@@ -45,7 +45,7 @@ def capacitor_rows(
 
 
 def _as_ports(dss: Any, y: np.ndarray, levels: Levels) -> Iterator[Row]:
-    """A matrix of the active one-bus element, as admittances between nodes; equal ones share a row."""
+    """The active bank's matrix as admittances between nodes; equal ones share a row."""
     ends = terminals(dss)
     bus, nodes = next(bus for bus, n in ends if any(n)), [node for _, some in ends for node in some]
     admittance: dict[tuple[int, int], complex] = defaultdict(complex)

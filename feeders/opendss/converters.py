@@ -131,6 +131,11 @@ def _path_dependent(name: str, pv: Row) -> Iterator[Row]:
     ):
         why = "under this InvControl, it may share its rating between kW and kvar in another way"
         yield {"element": name, "setting": f"PFPriority=Yes ({why})"}
+    factor = abs(pv.get("power_factor", 1))
+    holds_factor = factor < 1 and pv["priority"] == "reactive" and "volt_var" not in pv
+    if holds_factor and "volt_watt" in pv and pv["most_kw"] > factor * pv["kva"]:
+        why = "under volt-watt, at its rating, OpenDSS stops short of any steady output"
+        yield {"element": name, "setting": f"PF={pv['power_factor']:g} ({why})"}
     if pv["full_vars_from_kw"] and pv["vars_when_off"] and not pv["no_vars_below_kw"] and sets_kvar:
         why = "while it is cut out it gives no kvar, where OpenDSS keeps its last"
         yield {"element": name, "setting": f"%PMinkvarMax ({why})", "when": "shapes"}

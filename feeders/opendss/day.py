@@ -65,7 +65,6 @@ def run_day(
             f"{plan['steps']:,} steps of it would take {size / 1e9:,.0f} GB to compare; "
             "choose a shorter duration or a longer step"
         )
-    phases = 3 if dss.Settings.CktModel() else 1  # a positive-sequence model's powers are tripled
     unsettled, unsolved = [], []
     with file.open("wb") as rows:
         for step in range(plan["steps"]):
@@ -79,7 +78,7 @@ def run_day(
             unsolved += [] if dss.Solution.Converged() else [step]
             kva = np.array(dss.Circuit.AllElementLosses(), dtype=float).reshape(-1, 2)[chosen]
             positions = [read() for read in devices.values()]
-            row = (dss.Circuit.AllBusVMag(), -kva.ravel() / phases, positions)
+            row = (dss.Circuit.AllBusVMag(), -kva.ravel(), positions)
             rows.write(np.concatenate(row, dtype=float).tobytes())
     found = {"nodes": nodes, "elements": elements, "devices": list(devices)}
     return found | {"unsettled": unsettled, "unsolved": unsolved}

@@ -38,7 +38,7 @@ _OPTIONS = {
     *("keeplist", "reduceoption", "keepload", "zmag", "defaultdaily", "defaultyearly"),
     *("pricesignal", "pricecurve"),
 }
-_OWN_OPTIONS = {"tolerance", "maxiterations", "miniterations", "maxcontroliter"}
+_OWN_OPTIONS = {"tolerance", "maxiterations", "miniterations"}
 _TIMING = {
     "mode",
     "stepsize",
@@ -52,7 +52,7 @@ _TIMING = {
 }
 _LIBRARIES = {"usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata"}
 _TEXT_FILES, _BINARY_FILES = {"file", "csvfile", "pqcsvfile"}, {"sngfile", "dblfile"}
-_DEEPEST = 100
+_DEEPEST, _MOST_CONTROL_ROUNDS = 100, 2000
 _OLD = "names from an older OpenDSS were read as today's"
 _REMOVED = "properties that OpenDSS no longer has were left out"
 
@@ -213,6 +213,8 @@ class Script:
                 self._folder = find(parameter.value, self._folder)[0] or self._folder
             elif option == "controlmode":
                 self._send("set controlmode=" + ("off" if value.startswith("o") else "static"))
+            elif option == "maxcontroliter" and value.isdecimal():
+                self._send(f"set maxcontroliter={min(int(value), _MOST_CONTROL_ROUNDS)}")
             elif option in _OPTIONS:
                 self._send("set", [self._with_files(option, parameter)])
             elif option not in self._options:

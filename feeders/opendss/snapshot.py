@@ -19,7 +19,8 @@ _WIDEST_JUMP_PU = 0.05
 
 def solve(dss: Any) -> bool:
     """One snapshot with room to converge. False if the controls kept moving."""
-    dss("set tolerance=1e-8 maxiterations=1000 maxcontroliter=200")
+    rounds = max(dss.Solution.MaxControlIterations(), 200)
+    dss(f"set tolerance=1e-8 maxiterations=1000 maxcontroliter={rounds}")
     try:
         dss("solve")
     except DSSException as error:
@@ -48,7 +49,8 @@ def solve_model(
     at(f"{label}, in the final solve")
     connect_in_delta(dss)
     if not solve(dss):
-        notes.append("its controls do not come to rest; they stand as after 200 rounds")
+        rounds = dss.Solution.MaxControlIterations()
+        notes.append(f"its controls do not come to rest; they stand as after {rounds} rounds")
     dss.Solution.ControlMode(-1)
     dss.Text.Command("solve")
     if not dss.Solution.Converged():

@@ -35,7 +35,7 @@ def their_taps(dss):
 RAMP = np.interp(np.arange(2401), [0, 1200, 2400], [1, 0.3, 1.1])
 
 
-def assert_taps_agree(source, dss, names):
+def assert_taps_agree(source, dss, names, within=1):
     """`names` gives OpenDSS's transformer for those of our regulators that are named otherwise."""
     theirs = pd.DataFrame([their_taps(dss) for _ in following(dss, RAMP)])
     profile = {"values": RAMP.tolist(), "step": 1}
@@ -46,7 +46,7 @@ def assert_taps_agree(source, dss, names):
     for move in result.events.query("event == 'tap'").itertuples():
         name = names.get(move.target, move.target.removeprefix("transformer."))
         ours.loc[move.time_s :, name] = int(move.detail.split()[1].rstrip(","))
-    assert abs(ours - theirs).to_numpy().max() <= 1
+    assert abs(ours - theirs).to_numpy().max() <= within
     assert np.ptp(theirs.to_numpy(), axis=0).max() >= 4
     assert result.summary["tap_operations"] == abs(ours.diff()).sum().sum()
 
@@ -54,7 +54,7 @@ def assert_taps_agree(source, dss, names):
 @pytest.mark.parametrize("name", ["ieee13", "ieee123"])
 def test_imported_regulators_follow_regcontrol_on_a_slow_ramp(data, name):
     path = str(data / "feeders" / PUBLIC[name])
-    assert_taps_agree(path, solved(path), {})
+    assert_taps_agree(path, solved(path), {}, within=0)
 
 
 BUILT_IN = {  # our name, OpenDSS's, the first tap and the delay
@@ -199,7 +199,7 @@ new capcontrol.{kind} capacitor={kind} element=line.{kind} terminal={1 + (kind =
     result = run(scenario(path, model="ac", duration=600, capacitors="auto", load_profile=profile))
     for kind, column in zip(settings, np.transpose(states), strict=True):
         theirs = np.flatnonzero(np.diff(column)) + 1
-        ours = result.events[result.events["target"].str.endswith(kind)]["time_s"].to_numpy() - 1
+        ours = result.events[result.events["target"].str.endswith(kind)]["time_s"].to_numpy()
         assert len(theirs) == 2
         assert ours.tolist() == theirs.tolist()
 

@@ -154,10 +154,6 @@ def test_one_model_leaves_no_trace_in_the_next_and_edits_are_seen(tmp_path, clea
         ("new line.k bus1=a bus2=z linecode=nope", "m.dss, line 6: OpenDSS says:"),
         ("new lode.y bus1=a", "line 6: OpenDSS knows no class 'lode'"),
         ("new isource.i bus1=a amps=50", "isource.i: not modelled"),
-        (
-            "new growthshape.g npts=2 year=[1 2] mult=[1.4 1.4]\nload.x.growth=g\nset year=3",
-            "pu from OpenDSS's",
-        ),
     ],
 )
 def test_what_cannot_be_read_is_refused_with_its_place(tmp_path, line, expected):

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import cosim
 from cosim.cli import app
-from feeders import settings
+from feeders import converters, settings
 from feeders.io import schema
 from feeders.io.fields import Table
 from tests.support.opendss import flow
@@ -22,7 +22,7 @@ def test_every_key_of_the_format_is_described():
     quoted = set(re.findall(r"`(\w+)`", PAGE))
     keys = {
         field.alias or name
-        for table in (*vars(schema).values(), *vars(settings).values())
+        for table in (*vars(schema).values(), *vars(settings).values(), *vars(converters).values())
         if isinstance(table, type) and Table in table.__mro__
         for name, field in table.model_fields.items()
     }

@@ -14,6 +14,7 @@ from feeders.io.loading import load_feeder
 from feeders.io.writer import feeder_text
 from feeders.opendss import worker
 from tests.support.opendss import day_in_opendss
+from tests.support.runs import run
 
 KINDS = ("daily", "yearly", "duty")
 STEPS = 24
@@ -112,9 +113,14 @@ class Writer:
             f"kwh={kw * 100:.0f} kwhdays=20 cfactor=3 pf={pf}",
         )
         model = self.one(
-            "", "", "model=2", "model=3", "model=5", "model=4 cvrwatts=0.8 cvrvars=2.5 vminpu=0.7 vmaxpu=1.3",
+            "",
+            "",
+            "model=2",
+            "model=3",
+            "model=5",
+            "model=4 cvrwatts=0.8 cvrvars=2.5 vminpu=0.7 vmaxpu=1.3",
             "model=8 zipv=[0.3 0.3 0.4 0.5 0.2 0.3 0.4]",
-        )  # fmt: skip
+        )
         status = self.one("", "", "", "status=fixed", "status=exempt")
         extras = self.some(0.15, "vminpu=0.99 vlowpu=0.6", "vmaxpu=1.01", "growth=slow")
         if model == "model=3":  # at the jumps of its curve a circuit has two solutions, or none
@@ -177,9 +183,12 @@ class Writer:
     def inverter_control(self, system, mode):
         middle, pf = self.number(0.99, 1.03), self.one(1, -1)
         volt_var = self.one(
-            ([0.5, middle - 0.08, middle - 0.01, middle + 0.01, middle + 0.08, 1.5], [0.9, 0.9, 0, 0, -0.9, -0.9]),
+            (
+                [0.5, middle - 0.08, middle - 0.01, middle + 0.01, middle + 0.08, 1.5],
+                [0.9, 0.9, 0, 0, -0.9, -0.9],
+            ),
             ([middle - 0.02, middle + 0.02], [0.15, -0.1]),
-        )  # fmt: skip
+        )
         volt_watt = self.one(
             ([0.5, middle, middle + 0.1, 1.5], [1, 1, 0.2, 0.2]),
             ([middle, middle + 0.05], [1, 0.7]),
@@ -212,12 +221,19 @@ class Writer:
             "dispmode=follow",
             "dispmode=follow",
             f"state={self.one('charging', 'discharging', 'idling')} %charge=61 %discharge=83",
-            f"dischargetrigger=0.6 chargetrigger={self.one(0, 0.3)} timechargetrig={self.one(0, 2.1)}",
+            f"dischargetrigger=0.6 chargetrigger={self.one(0, 0.3)} "
+            f"timechargetrig={self.one(0, 2.1)}",
             f"dispmode=external kw={self.number(-1, 1) * kw:.1f}",
         )
         extras = self.some(
-            0.3, "%reserve=35", "%effcharge=80", "%effdischarge=97", "%idlingkw=4", "%kwrated=70", "pfpriority=yes"
-        )  # fmt: skip
+            0.3,
+            "%reserve=35",
+            "%effcharge=80",
+            "%effdischarge=97",
+            "%idlingkw=4",
+            "%kwrated=70",
+            "pfpriority=yes",
+        )
         kwh = kw * self.plan["step"] / 3600 * self.number(2, 20)
         size = f"kwrated={kw} kwhrated={kwh:.3f} %stored={self.number(10, 100)}"
         converter = self.converter(round(kw * self.number(0.9, 1.3)))
@@ -247,7 +263,8 @@ class Writer:
         self.new(
             "regcontrol",
             f"transformer={name} winding=2 vreg={self.number(119, 124)} band={self.number(1.5, 3)} "
-            f"ptratio={ratio} ctprim=200 delay={self.one(7, 15, 30)} tapdelay={self.one(2, 6)} {extras}",
+            f"ptratio={ratio} ctprim=200 delay={self.one(7, 15, 30)} "
+            f"tapdelay={self.one(2, 6)} {extras}",
         )
 
     def capacitor(self):
@@ -265,21 +282,24 @@ class Writer:
         kind = self.one(
             f"type=voltage on={self.number(117, 120)} off={self.number(122, 125)}",
             f"type=kvar on={self.number(100, 400)} off={self.number(-400, -250)}",
-            f"type=current ctratio=10 on={self.number(3, 5)} off={self.number(1, 2)} ctphase={self.one(1, 3, 'avg', 'max')}",
+            f"type=current ctratio=10 on={self.number(3, 5)} off={self.number(1, 2)} "
+            f"ctphase={self.one(1, 3, 'avg', 'max')}",
             f"type=time on={hour % 24:.5f} off={(hour + self.plan['step'] / 400) % 24:.5f}",
             f"type=pf on=0.95 off=-0.97 pctminkvar={self.one(50, 20)}",
         )
         override = f"voltoverride=yes vmin=116 vmax=127 {self.some(0.4, 'vbus=c')}"
         self.new(
             "capcontrol",
-            f"capacitor={name} element=line.{bus} terminal={self.one(1, 1, 2)} {kind} ptratio={ratio} "
+            f"capacitor={name} element=line.{bus} terminal={self.one(1, 1, 2)} {kind} "
+            f"ptratio={ratio} "
             f"ptphase={phase} delay={self.one(10, 40)} delayoff={self.one(8, 25)} "
             f"deadtime={self.one(30, 300)} {self.some(0.3, override)}",
         )
 
     def _write(self):
         self.lines += [
-            f"new circuit.random bus1=s basekv=12.47 pu={self.number(0.99, 1.04)} mvasc3=300 mvasc1=250",
+            f"new circuit.random bus1=s basekv=12.47 pu={self.number(0.99, 1.04)} "
+            "mvasc3=300 mvasc1=250",
             "new growthshape.slow npts=2 year=[1 5] mult=[1.01 1.04]",
         ]
         if self.random.random() < 0.25:
@@ -291,19 +311,23 @@ class Writer:
         units = {"reg": ("phases=3 buses=[s r] kvs=[12.47 12.47] kvas=[9000 9000]", 3)}
         if kind == "single":
             units = {
-                f"reg{k}": (f"phases=1 buses=[s.{k} r.{k}] kvs=[7.2 7.2] kvas=[3000 3000]", 1) for k in (1, 2, 3)
-            }  # fmt: skip
+                f"reg{k}": (f"phases=1 buses=[s.{k} r.{k}] kvs=[7.2 7.2] kvas=[3000 3000]", 1)
+                for k in (1, 2, 3)
+            }
         for name, (text, _) in units.items():
             self.lines.append(
-                f"new transformer.{name} {text} {'conns=[wye delta]' * (kind == 'delta')} {windings}"
+                f"new transformer.{name} {text} {'conns=[wye delta]' * (kind == 'delta')} "
+                f"{windings}"
             )
         if kind == "delta":  # a grounding bank, for the elements in wye
             self.lines.append(
-                "new transformer.ground buses=[r g] conns=[wye delta] kvs=[12.47 12.47] kvas=[9000 9000] xhl=2"
+                "new transformer.ground buses=[r g] conns=[wye delta] kvs=[12.47 12.47] "
+                "kvas=[9000 9000] xhl=2"
             )
         for start, end in ("ra", "ab", "bc"):
             self.lines.append(
-                f"new line.{end} bus1={start} bus2={end} r1=0.4 x1=0.8 r0=0.9 x0=2 length={self.number(0.5, 2)}"
+                f"new line.{end} bus1={start} bus2={end} r1=0.4 x1=0.8 r0=0.9 x0=2 "
+                f"length={self.number(0.5, 2)}"
             )
         self.lines.append("makebuslist")
         for write, most in (
@@ -332,7 +356,7 @@ class Day(NamedTuple):
 
 
 def prepared(writer, folder):
-    """Our side goes through a converted file, so whatever that loses shows. No process is started."""
+    """Our side goes through a converted file, so that whatever it loses shows."""
     model, converted = Path(folder, "model.dss"), Path(folder, "feeder.toml")
     model.write_text("\n".join(writer.lines))
     with chdir(folder):
@@ -349,3 +373,13 @@ def gaps_at_rest(writer, day):
     """The largest difference at each step that OpenDSS has solved."""
     voltages = np.array([moment.voltage_pu for moment in ours.course(day.study, writer.plan)])
     return abs(voltages - day.voltages).max(axis=1)[day.is_at_rest]
+
+
+def gaps_in_a_run(writer, day, engine):
+    """Likewise for an ordinary run, which has no curves of voltage to bring to rest."""
+    scenario = day.study.scenario.model_dump(exclude_none=True)
+    scenario["record"], scenario["run"]["engine"] = {}, engine
+    systems = [load.name for load in day.study.feeder.loads if load.pv]
+    scenario["inverters"] = [{"buses": name, "rule": "model"} for name in systems[:1]]
+    voltages = run(scenario).trace["voltage"].to_numpy()
+    return abs(voltages - day.voltages).max(axis=1)[day.is_at_rest], voltages
