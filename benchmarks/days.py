@@ -10,21 +10,30 @@ import cosim
 from benchmarks.cases import data_folder
 from tests.support.random_models import Writer, gaps_at_rest, prepared
 
-SEEDS = range(10_000, 12_000)
+SEEDS = range(20_000, 22_000)
+_UNSOLVED = "not compared, as OpenDSS itself comes to no rest"
 
 
 def outcome(seed: int) -> tuple[str, float, int]:
     """What came of one random model, its largest difference, and the steps compared."""
     writer = Writer(seed)
     with tempfile.TemporaryDirectory() as folder:
-        day = prepared(writer, folder)
+        try:
+            day = prepared(writer, folder)
+        except cosim.InputError as error:
+            if "OpenDSS itself finds no solution" not in str(error):
+                raise
+            return _UNSOLVED, 0.0, 0
         gaps = gaps_at_rest(writer, day)
     if not len(gaps):
-        return "OpenDSS's own controls do not come to rest", 0.0, 0
+        return _UNSOLVED, 0.0, 0
     if gaps.max() <= 1e-4:
         return f"within {1e-6 if gaps.max() <= 1e-6 else 1e-4:g} pu", gaps.max(), len(gaps)
+    has_controls = any(load.pv and load.pv.controller for load in day.study.feeder.loads)
+    if has_controls and day.study.devices and writer.plan["controls"] == "time":
+        return "differs, with timed taps or capacitors beside InvControls", gaps.max(), len(gaps)
     is_warned = any(note.startswith("not modelled") for note in day.study.notes)
-    return f"differs, {'with a' if is_warned else 'with no'} warning", gaps.max(), len(gaps)
+    return f"differs otherwise, with {'a' if is_warned else 'no'} warning", gaps.max(), len(gaps)
 
 
 def main() -> None:

@@ -14,9 +14,6 @@ def _power_factor(value: object) -> float:
     return factor
 
 
-Share = Annotated[float, BeforeValidator(number(0, 1, above=True))]
-
-
 class Converter(Table):
     """The inverter of a PV system or of a storage unit."""
 
@@ -89,6 +86,6 @@ class Storage(Converter):
     charge_below: Number = 0.0
     discharge_above: Number = 0.0
     charge_hour: Number = 0.0
-    charge_efficiency: Share = 1.0
-    discharge_efficiency: Share = 1.0
+    charge_efficiency: Positive = 1.0
+    discharge_efficiency: Positive = 1.0
     idle_kw: NonNegative = 0.0

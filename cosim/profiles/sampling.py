@@ -49,6 +49,8 @@ def _value(channel: Any, times: Floats, values: Floats, t: float) -> float:
         if times[k + 1] - t < _SAME_TIME_S:
             return values[k + 1]
         if t - times[k] < _SAME_TIME_S:
+            while k and times[k - 1] == times[k]:  # of a step, the value before it
+                k -= 1
             return values[k]
     if channel.between == LAST:
         return values[k]

@@ -43,11 +43,7 @@ def own_control(group: Group, entry: Entry) -> OwnControl:
         own.settings.update({"trips": False} if is_model else {})
     else:
         own = _under_rule(system, pv, group)
-    if any(len(own.settings.get(key, ())) > MOST_POINTS for key in _CURVES):
-        raise InputError(
-            f"{system.name} has a curve of over {MOST_POINTS} points; give a shorter one"
-        )
-    plate = own.nameplate
+    plate = _checked(system, own).nameplate
     if group.low_power_limit is False:
         plate = replace(plate, no_vars_below=0.0, full_vars_from=0.0, vars_when_off=True)
     if group.priority:
@@ -68,8 +64,14 @@ def by_itself(system: Load) -> OwnControl:
     if system.pv and system.pv.controller_on and system.pv.volt_var:
         converter = converter.model_copy(update={"power_factor": None, "kvar": -system.kvar})
     elif system.pv and system.pv.controller_on and (own := _on_power_curve(system.pv)):
-        return own
+        return _checked(system, own)
     return _on_set_point(system, converter)
+
+
+def _checked(system: Load, own: OwnControl) -> OwnControl:
+    if any(len(own.settings.get(key, ())) > MOST_POINTS for key in _CURVES):
+        raise InputError(f"{system.name} has a curve of over {MOST_POINTS} points; shorten it")
+    return own
 
 
 def _nameplate(converter: Converter) -> Nameplate:

@@ -94,12 +94,14 @@ def _suspect(study: Study, ours: Moment, theirs: Moment) -> dict[str, Any]:
         if abs(a - b) > 1e-3:
             name = f"capacitor.{device.name}" if device.regulator is None else device.name
             fact = f"it is at step {a:.4g} here, and at {round(b, 4) + 0:.4g} in OpenDSS"
+            if any(load.pv and load.pv.controller for load in feeder.loads):
+                fact += "; there, it can be set off by InvControls that have not yet converged"
             candidates.append((2.0, abs(a - b), name, fact, reasons.get(name, [])))
     if not candidates:
         node = int(gaps.argmax())
         fact = (
             f"{feeder.nodes[node]} is at {ours.voltage_pu[node]:.5f} pu here, and at "
-            f"{theirs.voltage_pu[node]:.5f} in OpenDSS, with the same powers and taps"
+            f"{theirs.voltage_pu[node]:.5f} in OpenDSS, though the same power is drawn"
         )
         name = next(iter(reasons), f"bus {feeder.nodes[node].rpartition('.')[0]}")
         candidates.append((0, 0, name, fact, reasons.get(name, [])))

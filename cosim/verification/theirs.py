@@ -24,6 +24,11 @@ def run_opendss(path: Path, asked: dict[str, Any], has_curves: bool, file: Path)
     return answer
 
 
+def operations(answer: dict[str, Any], kind: str) -> int:
+    """Of all its transformers or capacitors, also those that we do not move."""
+    return round(sum(n for name, n in answer["devices"].items() if name.startswith(f"{kind}.")))
+
+
 def full_name(load: Load) -> str:
     return f"load.{load.name}" if load.kind == "load" else load.name
 
@@ -48,14 +53,12 @@ def course(study: Study, answer: dict[str, Any], file: Path) -> Iterator[Moment]
     at_nodes = places(nodes, list(feeder.nodes), width)
     at_loads = len(nodes) + 2 * places(elements, list(map(full_name, feeder.loads)), 0)
     names = [device_name(feeder, device) for device in study.devices]
-    at_devices = first_device + places(answer["devices"], names, len(answer["devices"]))
-    step_pu = np.array([device.settings.step_pu for device in study.devices])
+    at_devices = first_device + places(list(answer["devices"]), names, len(answer["devices"]))
     unsettled = {*answer["unsettled"], *answer["unsolved"]}
     with file.open("rb") as rows:
         for step in range(answer["plan"]["steps"]):
             row = np.append(np.nan_to_num(np.fromfile(rows, count=width)), 0.0)
             positions = row[at_devices]
-            np.divide(positions - 1, step_pu, out=positions, where=step_pu > 0)
             kva = row[at_loads] + 1j * row[at_loads + 1]
             yield Moment(
                 row[at_nodes] / 1000 / feeder.base_kv, kva, positions, step not in unsettled

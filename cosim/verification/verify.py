@@ -68,6 +68,8 @@ def verify(
         warn(notes)
         courses = ours.course(study, plan), theirs.course(study, answer, file)
         found = compare_courses(study, plan, *courses)
+        for key, kind in (("tap_operations", "transformer"), ("capacitor_operations", "capacitor")):
+            found[key]["opendss"] = theirs.operations(answer, kind)
         slack_pu = None
         if has_curves:
             loose = run_engine(path, {"asked": asked, "damping": None, "file": str(loose_file)})

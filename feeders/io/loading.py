@@ -18,6 +18,7 @@ from feeders.io.reader import build_feeder
 from feeders.io.text import read_text_without_nuls
 from feeders.io.writer import feeder_text
 from feeders.opendss.agreement import check_agreement
+from feeders.opendss.engine import PARTLY_OPEN
 from feeders.opendss.importer import run_engine
 from feeders.reduction import single_phase_equivalent
 
@@ -108,7 +109,11 @@ def _read(path: Path) -> LoadedFeeder:
             raise InputError(f"{path}: this is a scenario; name a feeder")
     circuit = Circuit(build_feeder(document, path.stem))
     if kind == "opendss":
-        notes += check_agreement(circuit, answer["voltages"], str(path))
+        try:
+            notes += check_agreement(circuit, answer["voltages"], str(path))
+        except InputError as error:
+            causes = [f"{path}: {note}" for note in notes if note.startswith(PARTLY_OPEN)]
+            raise InputError(*causes or error.problems) from None
     notes += doubts(circuit)
     notes = [note if re.search(r", line \d+:", note) else f"{path}: {note}" for note in notes]
     return LoadedFeeder(path, circuit, document, notes, [file.resolve() for file in files])

@@ -44,6 +44,18 @@ def capacitor_rows(
         yield from steps
 
 
+def neutral_anchors(rows: list[Row]) -> Iterator[Row]:
+    """A token path to ground keeps a floating neutral defined while its bank is off."""
+    for bus, node in sorted({(row["bus"], b) for row in rows for _, b in row["between"] if b > 3}):
+        ends = [{"bus": bus, "phases": [node]}]
+        yield {
+            "name": f"neutral of {bus}.{node}",
+            "terminals": ends,
+            "g_siemens": 0,
+            "b_siemens": 1e-12,
+        }
+
+
 def _as_ports(dss: Any, y: np.ndarray, levels: Levels) -> Iterator[Row]:
     """The active bank's matrix as admittances between nodes; equal ones share a row."""
     ends = terminals(dss)

@@ -4,9 +4,13 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from feeders.errors import InputError
+from feeders.limits import MOST_CURVE_POINTS
 from feeders.opendss.engine import Row, each, is_yes, numbers, variables
 from feeders.opendss.properties import omission
-from feeders.opendss.shapes import Shapes, of_voltage, xy_curve
+from feeders.opendss.shapes import Shapes, of_voltage, thinned
 
 _CURVES_OF_MODE = {
     "voltvar": ("volt_var",),
@@ -22,6 +26,8 @@ _CURVE_KEYS = {
     "watt_pf": "wattpf_curve",
     "watt_var": "wattvar_curve",
 }
+_HIGH_PU = 1.15
+"""Beyond any voltage at which a study would have inverters run."""
 _DISPATCH = {"default": "triggers", "follow": "follow"}
 
 
@@ -31,10 +37,12 @@ def _number(dss: Any, key: str) -> float:
 
 def _converter(dss: Any, rated_kw: float, most_key: str) -> Row:
     get, kva = dss.Properties.Value, _number(dss, "kva")
+    if kva <= 0:
+        raise InputError(f"{dss.Element.Name().lower()} has kVA={kva:g}; give its rating")
     priority = "active" if is_yes(get("wattpriority")) else "reactive"
     return {
         "kva": kva,
-        "rated_kw": rated_kw or kva,
+        "rated_kw": rated_kw if rated_kw > 0 else kva,
         "most_kw": max(rated_kw * _number(dss, most_key) / 100, 0.0),
         "inject_limit": abs(_number(dss, "kvarmax")) / kva,
         "absorb_limit": abs(_number(dss, "kvarmaxabs")) / kva,
@@ -48,6 +56,9 @@ def _converter(dss: Any, rated_kw: float, most_key: str) -> Row:
 
 
 def _converter_omissions(dss: Any, row: Row) -> Iterator[Row]:
+    for key in ("kvarmax", "kvarmaxabs"):
+        if _number(dss, key) < 0:
+            yield omission(dss, key, why="it is taken as positive")
     if row["cut_in_kw"] < row["cut_out_kw"]:
         why = "it is below %CutOut, and between the two OpenDSS switches at every pass"
         yield omission(dss, "%cutin", "shapes", why)
@@ -65,21 +76,30 @@ def pv_row(dss: Any, shapes: Shapes, control: Row, omitted: list[Row]) -> Row:
     row |= {"on": is_on, "available_kw": max(offered_kw, 0.0)}
     row |= {"irradiance": _number(dss, "irradiance") * bool(_number(dss, "pmpp"))}
     row |= {"temperature": _number(dss, "temperature")}
+    phase = control.get("phase", "")
+    if phase.isdigit() and "monitored" not in control and int(phase) > dss.CktElement.NumPhases():
+        setting = f"MonVoltageCalc={phase} (a system lacks that phase, and OpenDSS reads 0 V)"
+        omitted.append(
+            {"element": control["controller"], "setting": setting, "when": "inverter_control"}
+        )
     curves = {"derating": get("p-tcurve"), "efficiency": get("effcurve")}
     if temperatures := shapes.of_active("t"):
         row["temperature_shapes"] = temperatures
-    return row | _curves(dss, curves) | _scaled(control, row)
+    return row | shapes.curves(curves) | _scaled(control, row, omitted)
 
 
-def storage_row(dss: Any, omitted: list[Row]) -> Row:
+def storage_row(dss: Any, shapes: Shapes, omitted: list[Row]) -> Row:
     get, rated_kw, kwh = dss.Properties.Value, _number(dss, "kwrated"), _number(dss, "kwhrated")
     row = _converter(dss, rated_kw, "%kwrated")
     omitted += _converter_omissions(dss, row)
+    for key in ("kwrated", "kwhrated", "%effcharge", "%effdischarge"):
+        if _number(dss, key) <= 0:
+            omitted.append(omission(dss, key, why="it must be above 0"))
     mode = get("dispmode").lower()
     if mode not in (*_DISPATCH, "external"):
         omitted.append(omission(dss, "dispmode", "shapes", "it goes on as in the snapshot"))
     row |= {
-        "kwh": kwh or 1e-9,
+        "kwh": max(kwh, 1e-9),
         "stored_kwh": _number(dss, "kwhstored"),
         "reserve_kwh": max(kwh * _number(dss, "%reserve") / 100, 0.0),
         "state": get("state").lower(),
@@ -90,15 +110,11 @@ def storage_row(dss: Any, omitted: list[Row]) -> Row:
         "charge_below": _number(dss, "chargetrigger"),
         "discharge_above": _number(dss, "dischargetrigger"),
         "charge_hour": _number(dss, "timechargetrig"),
-        "charge_efficiency": _number(dss, "%effcharge") / 100,
-        "discharge_efficiency": _number(dss, "%effdischarge") / 100,
+        "charge_efficiency": max(_number(dss, "%effcharge") / 100, 1e-9),
+        "discharge_efficiency": max(_number(dss, "%effdischarge") / 100, 1e-9),
         "idle_kw": max(rated_kw * _number(dss, "%idlingkw") / 100, 0.0),
     }
-    return row | _curves(dss, {"efficiency": get("effcurve")})
-
-
-def _curves(dss: Any, names: dict[str, str]) -> Row:
-    return {key: xy_curve(dss, name) for key, name in names.items() if name}
+    return row | shapes.curves({"efficiency": get("effcurve")})
 
 
 def find_set_points(dss: Any, rows: list[Row], omitted: list[Row]) -> None:
@@ -131,6 +147,17 @@ def _path_dependent(name: str, pv: Row) -> Iterator[Row]:
     ):
         why = "under this InvControl, it may share its rating between kW and kvar in another way"
         yield {"element": name, "setting": f"PFPriority=Yes ({why})"}
+    if "volt_var" in pv and pv["vars_available"] and pv["priority"] != "active":
+        ends = np.interp([0.94, 1.06], *np.transpose(pv["volt_var"]))
+        if abs(ends).max() >= 1 - 1e-9:
+            why = (
+                "where its curve asks for all the vars, OpenDSS holds its kW back as the sun rises"
+            )
+            yield {
+                "element": name,
+                "setting": f"RefReactivePower=VARAVAL ({why})",
+                "when": "shapes",
+            }
     factor = abs(pv.get("power_factor", 1))
     holds_factor = factor < 1 and pv["priority"] == "reactive" and "volt_var" not in pv
     if holds_factor and "volt_watt" in pv and pv["most_kw"] > factor * pv["kva"]:
@@ -141,13 +168,15 @@ def _path_dependent(name: str, pv: Row) -> Iterator[Row]:
         yield {"element": name, "setting": f"%PMinkvarMax ({why})", "when": "shapes"}
 
 
-def inverter_controls(dss: Any, omitted: list[Row], are_on: bool) -> dict[str, Row]:
+def inverter_controls(dss: Any, shapes: Shapes, omitted: list[Row], are_on: bool) -> dict[str, Row]:
     """For each PV system under an InvControl: its settings, with the engine's own curves."""
     found: dict[str, Row] = {}
     get = dss.Properties.Value
+    enabled = {name for kind in ("pvsystem", "storage") for name in each(dss, kind)}
     for name in each(dss, "invcontrol"):
         key = "combimode" if get("combimode") else "mode"
-        mode, members = get(key).lower(), re.findall(r"[^\s,\[\]]+", get("derlist").lower())
+        mode, listed = get(key).lower(), get("derlist").lower()[1:-1].split(", ")
+        members = [x for x in (text.strip('"') for text in listed) if x in enabled]
         if not mode:
             continue
         if mode == "vv_drc" or mode not in _CURVES_OF_MODE:
@@ -181,7 +210,7 @@ def inverter_controls(dss: Any, omitted: list[Row], are_on: bool) -> dict[str, R
             control["vars_available"] = get("refreactivepower").lower() != "varmax"
         if "volt_watt" in wanted:
             control["axis"] = get("voltwattyaxis").lower()
-        control |= _curves(dss, wanted)
+        control |= shapes.curves(wanted)
         found |= {member: found.get(member, {}) | control for member in members}
     return found
 
@@ -192,9 +221,15 @@ def _monitored_nodes(place: str) -> str:
     return ".".join([bus, *(nodes if len(nodes) == 2 else nodes[:1] or ["1"])])
 
 
-def _scaled(control: Row, rating: Row) -> Row:
+def _scaled(control: Row, rating: Row, omitted: list[Row]) -> Row:
     """With the curves of voltage per unit of the inverter's kVA and of its rated kW."""
     row = {key: value for key, value in control.items() if key != "axis"}
+
+    def omit(setting: str) -> None:
+        omitted.append(
+            {"element": row["controller"], "setting": setting, "when": "inverter_control"}
+        )
+
     if "volt_var" in row:
         limits = (rating["inject_limit"], rating["absorb_limit"])
         scales = (1.0, 1.0) if row["vars_available"] else limits
@@ -202,6 +237,13 @@ def _scaled(control: Row, rating: Row) -> Row:
     if "volt_watt" in row:
         bases = {"kvaratingpu": rating["kva"], "pctpmpppu": rating["most_kw"]}
         scale = bases.get(control["axis"], rating["rated_kw"]) / rating["rated_kw"]
+        if np.interp(_HIGH_PU, *np.transpose(of_voltage(row["volt_watt"], -1, 1))) < -1e-9:
+            omit("VoltWatt_Curve (it stops at 0 kW; OpenDSS goes on below, unless it ends flat)")
         row["volt_watt"] = [(v, p * scale) for v, p in of_voltage(row["volt_watt"], 0, 1)]
         row["watts_available"] = control["axis"] == "pavailablepu"
+    for key in row.keys() & _CURVE_KEYS.keys():
+        if len(row[key]) > MOST_CURVE_POINTS:
+            row[key], error = thinned(row[key], MOST_CURVE_POINTS)
+            if error > 1e-9:
+                omit(f"{_CURVE_KEYS[key]} (cut to {MOST_CURVE_POINTS} points, within {error:.2g})")
     return row

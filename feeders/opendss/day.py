@@ -66,6 +66,7 @@ def run_day(
             "choose a shorter duration or a longer step"
         )
     unsettled, unsolved = [], []
+    before, moves = np.array([read() for read in devices.values()]), np.zeros(len(devices))
     with file.open("wb") as rows:
         for step in range(plan["steps"]):
             tick()
@@ -77,10 +78,15 @@ def run_day(
                 unsettled.append(step)
             unsolved += [] if dss.Solution.Converged() else [step]
             kva = np.array(dss.Circuit.AllElementLosses(), dtype=float).reshape(-1, 2)[chosen]
-            positions = [read() for read in devices.values()]
+            positions = np.array([read() for read in devices.values()])
+            before, moves = positions, moves + abs(positions - before)
             row = (dss.Circuit.AllBusVMag(), -kva.ravel(), positions)
             rows.write(np.concatenate(row, dtype=float).tobytes())
-    found = {"nodes": nodes, "elements": elements, "devices": list(devices)}
+    found = {
+        "nodes": nodes,
+        "elements": elements,
+        "devices": dict(zip(devices, moves, strict=True)),
+    }
     return found | {"unsettled": unsettled, "unsolved": unsolved}
 
 
@@ -103,12 +109,13 @@ def _begin(dss: Any, plan: Row, damping: float | None) -> None:
 
 
 def _devices(dss: Any) -> Iterator[tuple[str, Callable[[], float]]]:
-    """Each tapped winding with its ratio, and each controlled bank with its steps that are on."""
+    """Each tapped winding with its tap, and each controlled bank with its steps that are on."""
 
-    def ratio(transformer: str, winding: int) -> float:
+    def tap(transformer: str, winding: int) -> float:
         dss.Transformers.Name(transformer)
         dss.Transformers.Wdg(winding)
-        return float(dss.Transformers.Tap())
+        own = dss.Transformers
+        return float((own.Tap() - 1) / ((own.MaxTap() - own.MinTap()) / own.NumTaps() or 0.00625))
 
     def steps_on(bank: str) -> float:
         dss.Capacitors.Name(bank)
@@ -118,6 +125,6 @@ def _devices(dss: Any) -> Iterator[tuple[str, Callable[[], float]]]:
     for _ in each(dss, "regcontrol"):
         name, winding = get("transformer").lower(), int(get("tapwinding"))
         if f"transformer.{name}" in transformers:
-            yield f"transformer.{name}/{winding}", partial(ratio, name, winding)
+            yield f"transformer.{name}/{winding}", partial(tap, name, winding)
     for _ in each(dss, "capcontrol"):
         yield f"capacitor.{get('capacitor').lower()}", partial(steps_on, get("capacitor"))

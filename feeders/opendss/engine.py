@@ -9,6 +9,7 @@ import numpy as np
 Row = dict[str, Any]
 Listed = dict[str, list[str]]
 """Names to warn of, under what is to be said of them."""
+PARTLY_OPEN = "open in some phases only, and left out; write one element for each closed phase"
 _NOT_IN_THE_CIRCUIT = ("loadshape", "tshape", "growthshape", "xycurve")
 
 
@@ -49,10 +50,10 @@ def numbers(text: str) -> list[float]:
     return [float(word) for word in re.findall(r"[-+]?[\d.]+(?:[eE][-+]?\d+)?", text)]
 
 
-def asked(dss: Any, what: str) -> str:
-    """A property of any object, as in `tshape.hot.temp`. It leaves that object active."""
-    dss.Text.Command(f'? "{what}"')
-    return str(dss.Text.Result())
+def activate(dss: Any, kind: str, name: str) -> None:
+    """Any object, in the circuit or not, and whatever its name holds."""
+    dss.Circuit.SetActiveClass(kind)
+    dss.ActiveClass.Name(name)
 
 
 def delivered_kva(dss: Any, terminal: int = 1) -> complex:

@@ -10,7 +10,7 @@ from feeders.errors import InputError, some
 from feeders.io.schema import FORMAT
 from feeders.opendss import controls, converters, injections, properties
 from feeders.opendss.branches import branch_row, close_everything
-from feeders.opendss.capacitors import capacitor_rows
+from feeders.opendss.capacitors import capacitor_rows, neutral_anchors
 from feeders.opendss.engine import Row, each, terminals
 from feeders.opendss.levels import Levels
 from feeders.opendss.shapes import Shapes
@@ -38,7 +38,7 @@ class Extractor:
         self._survey()
         sources = self._sources(shapes)
         loads = list(injections.loads(dss, shapes, self._listed, omitted))
-        curves = converters.inverter_controls(dss, omitted, controls_are_on)
+        curves = converters.inverter_controls(dss, shapes, omitted, controls_are_on)
         generators = list(injections.generators(dss, shapes, self._listed, omitted, curves))
         regulators = controls.regulator_controls(dss, omitted)
         levels = Levels(dss, self.voltages)
@@ -71,7 +71,13 @@ class Extractor:
                 )
         buses = levels.rows(branches["lines"], self.notes)
         switched = controls.capacitor_controls(dss, omitted)
+        why = "the bank is between two buses, and never switches; put its neutral on its own bus"
+        omitted += [
+            {"element": name, "setting": f"its CapControl ({why})", "when": "capacitors"}
+            for name in switched.keys() - banks.keys()
+        ]
         capacitors = list(capacitor_rows(dss, banks, switched, levels, self._listed))
+        branches["elements"] += neutral_anchors(capacitors)
         injections.find_actual_power_factors(dss, loads)
         converters.find_set_points(dss, generators, omitted)
         self.notes += [f"{what}: {some(names)}" for what, names in self._listed.items()]
@@ -97,6 +103,9 @@ class Extractor:
                 "disable or replace it"
             )
         self._omitted += properties.unaccounted(dss)
+        if dss.Solution.LoadModel() == 2:
+            setting = "LoadModel=Admittance (OpenDSS then follows no shapes; set it to Powerflow)"
+            self._omitted.append({"element": "the circuit", "setting": setting, "when": "shapes"})
         frozen = "all that it does after the snapshot"
         self._omitted += [{"element": x, "setting": frozen} for k in _FROZEN for x in each(dss, k)]
         for fate, kinds in (

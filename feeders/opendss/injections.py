@@ -8,6 +8,7 @@ import numpy as np
 
 from feeders.opendss import converters
 from feeders.opendss.engine import (
+    PARTLY_OPEN,
     Listed,
     Row,
     delivered_kva,
@@ -37,7 +38,11 @@ def _connection(dss: Any, name: str, listed: Listed) -> Row | None:
     delta = dss.Properties.Value("conn").lower().startswith(("d", "ll"))
     returns = [nodes[(k + 1) % len(nodes)] if delta else nodes[-1] for k in range(count)]
     pairs = [(a, b) for a, b in zip(nodes, returns, strict=False) if a != b]
-    if not pairs or any(dss.CktElement.IsOpen(1, k + 1) for k in range(count)):
+    opened = {nodes[k] for k in range(count) if dss.CktElement.IsOpen(1, k + 1)}
+    if opened and len(opened) < count:
+        listed[PARTLY_OPEN].append(name)
+        return None
+    if opened or not pairs:
         listed["open or shorted, and left out"].append(name)
         return None
     kv = float(dss.Properties.Value("kv")) / (math.sqrt(3) if count > 1 and not delta else 1)
@@ -162,12 +167,17 @@ def generators(
             if kind == "pvsystem":
                 row["pv"] = converters.pv_row(dss, shapes, controls.get(name, {}), omitted)
             elif kind == "storage":
-                row["storage"] = converters.storage_row(dss, omitted)
+                row["storage"] = converters.storage_row(dss, shapes, omitted)
             yield _with_shapes(row, names, following, shapes)
 
 
 def _generator_omissions(dss: Any, kind: str, model: int) -> Iterator[Row]:
     get = dss.Properties.Value
+    if model and float(get("vmaxpu")) <= 0:
+        yield omission(dss, "vmaxpu", why="it is taken as no limit")
+    if model == 1 and dss.CktElement.NumPhases() == 1 and get("conn").lower() == "delta":
+        why = "on one phase, OpenDSS gives a third of the power outside Vminpu to Vmaxpu; write wye"
+        yield omission(dss, "conn", "shapes", why)
     if kind == "indmach012":
         yield omission(dss, "slipoption", why="its slip does not follow the voltage")
         for key in filter(get, SHAPE_KINDS):

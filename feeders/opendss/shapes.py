@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from feeders.opendss.engine import Row, asked, numbers
+from feeders.opendss.engine import Row, activate, numbers
 from feeders.opendss.properties import omission
 from feeders.settings import SHAPE_KINDS
 
@@ -30,6 +30,23 @@ class Shapes:
             names.setdefault("yearly", False)
         return names
 
+    def curves(self, names: dict[str, str]) -> dict[str, Points]:
+        """The XY curves that are named, with x rising."""
+        found = {}
+        for key, name in names.items():
+            if name:
+                activate(self._dss, "xycurve", name)
+                xs, ys = (numbers(self._dss.Properties.Value(k)) for k in ("xarray", "yarray"))
+                self._check_order(xs, "xarray")
+                found[key] = _rising(xs, ys)
+        return found
+
+    def _check_order(self, values: list[float], key: str) -> None:
+        if values != sorted(values):
+            row = omission(self._dss, key, "shapes" if key == "hour" else "always")
+            said = "is not in rising order, which OpenDSS misreads; sort it"
+            self._omitted.append(row | {"setting": f"{row['setting'].partition('=')[0]} {said}"})
+
     def is_actual(self, name: object) -> bool:
         return bool(name) and "actual" in self.used[str(name)]
 
@@ -40,24 +57,28 @@ class Shapes:
             if not (count := shape.Npts()):
                 return ""
             row: Row = {"values": list(shape.PMult())[:count]}
-            if asked(self._dss, f"loadshape.{name}.qmult"):
+            activate(self._dss, "loadshape", name)
+            get = self._dss.Properties.Value
+            if get("qmult"):
                 row["q_values"] = list(shape.QMult())[:count]
             row |= {"actual": True} if shape.UseActual() else {}
-            if asked(self._dss, f"loadshape.{name}.interpolation").lower() == "edge":
+            if get("interpolation").lower() == "edge":
                 row["stepped"] = True
             interval_h = shape.HrInterval()
             if row.keys() & {"stepped", "q_values", "actual"} == {"stepped"} and not interval_h:
                 why = "between listed hours OpenDSS takes all kvar for 0 unless it has a QMult"
                 self._omitted.append(omission(self._dss, "interpolation", "shapes", why))
             self.used[name] = _timed(row, interval_h, [] if interval_h else shape.TimeArray())
+            self._check_order(self.used[name].get("times_s", []), "hour")
         return name
 
     def _add_temperatures(self, name: str) -> str:
         full = f"tshape.{name}"
         if full not in self.used:
-            values, interval, hours = (
-                numbers(asked(self._dss, f"{full}.{key}")) for key in ("temp", "interval", "hour")
-            )
+            activate(self._dss, "tshape", name)
+            get = self._dss.Properties.Value
+            values, interval, hours = (numbers(get(key)) for key in ("temp", "interval", "hour"))
+            self._check_order([] if interval[0] else hours, "hour")
             if not values:
                 return ""
             interval_h = round(3600 * interval[0], 6) / 3600  # its text has only 15 digits
@@ -78,20 +99,14 @@ def _timed(row: Row, interval_h: float, hours: list[float]) -> Row:
     return row | {"times_s": times}
 
 
-def xy_curve(dss: Any, name: str) -> Points | None:
-    """With x rising. It leaves the curve active."""
-    if not name:
-        return None
-    xs, ys = (numbers(asked(dss, f"xycurve.{name}.{key}")) for key in ("xarray", "yarray"))
-    if len(xs) < 2:
-        return [(x, ys[0] if ys else 0.0) for x in (0.0, 1.0)]
+def _rising(xs: list[float], ys: list[float]) -> Points:
     points: Points = []
     for x, y in sorted(zip(xs, ys, strict=False), key=lambda point: point[0]):
         if not points or x > points[-1][0]:
             points.append((x, y))
         elif y != points[-1][1]:  # a vertical step
             points.append((points[-1][0] + 1e-9, y))
-    return points if points[1:] else [(x, points[0][1]) for x in (0.0, 1.0)]
+    return points if points[1:] else [(x, points[0][1] if points else 0.0) for x in (0.0, 1.0)]
 
 
 def of_voltage(points: Points, lowest: float, highest: float) -> Points:
@@ -121,3 +136,15 @@ def without_idle_points(points: Points) -> Points:
     bends = ~np.isclose(slopes[:-1], slopes[1:], rtol=1e-9, atol=1e-9)
     kept = bends | ((ys == 0) & (slopes[1:] != 0))
     return [p for p, keep in zip(points, kept, strict=True) if keep] or [points[0], points[-1]]
+
+
+def thinned(points: Points, most: int) -> tuple[Points, float]:
+    """With its ends and at most this many points, and the largest error that this makes."""
+    xs, ys = np.array(points).T
+    kept = {0, len(points) - 1}
+    while True:
+        order = sorted(kept)
+        errors = abs(np.interp(xs, xs[order], ys[order]) - ys)
+        if len(kept) == most or errors.max() < 1e-9:
+            return [points[k] for k in order], float(errors.max())
+        kept.add(int(errors.argmax()))

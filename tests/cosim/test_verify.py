@@ -68,6 +68,55 @@ def test_the_element_at_fault_is_named(saved, edit, element, setting):
     assert setting in found["suspect"]["unmodelled"][0]
 
 
+STRAIGHT = np.linspace(0, 1, 21)
+ODD_MODELS = f"""new loadshape.a.5 npts=5 interval=0 hour=[0 3 3 8 24] mult=[1 1 0.2 0.5 1]
+new xycurve.eff.2 npts=2 xarray=[0 1] yarray=[0.9 0.95]
+new load.step bus1=b kw=800 daily=a.5
+new xycurve.long npts=21 xarray={STRAIGHT.tolist()} yarray={(1 - STRAIGHT / 10).tolist()}
+new "pvsystem.my roof" bus1=b daily=sun effcurve=eff.2
+new storage.keen bus1=b %effcharge=110 %stored=30 state=charging enabled=no
+new invcontrol.all mode=wattpf wattpf_curve=long
+edit storage.keen enabled=yes
+new capacitor.floating bus1=b bus2=b.4.4.4 kvar=600
+new capcontrol.floating capacitor=floating element=line.l type=time on=6.5 off=12.5
+new capacitor.steps bus1=b conn=delta numsteps=2 kvar=[100 100]"""
+
+
+def test_odd_names_curves_and_banks_agree(saved):
+    found = cosim.verify(saved(MODEL.format(ODD_MODELS), "m.dss"))
+    assert found["difference_pu"] < 1e-6
+    assert found["capacitor_operations"] == {"ours": 2, "opendss": 2}
+
+
+CURVE = "new xycurve.c npts=3 xarray={} yarray={}\nnew invcontrol.i deltaq_factor=0.2 {}"
+
+
+@pytest.mark.parametrize(
+    ("edit", "said"),
+    [
+        (
+            "new capacitor.c bus1=b bus2=n.1.1.1 kvar=600\n"
+            "new capcontrol.c capacitor=c element=line.l type=time on=6.5 off=12.5",
+            "capacitor.c: its CapControl",
+        ),
+        ("new generator.g bus1=b.1.2 phases=1 conn=delta vminpu=1.05 daily=use", "Conn=delta"),
+        ("set loadmodel=admittance", "LoadModel=Admittance"),
+        ("edit pvsystem.field kvarmaxabs=-300 pf=-0.8", "kvarMaxAbs=-300"),
+        (CURVE.format([1.1, 1, 0.9], [-1, 0.1, 1], "mode=voltvar vvc_curve1=c"), "not in rising"),
+        (CURVE.format([0.5, 0.9, 1], [1, 1, 0], "mode=voltwatt voltwatt_curve=c"), "stops at 0 kW"),
+    ],
+)
+def test_a_day_that_differs_has_a_warning_of_the_cause(saved, edit, said):
+    found = cosim.verify(saved(MODEL.format(edit), "m.dss"), step=3600)
+    assert not found["agrees"]
+    assert said in "\n".join(found["warnings"])
+
+
+def test_an_element_that_is_partly_open_is_the_one_refused(saved):
+    with pytest.raises(cosim.InputError, match=r"open in some phases only.*load\.town"):
+        cosim.verify(saved(MODEL.format("open load.town 1 2"), "m.dss"))
+
+
 def test_a_fault_of_our_own_would_be_found(saved, monkeypatch):
     from cosim.study import resources
 

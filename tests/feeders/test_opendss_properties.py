@@ -58,7 +58,7 @@ def test_those_without_effect_leave_opendss_day_as_it_is(kind, saved):
     for key in defaults.keys() & PROPERTIES[kind].without_effect.split():
         with suppress(ValueError):
             value = float(defaults[key])
-            other = 2 if "window" in key else 0.9 * abs(value) or 1
+            other = 2 if "window" in key else 0.95 * abs(value) or 1
             changes.append(f"{key}={0.25 if '_factor' in key else other}")
     changes += {"vsource": ["scantype=zero"], "regcontrol": ["eventlog=yes"]}.get(kind, [])
     name = "source" if kind == "vsource" else "x"
