@@ -147,7 +147,13 @@ def verify(
     with messages():
         begin = float(start) if start and start.replace(".", "", 1).isdecimal() else start
         found = verification.verify(
-            model, mode=mode, start=begin, duration=duration, step=step, controls=controls
+            model,
+            mode=mode,
+            start=begin,
+            duration=duration,
+            step=step,
+            controls=controls,
+            progress=True,
         )
         print(json.dumps(found, indent=2, allow_nan=False) if as_json else verification_text(found))
     if not found["agrees"]:

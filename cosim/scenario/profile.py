@@ -17,7 +17,7 @@ _FOR_TABLES = ("column", "match", "in_kw", "step", "time_zone", "date_order")
 
 def seconds_of_day(value: Any) -> float:
     """A number of seconds, or a time such as "06:30"."""
-    found = re.fullmatch(r"(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?", str(value).strip())
+    found = re.fullmatch(r"(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?", str(value).strip())
     if found:
         return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3] or 0)
     if isinstance(value, str):

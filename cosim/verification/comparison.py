@@ -87,13 +87,16 @@ def _suspect(study: Study, ours: Moment, theirs: Moment) -> dict[str, Any]:
         is_own_doing = abs(a - b) > 6 * local * size + 1e-3
         if is_own_doing or (named and abs(a - b) > 1e-4 * size + 1e-6):
             rank = 2 * is_own_doing + (2 if named else id(load) not in controlled) - 0.5
-            powers = [f"{kva.real + 0:.6g} kW and {kva.imag + 0:.6g} kvar" for kva in (a, b)]
+            powers = [
+                f"{round(kva.real, 3) + 0:g} kW and {round(kva.imag, 3) + 0:g} kvar"
+                for kva in (a, b)
+            ]
             fact = f"{name} delivers {powers[0]} here, and {powers[1]} in OpenDSS"
             candidates.append((rank, abs(a - b), blamed, fact, named))
     for device, a, b in zip(study.devices, ours.positions, theirs.positions, strict=True):
         if abs(a - b) > 1e-3:
             name = f"capacitor.{device.name}" if device.regulator is None else device.name
-            fact = f"it is at step {a:.4g} here, and at {round(b, 4) + 0:.4g} in OpenDSS"
+            fact = f"{name} is at step {a:.4g} here, and at {round(b, 4) + 0:.4g} in OpenDSS"
             if any(load.pv and load.pv.controller for load in feeder.loads):
                 fact += "; there, it can be set off by InvControls that have not yet converged"
             candidates.append((2.0, abs(a - b), name, fact, reasons.get(name, [])))

@@ -8,6 +8,7 @@ import numpy as np
 
 from agents.ticks import to_ticks
 from cosim.engine.rest import RestingEngine
+from cosim.engine.supervision import progress_bar
 from cosim.profiles.shapes import shape_name
 from cosim.study.study import Study, prepare
 from feeders.model import Complexes, Feeder, Floats
@@ -61,14 +62,16 @@ def own_day(path: Path, feeder: Feeder, plan: dict[str, Any]) -> Study:
     )
 
 
-def course(study: Study, plan: dict[str, Any]) -> Iterator[Moment]:
+def course(study: Study, plan: dict[str, Any], progress: bool = False) -> Iterator[Moment]:
     engine, feeder = RestingEngine(study, plan["controls"] == "static"), study.feeder
     places = {id(load): i for i, load in enumerate(feeder.loads)}
     taken = [places[id(unit.entry.replaces)] for unit in study.units]
     owners = np.array([*taken, *study.circuit.load_owner], dtype=np.int64)
-    for step in range(plan["steps"]):
-        engine.run(step * to_ticks(plan["step"]))
-        kva = np.zeros(len(feeder.loads), dtype=complex)
-        np.add.at(kva, owners, engine.delivered_kva())
-        positions = np.array([device.tap for device in engine.devices], dtype=float)
-        yield Moment(engine.core.solver.voltage_pu.copy(), kva, positions, engine.has_settled)
+    with progress_bar("Here", plan["steps"], progress) as show:
+        for step in range(plan["steps"]):
+            engine.run(step * to_ticks(plan["step"]))
+            show(step)
+            kva = np.zeros(len(feeder.loads), dtype=complex)
+            np.add.at(kva, owners, engine.delivered_kva())
+            positions = np.array([device.tap for device in engine.devices], dtype=float)
+            yield Moment(engine.core.solver.voltage_pu.copy(), kva, positions, engine.has_settled)

@@ -1,27 +1,48 @@
 """OpenDSS's side of a comparison, put in the order of our own nodes, loads and devices."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cosim.engine.supervision import progress_bar
 from cosim.study.devices import Device
 from cosim.study.study import Study
 from cosim.verification.ours import Moment
 from feeders.model import Feeder, Load
 from feeders.opendss.importer import run_engine
 
-_DAMPINGS = (0.0, 0.1, 0.02)
+_DAMPINGS = (0.0, 0.2, 0.05)
+"""The first is the model's own."""
 
 
-def run_opendss(path: Path, asked: dict[str, Any], has_curves: bool, file: Path) -> dict[str, Any]:
+def run_opendss(
+    path: Path,
+    asked: dict[str, Any],
+    file: Path,
+    damping: float | None,
+    progress: bool,
+    may_give_up: bool = False,
+) -> dict[str, Any]:
+    job = {"asked": asked, "damping": damping, "file": str(file), "may_give_up": may_give_up}
+    with progress_bar("OpenDSS", 1.0, progress) as show:
+
+        def watch(place: str) -> None:
+            if found := re.search(r"at step (\d+) of ([1-9]\d*)$", place):
+                show(int(found[1]) / int(found[2]))
+
+        return run_engine(path, job, watch)
+
+
+def run_closely(path: Path, asked: dict[str, Any], file: Path, progress: bool) -> dict[str, Any]:
     """Its InvControls are made to converge closely, with more damping if they need it."""
-    for damping in _DAMPINGS if has_curves else _DAMPINGS[:1]:
-        answer = run_engine(path, {"asked": asked, "damping": damping, "file": str(file)})
+    for damping in _DAMPINGS:
+        answer = run_opendss(path, asked, file, damping, progress, may_give_up=True)
         if not answer["unsettled"]:
-            break
-    return answer
+            return answer
+    return run_opendss(path, asked, file, _DAMPINGS[0], progress)
 
 
 def operations(answer: dict[str, Any], kind: str) -> int:

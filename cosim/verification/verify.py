@@ -17,12 +17,11 @@ from feeders.io.catalog import find_feeder
 from feeders.io.document import Document
 from feeders.io.fields import Table, choice, number
 from feeders.io.loading import feeder_format, load_feeder
-from feeders.opendss.importer import run_engine
 from feeders.settings import ShapeKind
 
 _Span = Annotated[float, BeforeValidator(number(0.001, LONGEST_S))]
-_OF_RUNS_ONLY = ("replaced by one snapshot", "options skipped")
-"""Warnings that the script's settings of time are ignored, which here they are not."""
+_OF_RUNS_ONLY = ("replaced by one snapshot", "options skipped", "have no control, and stay fixed")
+"""Warnings that do not hold here, or that answer a choice which the user has not made."""
 
 
 class _Asked(Table):
@@ -41,6 +40,7 @@ def verify(
     duration: float | None = None,
     step: float | None = None,
     controls: str | None = None,
+    progress: bool = False,
 ) -> dict[str, Any]:
     """Run an OpenDSS model's own day here and in OpenDSS, and compare; see docs/verify.md.
 
@@ -61,18 +61,23 @@ def verify(
 
     with tempfile.TemporaryDirectory(prefix="cosim-") as folder:
         file, loose_file = Path(folder, "day"), Path(folder, "loose")
-        answer = theirs.run_opendss(path, asked, has_curves, file)
+        if has_curves:
+            answer = theirs.run_closely(path, asked, file, progress)
+        else:
+            answer = theirs.run_opendss(path, asked, file, None, progress)
         plan = answer["plan"]
         study = ours.own_day(path, feeder, plan)
         notes = [note for note in study.notes if not any(part in note for part in _OF_RUNS_ONLY)]
         warn(notes)
-        courses = ours.course(study, plan), theirs.course(study, answer, file)
+        courses = ours.course(study, plan, progress), theirs.course(study, answer, file)
         found = compare_courses(study, plan, *courses)
         for key, kind in (("tap_operations", "transformer"), ("capacitor_operations", "capacitor")):
             found[key]["opendss"] = theirs.operations(answer, kind)
+        if found["suspect"]:
+            found["suspect"] |= _earlier_cause(found["suspect"], answer, notes)
         slack_pu = None
         if has_curves:
-            loose = run_engine(path, {"asked": asked, "damping": None, "file": str(loose_file)})
+            loose = theirs.run_opendss(path, asked, loose_file, None, progress)
             courses = theirs.course(study, loose, loose_file), theirs.course(study, answer, file)
             slack_pu = compare_courses(study, plan, *courses)["difference_pu"]
     return {
@@ -87,3 +92,17 @@ def verify(
         "opendss_tolerance_pu": slack_pu,
         "warnings": notes,
     }
+
+
+def _earlier_cause(
+    suspect: dict[str, Any], answer: dict[str, Any], notes: list[str]
+) -> dict[str, Any]:
+    """What OpenDSS did by itself before the first difference, if anything."""
+    plan, (switch, step) = answer["plan"], answer["operated"] or ("", 0)
+    if switch and plan["start"] + (step + 1) * plan["step"] <= suspect["time_s"] + 1e-9:
+        evidence = f"{switch} has opened or closed in OpenDSS, and never does so here"
+        return {"element": switch, "evidence": evidence, "unmodelled": []}
+    if not suspect["unmodelled"] and any("do not come to rest" in note for note in notes):
+        evidence = f"{suspect['evidence']}; but the controls already hunt in the model's snapshot"
+        return {"element": "the model's own controls", "evidence": evidence}
+    return {}

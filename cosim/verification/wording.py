@@ -11,16 +11,19 @@ def _clock(time_s: float) -> str:
 
 
 def verification_text(found: dict[str, Any]) -> str:
+    steps = found["steps"]
     bounds = f"{AGREEMENT_PU:g} pu and {100 * AGREEMENT_OF_ENERGY:g}% of the PV energy"
     lines = [
         f"Agrees with OpenDSS, within {bounds}."
         if found["agrees"]
         else f"DIFFERS from OpenDSS; agreement would be within {bounds}.",
-        f"Compared {found['steps']:,} steps of {found['step_s']:g} s from "
+        f"Compared {steps:,} step{'s' * (steps > 1)} of {found['step_s']:g} s from "
         f"{_clock(found['start_s'])}, in {found['mode']} mode, with controls {found['controls']}.",
     ]
     if not found["shapes"]:
         lines.append(f"Nothing in the model has a {found['mode']} shape.")
+    if found["steps"] * found["step_s"] < 86_399:
+        lines.append("That is only part of a day; --duration 86400 compares a whole one.")
     if found["failure"]:
         lines.append(f"Our run stopped {found['failure']}.")
     if found["node"]:

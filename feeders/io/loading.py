@@ -113,7 +113,13 @@ def _read(path: Path) -> LoadedFeeder:
             notes += check_agreement(circuit, answer["voltages"], str(path))
         except InputError as error:
             causes = [f"{path}: {note}" for note in notes if note.startswith(PARTLY_OPEN)]
-            raise InputError(*causes or error.problems) from None
+            rows = (
+                row
+                for row in circuit.feeder.unmodelled
+                if row.when == "always" or "LoadModel" in row.setting
+            )
+            hints = [f"{path}: not modelled on {row.element}: {row.setting}" for row in rows]
+            raise InputError(*causes or (*error.problems, *hints[:5])) from None
     notes += doubts(circuit)
     notes = [note if re.search(r", line \d+:", note) else f"{path}: {note}" for note in notes]
     return LoadedFeeder(path, circuit, document, notes, [file.resolve() for file in files])

@@ -39,13 +39,22 @@ def check_agreement(circuit: Circuit, volts: dict[str, list[float]], label: str)
 def _differences(model: GridModel, feeder: Feeder, theirs: Complexes) -> np.ndarray:
     model.solve(np.zeros(0), np.zeros(0))
     live, floating = model.network.live, model.network.ungrounded
-    error = np.where(live, model.phasors() - theirs, np.where(abs(theirs) > 0.7, theirs, 0))
+    is_fed = (abs(theirs) > 0.7) & ~_islanded(model, feeder)
+    error = np.where(live, model.phasors() - theirs, np.where(is_fed, theirs, 0))
     # The voltage to ground of a floating bus rests on parts per million in both programs.
     for bus in {bus for (bus, _), on in zip(feeder.index, floating, strict=True) if on}:
         nodes = feeder.indices(bus, feeder.buses[bus].phases)
         if floating[nodes].all():
             error[nodes] -= error[nodes].mean()
     return np.asarray(abs(error))
+
+
+def _islanded(model: GridModel, feeder: Feeder) -> Flags:
+    """The buses that are cut off with generation, to which OpenDSS gives an arbitrary voltage."""
+    live, dead_buses = model.network.live, set(feeder.buses)
+    dead_buses -= {bus for (bus, _), on in zip(feeder.index, live, strict=True) if on}
+    has_generation = any(x.kind != "load" and x.bus in dead_buses for x in feeder.loads)
+    return np.array([has_generation and bus in dead_buses for bus, _ in feeder.index])
 
 
 def _is_also_a_solution(model: GridModel, feeder: Feeder, theirs: Complexes) -> bool:

@@ -14,16 +14,23 @@ _CAPACITOR_KINDS = {
     "time": "time",
     "powerfactor": "power_factor",
 }
+SWITCHES = ("fuse", "relay", "recloser", "swtcontrol")
 _BRANCHES = ("line", "transformer", "autotrans", "reactor")
 
 
 def switch_names(dss: Any) -> dict[str, list[str]]:
     """For each branch, the names of the devices that open it, with and without their class."""
     names: dict[str, list[str]] = defaultdict(list)
-    for kind in ("fuse", "relay", "recloser", "swtcontrol"):
+    for kind in SWITCHES:
         for name in each(dss, kind, disabled=True):
             names[dss.Properties.Value("switchedobj").lower()] += [name, name.partition(".")[2]]
     return names
+
+
+def switch_states(dss: Any) -> dict[str, str]:
+    """As text, with "open" or "closed" for each of a fuse's phases."""
+    get = dss.Properties.Value
+    return {name: get("state").lower() for kind in SWITCHES for name in each(dss, kind)}
 
 
 def regulator_controls(dss: Any, omitted: list[Row]) -> dict[str, Row]:

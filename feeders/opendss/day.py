@@ -10,6 +10,7 @@ from opendssdirect import DSSException
 
 from feeders.errors import InputError
 from feeders.limits import MOST_COMPARED_BYTES
+from feeders.opendss.controls import switch_states
 from feeders.opendss.engine import Row, each
 from feeders.opendss.injections import GENERATORS
 
@@ -17,7 +18,10 @@ _MODES = {1: "daily", 2: "yearly", 6: "duty"}
 _CONTROL_MODES = {-1: "off", 0: "static"}
 _TIME_MODE, _CONTROLS_UNSETTLED = 16, 485
 _DAY_S = 86_400.0
-_TIGHT = "voltagechangetolerance=1e-8 varchangetolerance=1e-7 activepchangetolerance=1e-7"
+_TIGHT = "voltagechangetolerance=1e-5 varchangetolerance=1e-4 activepchangetolerance=1e-4"
+_MOST_ROUNDS = 2000
+_ROUNDS_WHEN_HUNTING = 200
+"""For each step after one that has not come to rest, since it would take the most every time."""
 
 
 def plan_day(dss: Any, timing: list[str], asked: Row) -> Row:
@@ -42,17 +46,19 @@ def plan_day(dss: Any, timing: list[str], asked: Row) -> Row:
     plan = own | {key: value for key, value in asked.items() if key != "usual"}
     if "step" not in asked:
         plan["step"] = min(plan["step"], plan["duration"])
+    if "step" in asked and "duration" in asked and plan["step"] > plan["duration"]:
+        raise InputError("the step is longer than the duration; shorten it")
     return plan | {"steps": max(int(plan["duration"] / plan["step"] + 1e-9), 1)}
 
 
-def run_day(
-    dss: Any, plan: Row, damping: float | None, file: Path, tick: Callable[[], None]
-) -> Row:
-    """Each row of `file` has the nodes' volts, the elements' kW and kvar, and the devices' places.
+def run_day(dss: Any, plan: Row, job: Row, tick: Callable[[], None]) -> Row:
+    """Each row of the job's `file` has the nodes' volts, the elements' kVA and the devices' places.
 
     A `damping` above 0 replaces the InvControls' own. With None they also keep their tolerances.
+    If the job `may_give_up`, it ends at the first step whose controls do not come to rest.
     """
-    _begin(dss, plan, damping)
+    switches, operated = switch_states(dss), None
+    _begin(dss, plan, job["damping"])
     every = [name.lower() for name in dss.Circuit.AllElementNames()]
     elements = [name for kind in ("load", *GENERATORS) for name in each(dss, kind)]
     places = {name: k for k, name in enumerate(every)}
@@ -67,7 +73,7 @@ def run_day(
         )
     unsettled, unsolved = [], []
     before, moves = np.array([read() for read in devices.values()]), np.zeros(len(devices))
-    with file.open("wb") as rows:
+    with Path(job["file"]).open("wb") as rows:
         for step in range(plan["steps"]):
             tick()
             try:
@@ -76,8 +82,14 @@ def run_day(
                 if error.args[0] != _CONTROLS_UNSETTLED:
                     raise
                 unsettled.append(step)
+                dss.Solution.MaxControlIterations(_ROUNDS_WHEN_HUNTING)
+                if job["may_give_up"]:
+                    break
             unsolved += [] if dss.Solution.Converged() else [step]
             kva = np.array(dss.Circuit.AllElementLosses(), dtype=float).reshape(-1, 2)[chosen]
+            if switches and not operated:
+                changed = switch_states(dss).items() - switches.items()
+                operated = (min(changed)[0], step) if changed else None
             positions = np.array([read() for read in devices.values()])
             before, moves = positions, moves + abs(positions - before)
             row = (dss.Circuit.AllBusVMag(), -kva.ravel(), positions)
@@ -87,13 +99,14 @@ def run_day(
         "elements": elements,
         "devices": dict(zip(devices, moves, strict=True)),
     }
-    return found | {"unsettled": unsettled, "unsolved": unsolved}
+    return found | {"unsettled": unsettled, "unsolved": unsolved, "operated": operated}
 
 
 def _begin(dss: Any, plan: Row, damping: float | None) -> None:
     """A new mode resets the capacitors, which must start as the snapshot left them, like ours."""
     were_open = {name: dss.CktElement.IsOpen(1, 0) for name in each(dss, "capacitor")}
-    dss(f"set mode={plan['mode']} stepsize={plan['step']!r} number=1 maxcontroliter=2000")
+    dss(f"set mode={plan['mode']} stepsize={plan['step']!r} number=1")
+    dss.Solution.MaxControlIterations(_MOST_ROUNDS)
     for name, was_open in were_open.items():
         dss.Circuit.SetActiveElement(name)
         if dss.CktElement.IsOpen(1, 0) != was_open:

@@ -18,8 +18,8 @@ from feeders.opendss.sources import source_row
 from feeders.settings import SHAPE_KINDS
 
 _REFUSED = ("isource", "vccs", "upfc", "vsconverter", "gicsource", "gicline")
-_SWITCHES = ("fuse", "relay", "recloser", "swtcontrol")
 _FROZEN = ("expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
+_OVERRIDDEN = 'ControlMode=Off ({0} = "auto" overrides it; to obey it, set {0} = "fixed")'
 _METERS = ("monitor", "energymeter", "sensor", "upfccontrol")
 
 
@@ -71,6 +71,12 @@ class Extractor:
                 )
         buses = levels.rows(branches["lines"], self.notes)
         switched = controls.capacitor_controls(dss, omitted)
+        if not controls_are_on:
+            omitted += [
+                {"element": "the circuit", "setting": _OVERRIDDEN.format(kind), "when": kind}
+                for kind, found in (("regulators", regulators), ("capacitors", switched))
+                if found
+            ]
         why = "the bank is between two buses, and never switches; put its neutral on its own bus"
         omitted += [
             {"element": name, "setting": f"its CapControl ({why})", "when": "capacitors"}
@@ -109,11 +115,18 @@ class Extractor:
         frozen = "all that it does after the snapshot"
         self._omitted += [{"element": x, "setting": frozen} for k in _FROZEN for x in each(dss, k)]
         for fate, kinds in (
-            ("these never operate, but their names open and close their branches", _SWITCHES),
+            (
+                "these never operate, but their names open and close their branches",
+                controls.SWITCHES,
+            ),
             ("these are not modelled", _METERS),
         ):
             if names := [name for kind in kinds for name in each(dss, kind)]:
                 self._listed[fate] = names
+        if tripped := [
+            name for name, state in controls.switch_states(dss).items() if "open" in state
+        ]:
+            self._listed["these are open in the snapshot, in some phases or all"] = tripped
         for kind in ("vsource", "load", *injections.GENERATORS):
             for name in each(dss, kind, disabled=True):
                 if not dss.CktElement.Enabled():

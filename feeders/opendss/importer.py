@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,12 @@ _PATIENCE = "COSIM_OPENDSS_TIMEOUT"
 _START = "import sys; sys.path[:] = {path!r}; from feeders.opendss.worker import main; main()"
 
 
-def run_engine(path: Path, job: dict[str, Any] | None = None) -> dict[str, Any]:
+def run_engine(
+    path: Path, job: dict[str, Any] | None = None, watch: Callable[[str], None] | None = None
+) -> dict[str, Any]:
     """The feeder's tables (`data`), the engine's `voltages`, `notes`, and the `files` read.
 
-    With a `job`, what `worker.step_through` returns instead.
+    With a `job`, what `worker.step_through` returns instead. `watch` is told its places.
     """
     try:
         patience_s = float(os.environ.get(_PATIENCE, 60))
@@ -34,7 +37,7 @@ def run_engine(path: Path, job: dict[str, Any] | None = None) -> dict[str, Any]:
         with (folder / "log").open("wb") as log:
             process = subprocess.Popen(command, -1, None, subprocess.DEVNULL, log, log, cwd=folder)
         try:
-            hung = _hangs(process, progress, patience_s)
+            hung = _hangs(process, progress, patience_s, watch)
         finally:
             process.kill()
             process.wait()
@@ -56,7 +59,12 @@ def run_engine(path: Path, job: dict[str, Any] | None = None) -> dict[str, Any]:
     return dict(answer)
 
 
-def _hangs(process: subprocess.Popen[bytes], progress: Path, patience_s: float) -> bool:
+def _hangs(
+    process: subprocess.Popen[bytes],
+    progress: Path,
+    patience_s: float,
+    watch: Callable[[str], None] | None,
+) -> bool:
     seen, since = progress.read_bytes(), time.monotonic() + 30  # time for Python to start
     while True:
         try:
@@ -64,6 +72,8 @@ def _hangs(process: subprocess.Popen[bytes], progress: Path, patience_s: float) 
         except subprocess.TimeoutExpired:
             if (now := progress.read_bytes()) != seen:
                 seen, since = now, time.monotonic()
+                if watch:
+                    watch(now.decode(errors="replace").strip())
             elif time.monotonic() - since > patience_s:
                 return True
         else:

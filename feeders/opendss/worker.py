@@ -37,7 +37,10 @@ def read(dss: Any, path: Path, label: str, at: At) -> Row:
 def step_through(dss: Any, path: Path, label: str, at: At, job: Row) -> Row:
     script, _ = solve_model(dss, path, label, at)
     plan = plan_day(dss, script.timing, job["asked"])
-    found = run_day(dss, plan, job["damping"], Path(job["file"]), lambda: at(f"{label}, in time"))
+    steps = count()
+    found = run_day(
+        dss, plan, job, lambda: at(f"{label}, at step {next(steps)} of {plan['steps']}")
+    )
     return found | {"plan": plan}
 
 

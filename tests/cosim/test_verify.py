@@ -99,10 +99,13 @@ CURVE = "new xycurve.c npts=3 xarray={} yarray={}\nnew invcontrol.i deltaq_facto
             "new capcontrol.c capacitor=c element=line.l type=time on=6.5 off=12.5",
             "capacitor.c: its CapControl",
         ),
-        ("new generator.g bus1=b.1.2 phases=1 conn=delta vminpu=1.05 daily=use", "Conn=delta"),
+        ("new generator.g bus1=b.1.2 phases=1 conn=delta kw=90 vminpu=1.017", "Conn=delta"),
         ("set loadmodel=admittance", "LoadModel=Admittance"),
         ("edit pvsystem.field kvarmaxabs=-300 pf=-0.8", "kvarMaxAbs=-300"),
-        (CURVE.format([1.1, 1, 0.9], [-1, 0.1, 1], "mode=voltvar vvc_curve1=c"), "not in rising"),
+        (
+            CURVE.format([1.1, 1.05, 0.9], [-0.5, -0.5, 0.5], "mode=voltvar vvc_curve1=c"),
+            "not in rising",
+        ),
         (CURVE.format([0.5, 0.9, 1], [1, 1, 0], "mode=voltwatt voltwatt_curve=c"), "stops at 0 kW"),
     ],
 )
@@ -110,6 +113,25 @@ def test_a_day_that_differs_has_a_warning_of_the_cause(saved, edit, said):
     found = cosim.verify(saved(MODEL.format(edit), "m.dss"), step=3600)
     assert not found["agrees"]
     assert said in "\n".join(found["warnings"])
+
+
+def test_a_fuse_that_blows_only_in_opendss_is_blamed(saved):
+    fuse = "edit loadshape.use mult=[1 1 4 1]\nnew fuse.f monitoredobj=line.l ratedcurrent=90"
+    assert cosim.verify(saved(MODEL.format(fuse), "m.dss"))["suspect"]["element"] == "fuse.f"
+
+
+def test_controls_that_the_script_turns_off_stay_off_or_are_named(saved):
+    path = saved(MODEL.format("set controlmode=off"), "m.dss")
+    found = cosim.verify(path)
+    assert (found["agrees"], found["tap_operations"]) == (True, {"ours": 0, "opendss": 0})
+    result = cosim.run({"feeder": {"source": path, "regulators": "auto"}})
+    assert any("ControlMode=Off" in text for text in result.summary["warnings"])
+
+
+def test_a_pv_system_behind_an_open_switch_is_dead(saved):
+    edit = "new line.tap bus1=b bus2=far\nnew pvsystem.far bus1=far\nnew load.far bus1=far kw=400"
+    voltage = cosim.flow(saved(MODEL.format(f"{edit}\nopen line.tap 1"), "m.dss"))["voltage_pu"]
+    assert voltage["far.1"] == 0 < voltage["b.1"]
 
 
 def test_an_element_that_is_partly_open_is_the_one_refused(saved):
