@@ -10,7 +10,7 @@ import cosim
 from benchmarks.cases import data_folder
 from tests.support.random_models import Writer, gaps_at_rest, prepared
 
-SEEDS = range(20_000, 22_000)
+SEEDS = range(30_000, 32_000)
 _UNSOLVED = "not compared, as OpenDSS itself comes to no rest"
 
 

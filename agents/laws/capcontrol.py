@@ -30,7 +30,7 @@ def _calls(device: DeviceState, meter: Sequence[float], tick: int) -> tuple[bool
         hour = (clock % DAY or min(clock, DAY)) / DAY * 24  # a day ends at 24
         if off > on:
             return on <= hour < off, not on <= hour < off
-        return on <= hour, off <= hour < on
+        return on <= hour < 24, off <= hour < on
     if device.kind == BY_POWER_FACTOR:
         kva = math.hypot(meter[KW], meter[KVAR])
         factor = abs(meter[KW]) / kva if kva else 1.0

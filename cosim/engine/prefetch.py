@@ -7,7 +7,12 @@ from numba.core import types
 from numba.extending import intrinsic
 
 _AHEAD = 8
-_HOT_BYTES = (0, 64, 119)  # in each cache line that the first fields of `InverterState` can touch
+_HOT_BYTES = (
+    0,
+    64,
+    128,
+    135,
+)  # in each cache line that the first fields of `InverterState` can touch
 
 
 def _look_ahead(typing_context: Any, record: Any) -> Any:

@@ -140,7 +140,8 @@ class _Assigner:
                 and driving.load_p[i] == CONSTANT
                 and profile.shape not in loads[i].shapes
             ]
-            self._note_bare(profile, bare, not driving.is_constant)
+            is_scaled = any(x.following and profile.shape in x.following.scales for x in loads)
+            self._note_bare(profile, bare, is_scaled or not driving.is_constant)
             return
         if profile:
             chosen = [i for i in free if loads[i].kind == "load"]

@@ -43,7 +43,8 @@ def own_day(path: Path, feeder: Feeder, plan: dict[str, Any]) -> Study:
     devices = "fixed" if plan["controls"] == "off" else "auto"
     settings: dict[str, Any] = {"source": str(path), "regulators": devices, "capacitors": devices}
     has_storage = any(load.storage for load in feeder.loads)
-    if has_storage or shapes_in_use(feeder, plan["mode"]):
+    is_scaled = any(x.following and plan["mode"] in x.following.scales for x in feeder.loads)
+    if has_storage or is_scaled or shapes_in_use(feeder, plan["mode"]):
         settings["load_profile"] = {"shape": plan["mode"], "interpolation": "opendss"}
     controlled = [
         load.name

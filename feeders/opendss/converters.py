@@ -76,6 +76,9 @@ def pv_row(dss: Any, shapes: Shapes, control: Row, omitted: list[Row]) -> Row:
     row |= {"on": is_on, "available_kw": max(offered_kw, 0.0)}
     row |= {"irradiance": _number(dss, "irradiance") * bool(_number(dss, "pmpp"))}
     row |= {"temperature": _number(dss, "temperature")}
+    if "watt_pf" in control and row["priority"] == "power_factor" and is_yes(get("wattpriority")):
+        row["priority"] = "active"
+        omitted.append(omission(dss, "pfpriority", why="beside WattPriority, watts come first"))
     phase = control.get("phase", "")
     if phase.isdigit() and "monitored" not in control and int(phase) > dss.CktElement.NumPhases():
         setting = f"MonVoltageCalc={phase} (a system lacks that phase, and OpenDSS reads 0 V)"
@@ -158,13 +161,19 @@ def _path_dependent(name: str, pv: Row) -> Iterator[Row]:
                 "setting": f"RefReactivePower=VARAVAL ({why})",
                 "when": "shapes",
             }
+    can_be_held = min(pv["inject_limit"], pv["absorb_limit"]) < 1 or pv["rated_kw"] > pv["kva"]
+    if "watt_var" in pv and pv["vars_available"] and can_be_held:
+        why = "under watt-var, at a limit, it has more than one steady output"
+        yield {"element": name, "setting": f"RefReactivePower=VARAVAL ({why})", "when": "shapes"}
     factor = abs(pv.get("power_factor", 1))
     holds_factor = factor < 1 and pv["priority"] == "reactive" and "volt_var" not in pv
     if holds_factor and "volt_watt" in pv and pv["most_kw"] > factor * pv["kva"]:
         why = "under volt-watt, at its rating, OpenDSS stops short of any steady output"
         yield {"element": name, "setting": f"PF={pv['power_factor']:g} ({why})"}
-    if pv["full_vars_from_kw"] and pv["vars_when_off"] and not pv["no_vars_below_kw"] and sets_kvar:
-        why = "while it is cut out it gives no kvar, where OpenDSS keeps its last"
+    is_off_with_vars = pv["vars_when_off"] and not pv["no_vars_below_kw"]
+    is_held_low = "volt_watt" in pv and pv["no_vars_below_kw"] < pv["cut_out_kw"]
+    if pv["full_vars_from_kw"] and sets_kvar and (is_off_with_vars or is_held_low):
+        why = "below %CutOut, OpenDSS keeps its last kvar"
         yield {"element": name, "setting": f"%PMinkvarMax ({why})", "when": "shapes"}
 
 

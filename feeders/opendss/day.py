@@ -18,7 +18,7 @@ _MODES = {1: "daily", 2: "yearly", 6: "duty"}
 _CONTROL_MODES = {-1: "off", 0: "static"}
 _TIME_MODE, _CONTROLS_UNSETTLED = 16, 485
 _DAY_S = 86_400.0
-_TIGHT = "voltagechangetolerance=1e-5 varchangetolerance=1e-4 activepchangetolerance=1e-4"
+_TIGHT = "voltagechangetolerance=1e-6 varchangetolerance=1e-5 activepchangetolerance=1e-5"
 _MOST_ROUNDS = 2000
 _ROUNDS_WHEN_HUNTING = 200
 """For each step after one that has not come to rest, since it would take the most every time."""

@@ -219,6 +219,13 @@ def test_random_days_at_rest_are_opendss(seed, tmp_path):
     assert compared > 48
 
 
+@pytest.mark.parametrize("seed", [143, 246, 442, 20521, 21035, 21960])
+def test_random_days_with_rare_settings_are_opendss(seed, tmp_path):
+    """Banks that start closed and empty, a clock at 24:00, an exempt load, and two priorities."""
+    writer = Writer(seed)
+    assert gaps_at_rest(writer, prepared(writer, tmp_path)).max() < 1e-5
+
+
 @pytest.mark.parametrize("seed", range(6, 15))
 def test_random_runs_are_opendss_on_both_engines(seed, tmp_path):
     writer = Writer(seed, reads_voltage=False)
