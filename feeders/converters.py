@@ -70,6 +70,11 @@ class PvRating(Converter):
     unmodelled: Many[str] = ()
 
     @property
+    def reads_voltage(self) -> bool:
+        """Whether its model has it follow a curve that only a group can run."""
+        return self.controller_on and bool(self.volt_var or self.volt_watt)
+
+    @property
     def has_curves(self) -> bool:
         return bool(self.volt_var or self.volt_watt or self.watt_pf or self.watt_var)
 

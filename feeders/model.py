@@ -259,6 +259,11 @@ class Load:
     following: Following | None = None
 
     @property
+    def full_name(self) -> str:
+        """With its class, as in OpenDSS. An imported generator's name has that already."""
+        return f"load.{self.name}" if self.kind == "load" else self.name
+
+    @property
     def bus(self) -> str:
         return self.ports[0].bus
 

@@ -57,10 +57,7 @@ def _idle_controls(feeder: Feeder, units: Sequence[Unit]) -> Iterator[str]:
     idle = [
         (load.pv.controller or load.name, load.name)
         for load in feeder.loads
-        if load.pv
-        and load.pv.controller_on
-        and (load.pv.volt_var or load.pv.volt_watt)
-        and id(load) not in taken
+        if load.pv and load.pv.reads_voltage and id(load) not in taken
     ]
     if idle:
         controls, systems = zip(*idle, strict=True)

@@ -1,6 +1,6 @@
 """Compare two courses of one day, and find the element that is most likely at fault."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from cosim.study.omissions import unmodelled_in
 from cosim.study.study import Study
 from cosim.verification.ours import Moment
-from cosim.verification.theirs import full_name
+from cosim.verification.theirs import operations
 from feeders.errors import PowerFlowError
 from feeders.model import Load
 
@@ -21,13 +21,15 @@ _DISPATCHERS = {
 
 
 def compare_courses(
-    study: Study, plan: dict[str, Any], ours: Iterable[Moment], theirs: Iterable[Moment]
+    study: Study, answer: dict[str, Any], ours: Iterable[Moment], theirs: Iterable[Moment]
 ) -> dict[str, Any]:
-    feeder, step_s = study.feeder, plan["step"]
+    """`answer` is OpenDSS's account of its day, with the plan and its own count of moves."""
+    feeder, plan = study.feeder, answer["plan"]
+    step_s = plan["step"]
     is_pv = np.array([load.pv is not None for load in feeder.loads], dtype=bool)
     is_tap = np.array([device.regulator is not None for device in study.devices], dtype=bool)
     start = [d.position(feeder, study.initial.feeder.switching)["tap"] for d in study.devices]
-    before, moves = np.array([start, start], dtype=float), np.zeros((2, len(start)))
+    before, moves = np.array(start, dtype=float), np.zeros(len(start))
     energy_kwh, restless, worst = np.zeros(2), [0, 0], (-1.0, 0, 0.0)
     suspect, failure, time_s = None, None, plan["start"]
     try:
@@ -40,14 +42,13 @@ def compare_courses(
                 suspect = _suspect(study, *pair) | {"time_s": time_s}
             for side, moment in enumerate(pair):
                 energy_kwh[side] += moment.kva[is_pv].real.sum() * step_s / 3600
-                moves[side] += abs(moment.positions - before[side])
-                before[side] = moment.positions
                 restless[side] += not moment.has_settled
+            before, moves = pair[0].positions, moves + abs(pair[0].positions - before)
             last = pair
     except PowerFlowError as error:
         failure = f"at {time_s + step_s:g} s, {error}"
 
-    def both(values: Any, kind: type = float) -> dict[str, Any]:
+    def both(values: Any, kind: Callable[[Any], float] = float) -> dict[str, Any]:
         return dict(zip(("ours", "opendss"), map(kind, values), strict=True))
 
     energies_agree = abs(np.diff(energy_kwh)[0]) <= AGREEMENT_OF_ENERGY * abs(energy_kwh[1]) + 1e-6
@@ -60,8 +61,10 @@ def compare_courses(
         "node": feeder.nodes[worst[1]] if is_compared else None,
         "time_s": worst[2] if is_compared else None,
         "pv_kwh": both(energy_kwh),
-        "tap_operations": both(moves[:, is_tap].sum(axis=1).round(), int),
-        "capacitor_operations": both(moves[:, ~is_tap].sum(axis=1).round(), int),
+        "tap_operations": both((moves[is_tap].sum(), operations(answer, "transformer")), round),
+        "capacitor_operations": both(
+            (moves[~is_tap].sum(), operations(answer, "capacitor")), round
+        ),
         "steps_not_at_rest": both(restless, int),
         "suspect": suspect,
         "failure": failure,
@@ -81,7 +84,7 @@ def _suspect(study: Study, ours: Moment, theirs: Moment) -> dict[str, Any]:
     candidates = []
     for load, a, b in zip(feeder.loads, ours.kva, theirs.kva, strict=True):
         local = gaps[feeder.indices(load.bus, feeder.buses[load.bus].phases)].max()
-        name, size = full_name(load), max(abs(a), abs(b))
+        name, size = load.full_name, max(abs(a), abs(b))
         blamed = next((x for x in (name, *_controllers(load, reasons)) if x in reasons), name)
         named = reasons.get(blamed, [])
         is_own_doing = abs(a - b) > 6 * local * size + 1e-3
@@ -116,6 +119,6 @@ def _suspect(study: Study, ours: Moment, theirs: Moment) -> dict[str, Any]:
 
 def _controllers(load: Load, known: Iterable[str]) -> list[str]:
     """Its own control, and those of the `known` that dispatch elements of its class."""
-    kinds = _DISPATCHERS.get(full_name(load).partition(".")[0], ())
+    kinds = _DISPATCHERS.get(load.full_name.partition(".")[0], ())
     own = [load.pv.controller] if load.pv and load.pv.controller else []
     return own + [name for name in known if name.partition(".")[0] in kinds]

@@ -46,11 +46,7 @@ def own_day(path: Path, feeder: Feeder, plan: dict[str, Any]) -> Study:
     is_scaled = any(x.following and plan["mode"] in x.following.scales for x in feeder.loads)
     if has_storage or is_scaled or shapes_in_use(feeder, plan["mode"]):
         settings["load_profile"] = {"shape": plan["mode"], "interpolation": "opendss"}
-    controlled = [
-        load.name
-        for load in feeder.loads
-        if load.pv and load.pv.controller_on and (load.pv.volt_var or load.pv.volt_watt)
-    ]
+    controlled = [load.name for load in feeder.loads if load.pv and load.pv.reads_voltage]
     step_s = plan["step"]
     return prepare(
         {

@@ -11,7 +11,7 @@ from cosim.engine.supervision import progress_bar
 from cosim.study.devices import Device
 from cosim.study.study import Study
 from cosim.verification.ours import Moment
-from feeders.model import Feeder, Load
+from feeders.model import Feeder
 from feeders.opendss.importer import run_engine
 
 _DAMPINGS = (0.0, 0.2, 0.05)
@@ -50,10 +50,6 @@ def operations(answer: dict[str, Any], kind: str) -> int:
     return round(sum(n for name, n in answer["devices"].items() if name.startswith(f"{kind}.")))
 
 
-def full_name(load: Load) -> str:
-    return f"load.{load.name}" if load.kind == "load" else load.name
-
-
 def device_name(feeder: Feeder, device: Device) -> str:
     if device.regulator is None:
         return f"capacitor.{device.name}"
@@ -72,7 +68,7 @@ def course(study: Study, answer: dict[str, Any], file: Path) -> Iterator[Moment]
         return np.array([index.get(name, missing) for name in ours], dtype=np.int64)
 
     at_nodes = places(nodes, list(feeder.nodes), width)
-    at_loads = len(nodes) + 2 * places(elements, list(map(full_name, feeder.loads)), 0)
+    at_loads = len(nodes) + 2 * places(elements, [load.full_name for load in feeder.loads], 0)
     names = [device_name(feeder, device) for device in study.devices]
     at_devices = first_device + places(list(answer["devices"]), names, len(answer["devices"]))
     unsettled = {*answer["unsettled"], *answer["unsolved"]}

@@ -70,16 +70,14 @@ def verify(
         notes = [note for note in study.notes if not any(part in note for part in _OF_RUNS_ONLY)]
         warn(notes)
         courses = ours.course(study, plan, progress), theirs.course(study, answer, file)
-        found = compare_courses(study, plan, *courses)
-        for key, kind in (("tap_operations", "transformer"), ("capacitor_operations", "capacitor")):
-            found[key]["opendss"] = theirs.operations(answer, kind)
+        found = compare_courses(study, answer, *courses)
         if found["suspect"]:
             found["suspect"] |= _earlier_cause(found["suspect"], answer, notes)
         slack_pu = None
         if has_curves:
             loose = theirs.run_opendss(path, asked, loose_file, None, progress)
             courses = theirs.course(study, loose, loose_file), theirs.course(study, answer, file)
-            slack_pu = compare_courses(study, plan, *courses)["difference_pu"]
+            slack_pu = compare_courses(study, answer, *courses)["difference_pu"]
     return {
         "model": str(path),
         "mode": plan["mode"],

@@ -107,7 +107,7 @@ def _elements(feeder: Feeder) -> Iterator[tuple[str, list[int]]]:
         yield name, nodes((line.from_bus, line.phases), (line.to_bus, line.to_phases))
     for element in feeder.elements:
         yield element.name, nodes(*element.terminals)
-    shunts = [(f"load.{x.name}" if x.kind == "load" else x.name, x.ports) for x in feeder.loads]
+    shunts = [(x.full_name, x.ports) for x in feeder.loads]
     shunts += [(f"capacitor.{bank.name}", bank.ports) for bank in feeder.capacitors]
     shunts += [(f"the vsource at {source.bus}", source.ports) for source in feeder.sources]
     for name, ports in shunts:
