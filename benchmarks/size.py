@@ -30,9 +30,11 @@ def command(*arguments: str) -> tuple[float, float]:
     return time.perf_counter() - start, int(kilobytes) / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def run_command(folder: Path, scenario: dict) -> tuple[float, float]:
+def run_command(folder: Path, scenario: dict, *flags: str) -> tuple[float, float]:
     (folder / "case.toml").write_text(scenario_text(cosim.Scenario.model_validate(scenario)))
-    return command("run", str(folder / "case.toml"), "--out", str(folder / "out"), "--force")
+    return command(
+        "run", str(folder / "case.toml"), "--out", str(folder / "out"), "--force", *flags
+    )
 
 
 def main() -> None:

@@ -22,10 +22,10 @@ if TYPE_CHECKING:
     from cosim.report.comparison import compare as compare
     from cosim.result import Result as Result
     from cosim.result import load_result as load_result
+    from cosim.running import run as run
     from cosim.scenario.schema import Scenario as Scenario
     from cosim.setup.resolving import load_scenario as load_scenario
     from cosim.simulation import Simulation as Simulation
-    from cosim.simulation import run as run
     from cosim.sweeps.sweep import sweep as sweep
     from cosim.verification.verify import verify as verify
     from feeders.errors import CosimError as CosimError
@@ -51,7 +51,7 @@ _HOMES = {
     "load_scenario": "cosim.setup.resolving",
     "register_clock": "cosim.extensions",
     "register_rule": "cosim.extensions",
-    "run": "cosim.simulation",
+    "run": "cosim.running",
     "sweep": "cosim.sweeps.sweep",
     "verify": "cosim.verification.verify",
 }

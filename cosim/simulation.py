@@ -46,7 +46,7 @@ class Simulation:
     def __init__(self, scenario: ScenarioLike | Setup) -> None:
         setup = scenario if isinstance(scenario, Setup) else prepare(scenario)
         self._set_up(setup, 0)
-        self._handler = EventHandler(self._engine, first_agenda(choose_steps(setup), self._engine))
+        self._handler = EventHandler(self._engine, first_agenda(choose_steps(setup), setup))
         self._speed_tip = SpeedTip(partial(_could_be_compiled, setup))
 
     def _set_up(self, setup: Setup, start: int) -> None:
@@ -193,10 +193,13 @@ class Simulation:
         raises `RunError`, whose `result` is that part; users' exceptions and Ctrl-C pass on.
         """
         self._check_paused()
-        setup = self._setup
         if out is None:
             self._recorder.check_fits_in_memory(self._engine.end)
-        folder = None if out is None else RunFolder(Path(out), setup, force)
+        folder = None if out is None else RunFolder(Path(out), self._setup, force)
+        return self._run_into(folder, report, progress)
+
+    def _run_into(self, folder: RunFolder | None, report: bool, progress: bool) -> Result:
+        setup = self._setup
         try:
             self._begin()
             if folder:
@@ -213,6 +216,7 @@ class Simulation:
         except OSError as failure:
             self._state = "finished"
             reason = os.strerror(failure.errno) if failure.errno else failure
+            out = folder and folder.path
             raise RunError(f"{out}: cannot write ({reason}); free some space there") from None
         if error is not None:
             raise self._raised(error, self._result)
@@ -295,7 +299,7 @@ class Simulation:
         setup = replace(self._setup, scenario=scenario.model_copy(update=changes))
         twin = Simulation.__new__(Simulation)
         twin._set_up(setup, 0)
-        twin._handler = EventHandler(twin._engine, first_agenda(agenda.steps, twin._engine))
+        twin._handler = EventHandler(twin._engine, first_agenda(agenda.steps, setup))
         twin._state = "paused"
         twin._finish(twin._advance(twin._engine.end, progress=False))
         return twin._result
@@ -387,15 +391,3 @@ def _could_be_compiled(setup: Setup) -> bool:
     names = {unit.rule for stage in setup.stages.values() for unit in stage.units}
     has_agents = any(declared(name).agent for name in names) or setup.links.own_coordinators
     return not has_agents and all(map(can_be_compiled, names))
-
-
-def run(
-    scenario: ScenarioLike,
-    out: str | os.PathLike[str] | None = None,
-    *,
-    force: bool = False,
-    report: bool = True,
-    progress: bool = False,
-) -> Result:
-    """Run a scenario without hooks; see `Simulation.run`."""
-    return Simulation(scenario).run(out, force=force, report=report, progress=progress)

@@ -24,11 +24,12 @@ class Primitives:
         blocks = [element.admittance_siemens for element in feeder.elements]
         self.matrix = sparse.csr_array(sparse.block_diag(blocks or [np.zeros((0, 0), complex)]))
         self.matrix.eliminate_zeros()
-        self._tapped = [
-            (i, np.flatnonzero((self.element == r.winding[0]) & (self.terminal == r.winding[1])))
+        self.tapped = {
+            i: np.flatnonzero((self.element == r.winding[0]) & (self.terminal == r.winding[1]))
             for i, r in enumerate(feeder.regulators)
             if r.winding
-        ]
+        }
+        """By regulator, the conductors of its winding."""
 
         # The single-phase units of a bank are not coupled, so one can be live without the others.
         wired = self.node < len(feeder.nodes)
@@ -72,7 +73,7 @@ class Primitives:
         closed = np.array(switching.closed[len(feeder.lines) :], dtype=bool)[self.element]
         dead_units = self._unit[~np.append(live, True)[self.node]]
         gains = 1.0 * (closed & ~np.isin(self._unit, dead_units))
-        for i, conductors in self._tapped:
+        for i, conductors in self.tapped.items():
             gains[conductors] /= 1 + feeder.regulators[i].step_pu * switching.taps[i][0]
         return gains
 

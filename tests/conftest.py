@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -14,6 +15,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+logging.getLogger("cosim.compiling").disabled = True  # any test may be the first
 
 
 @pytest.fixture(scope="session")

@@ -53,7 +53,7 @@ def _within_rating(
     kva, wanted_kw = stage.kva, p_kw
     if stage.keeps_power_factor and q_kvar != wanted_kvar and _has_full_vars(stage, p_kw):
         p_kw *= q_kvar / wanted_kvar
-    if math.hypot(p_kw, q_kvar) <= kva:
+    if p_kw * p_kw + q_kvar * q_kvar <= kva * kva:
         return p_kw, q_kvar
     if stage.keeps_power_factor:
         share = kva / math.hypot(wanted_kw, wanted_kvar)

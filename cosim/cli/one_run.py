@@ -30,17 +30,25 @@ def run(
     plugins: Plugins = None,
     no_report: Annotated[bool, typer.Option("--no-report", help="Skip report.html.")] = False,
     force: Force = False,
+    jobs: Annotated[
+        int | None, typer.Option(metavar="N", help="Cut a long run into spans, for N processes.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="The same, on this Dask cluster.")
+    ] = None,
 ) -> None:
     """Run a scenario, and write its trace, summary and report."""
     from cosim.results.summary_text import details, lead
+    from cosim.running import run_prepared
     from cosim.setup.resolving import prepare
-    from cosim.simulation import Simulation
 
     with messages(plugins):
-        simulation = Simulation(prepare(scenario, parsed(changes)))
+        setup = prepare(scenario, parsed(changes))
         try:
-            result = simulation.run(out, force=force, report=not no_report, progress=True)
+            result = run_prepared(setup, out, force, not no_report, True, jobs, scheduler)
         except KeyboardInterrupt:
+            if jobs or scheduler:
+                raise RunError("interrupted; the same command does what is missing") from None
             raise RunError(f"interrupted; the partial result is in {out}") from None
         except RunError as error:
             if error.result is None:

@@ -27,6 +27,8 @@ from cosim.results.recorder import Recorder
 from cosim.setup.events import Stage
 from cosim.setup.fleet import Unit
 from cosim.setup.resolved import Setup
+from cosim.verdict.device_hunting import Moves
+from feeders.flow.bundles import bundled
 from feeders.model import Response
 
 
@@ -58,6 +60,9 @@ class Engine(ABC):
         self.has_prompt_devices = any(device.as_opendss for device in self.devices)
         self.move_now: Callable[[int, int], None]
         """The event handler's: it moves a device by some steps within the present instant."""
+        self.note_moves: Callable[[Sequence[Moves]], None]
+        """The event handler's too: it learns of moves that have been made already."""
+        self.moves_cheaply = any(self.model.movables)
         self.running: list[tuple[Unit, float] | None] = [None] * len(units)
         self.was_dead = np.zeros(len(units), dtype=bool)
 
@@ -119,7 +124,8 @@ class Engine(ABC):
             rows=recorder.trace.rows,
             batteries=recorder.batteries,
         )
-        self.box: grid.Box | None = None
+        self.bundle: Any = None
+        """The core, for compiled code, once the first stage is configured."""
         self.wiring = Wiring(setup, recorder.links)
 
     @property
@@ -144,8 +150,12 @@ class Engine(ABC):
         Alarm(self.env, tick, order).callbacks.append(lambda _: action())
 
     def configure(self, stage: Stage, mu: Sequence[float] | None) -> None:
-        """Put the grid and the agents into this stage. `mu` is None if no inverter is affected."""
-        self.rewire(stage)
+        """Put the grid and the agents into this stage. `mu` is None if only devices move."""
+        if mu is None and self.moves_cheaply:
+            self.stage = stage
+            self.core.pace["is_solved"] &= not self.model.move(stage.feeder)
+        else:
+            self.rewire(stage)
         if mu is not None:
             live = self.model.live_ports
             for i, (unit, fed) in enumerate(zip(stage.units, live.tolist(), strict=True)):
@@ -158,7 +168,7 @@ class Engine(ABC):
         for device, state in zip(self.setup.devices, self.devices, strict=True):
             for key, value in device.position(self.setup.feeder, stage.feeder.switching).items():
                 setattr(state, key, value)
-        if self.on_change and self.now % self.period:
+        if self.on_change and mu is not None and self.now % self.period:
             self.call_at(self.now, Order.SOLVE, lambda: self.solve(periodic=False))
 
     def _lay_links(self, stage: Stage, mu: Sequence[float]) -> None:
@@ -185,14 +195,13 @@ class Engine(ABC):
                 self.setup.devices, self.setup.circuit, model, core.meters.readings
             )
             core = core._replace(solver=model.solver, meters=meters)
-        core.pace["passive"], core.pace["source_pu"] = model.passive, stage.feeder.source_pu
-        core.pace["is_solved"] = 0
+        core.pace["source_pu"], core.pace["is_solved"] = stage.feeder.source_pu, 0
         scales = np.array(stage.feeder.load_scales)[self.setup.circuit.load_owner]
         flows = self.recorder.flows.wired_to(model)
         self.replace_core(core._replace(load_kva=self._load_kva * scales, flows=flows))
 
     def replace_core(self, core: grid.Core) -> None:
-        self.core, self.box = core, grid.pack(core)
+        self.core, self.bundle = core, bundled(core)
 
     def adopt_rest(self) -> None:
         """A `Settler` has worked on the fleet's records, and on the devices' objects."""
@@ -246,13 +255,14 @@ class Engine(ABC):
         state.actuator.fit(hardware.actuation, self.terminals[i], tick)
 
     def solve(self, periodic: bool) -> None:
-        if needs := grid.solve_boxed(self.box, self.now, periodic, False):
+        self.try_solve(self.now)
+        if needs := grid.keep(self.bundle, self.now, periodic):
             self.attend(needs)
         self.listener.solved()
 
     def try_solve(self, tick: int) -> None:
         """For devices to read, before the solution of the instant is recorded."""
-        if needs := grid.solve_boxed(self.box, tick, True, True):
+        if needs := grid.try_solve(self.bundle, tick):
             self.attend(needs)
 
     def attend(self, needs: int) -> None:

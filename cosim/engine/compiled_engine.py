@@ -14,7 +14,7 @@ from agents.parts.controller import Controller
 from agents.parts.protection import RETURNS, TRIPS
 from agents.records import from_record, record_type, to_record
 from agents.rules import BUILT_IN, RULES
-from cosim.engine import compiled_loop, grid
+from cosim.engine import compiled_loop, compiled_moves
 from cosim.engine.base import Engine, Listener
 from cosim.engine.own_rules import culprit, law_of
 from cosim.engine.rule_compiler import CompiledRule, compile_rule
@@ -23,6 +23,7 @@ from cosim.results.recorder import Recorder
 from cosim.setup.events import Stage
 from cosim.setup.fleet import Unit
 from cosim.setup.resolved import Setup
+from feeders.flow.bundles import bundled
 
 _LOG_ROWS = 8192
 _VALUES_BETWEEN_PAUSES = 4_000_000  # about a tenth of a second
@@ -46,6 +47,7 @@ class CompiledEngine(Engine):
             log=np.zeros((_LOG_ROWS, 3), dtype=np.int64),
             devices=np.array(list(map(to_record, self.devices)), record_type(DeviceState)),
             moves=np.zeros(len(self.devices), dtype=np.int64),
+            movers=compiled_moves.new_movers(setup, self.core, self.moves_cheaply),
             exchange=self._as_records(),
             pricing=self.wiring.pricing,
         )
@@ -53,7 +55,7 @@ class CompiledEngine(Engine):
         self.replace_agents(agents)
         self._own_rules: dict[str, CompiledRule | None] = {}
         """The users' rules that are in use, as they were last compiled."""
-        self._compilations = 0
+        self._compilations, self._has_rested = 0, False
         if not start:
             names = {unit.rule for stage in setup.stages.values() for unit in stage.units}
             for name in sorted(names - BUILT_IN.keys()):
@@ -64,22 +66,26 @@ class CompiledEngine(Engine):
         return bool(self.agents.devices["wish"].any())
 
     def replace_agents(self, agents: compiled_loop.Agents) -> None:
-        self.agents, self._agents_box = agents, grid.pack(agents)
+        self.agents, self._agents_bundle = agents, bundled(agents)
 
     def run(self, until: int) -> None:
         env, loop = self.env, self.agents.loop
         while True:
             due = int(min(env.next_tick(), until + 1))
-            if self.box is not None:  # the first stage is configured at tick 0
+            if self.bundle is not None:  # the first stage is configured at tick 0
                 loop["solves_left"] = (
                     1 if self.listener.wants_every_solve else self._solves_between_pauses
                 )
                 loop["logged_flags"] = TRIPS | RETURNS | DECIDES * self.recorder.actions.wants_more
                 self._renew_own_rules()
-                needs = compiled_loop.advance(self.box, self._agents_box, due)
+                needs = compiled_loop.advance(self.bundle, self._agents_bundle, due)
                 if (reached := int(loop["now"][0])) > env.tick:
                     env.run_through(reached)
                 self._read_log()
+                if made := compiled_moves.take_log(self.agents.movers):
+                    self.note_moves(made)
+                if loop["has_moves"][0]:  # they wait for the next solve, and may meet an event
+                    needs, loop["has_moves"] = needs | compiled_loop.MOVES, 0
                 if needs:
                     self.attend(needs)
                     continue
@@ -94,6 +100,8 @@ class CompiledEngine(Engine):
         if needs & compiled_loop.RULE_FAILED:
             self._explain_failure(int(self.core.pace["culprit"][0]))
         super().attend(needs)
+        if needs & compiled_loop.START_AFRESH:
+            self.model.start_afresh()
         if needs & compiled_loop.QUEUE_FULL:
             self._enlarge_queues()
         if needs & compiled_loop.LINK_FULL:
@@ -143,13 +151,13 @@ class CompiledEngine(Engine):
         )
 
     def adopt_rest(self) -> None:
-        super().adopt_rest()
+        self._has_rested = True
         for k, device in enumerate(self.devices):
             self.agents.devices[k] = to_record(device)
 
     def _set_inverter(self, i: int, unit: Unit, mu: float | None) -> None:
         state, post = self.states[i], self.agents.posts[i]
-        if self.now:
+        if self.now or self._has_rested:  # until then the objects are as new as the records
             from_record(state, self.core.fleet[i])
         super()._set_inverter(i, unit, mu)
         post["due"] = state.clock.next_tick

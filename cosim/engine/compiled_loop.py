@@ -19,16 +19,16 @@ from agents.parts.clock import wind
 from agents.parts.protection import RETURNS, TRIPS
 from agents.parts.sensor import Past
 from agents.rules import BUILT_IN
-from cosim.engine import grid, prefetch
+from cosim.engine import compiled_moves, grid, prefetch
 from feeders.flow.compiling import compiler
 from feeders.model import Integers
 
-MODULES = (*grid.MODULES, grid)
+MODULES = (*grid.MODULES, grid, compiled_moves)
 compiled, inlined = compiler(*MODULES), compiler(*MODULES, inline=True)
 
 # What the loop can ask for, beyond what a solve can.
 MOVES, MOVES_NOW, LOG_FULL, QUEUE_FULL, PAUSED, RULE_FAILED = (1 << k for k in range(8, 14))
-LINK_FULL = 1 << 14
+LINK_FULL, START_AFRESH = 1 << 14, 1 << 15
 
 COMMAND = np.dtype([("tick", np.int64), ("q_kvar", float), ("cap_kw", float)])
 POST = np.dtype([(name, np.int64) for name in ("due", "queued", "head")])
@@ -36,7 +36,7 @@ POST = np.dtype([(name, np.int64) for name in ("due", "queued", "head")])
 LOOP = np.dtype(
     [(name, np.int64) for name in ("now", "next_solve", "period", "on_change", "changed_at")]
     + [(name, np.int64) for name in ("solves_left", "logged", "logged_flags", "trials")]
-    + [(name, np.int64) for name in ("has_prompt_devices", "unheard_for")]
+    + [(name, np.int64) for name in ("has_prompt_devices", "unheard_for", "has_moves")]
 )
 """`unheard_for` is 0 without links, and else the least time in which a message can be of use."""
 
@@ -51,6 +51,8 @@ class Agents(NamedTuple):
     """Tick, inverter, and what happened."""
     devices: np.ndarray
     moves: Integers
+    """The steps that each device has decided on."""
+    movers: compiled_moves.Movers
     exchange: Exchange
     pricing: Pricing
 
@@ -185,9 +187,11 @@ def _check_devices(core: grid.Core, agents: Agents, tick: int, is_trial: bool) -
     return has_moved
 
 
-@compiled
-def _advance(core: grid.Core, agents: Agents, until: int) -> int:
-    loop = agents.loop[0]
+@compiler(*MODULES, entry=True)
+def advance(core: grid.Core, agents: Agents, until: int) -> int:
+    """Do everything before the tick `until`. Returns 0 when done, or what it needs first."""
+    loop, movers = agents.loop[0], agents.movers
+    moves_here = len(movers.reaches) > 0
     while True:
         limit = min(loop.next_solve, until)
         if loop.on_change or loop.unheard_for:
@@ -196,7 +200,7 @@ def _advance(core: grid.Core, agents: Agents, until: int) -> int:
             for i in range(len(agents.posts)):
                 soonest = min(soonest, agents.posts[i].due)
             limit = min(limit, soonest + (1 if loop.on_change else loop.unheard_for))
-        needs = _act_before(core, agents, limit)
+        needs = 0 if loop.trials else _act_before(core, agents, limit)
         if loop.unheard_for and not needs:
             needs = _price_before(agents.pricing, agents.exchange, limit)
         if needs:
@@ -209,23 +213,33 @@ def _advance(core: grid.Core, agents: Agents, until: int) -> int:
             periodic, loop.now = True, loop.next_solve
         else:
             return 0
+        if periodic and loop.has_moves:
+            loop.has_moves = 0
+            if compiled_moves.move(core, movers, agents.devices, agents.moves, loop.now):
+                needs = grid.try_solve(core, core.tally.totals[0].tick)
+                if needs:  # with no solution, the solve that counts will say so if it fails too
+                    return START_AFRESH if needs == grid.NO_SOLUTION else needs
+                compiled_moves.measure(core, movers)
+            if compiled_moves.is_full(movers):
+                return LOG_FULL
+        needs = grid.try_solve(core, loop.now)
+        if needs:
+            return needs
         is_trial = periodic and loop.has_prompt_devices != 0 and loop.trials < MOST_ROUNDS
-        needs = grid.solve_at(core, loop.now, periodic, is_trial)
-        has_moved = periodic and _check_devices(core, agents, loop.now, is_trial)
-        if is_trial:
-            loop.trials = loop.trials + 1 if has_moved else MOST_ROUNDS
-            if needs or has_moved:
-                return needs | MOVES_NOW
+        if is_trial and _check_devices(core, agents, loop.now, True):
+            if not moves_here:
+                loop.trials += 1
+                return MOVES_NOW
+            loop.trials, loop.has_moves = loop.trials + 1, 1
             continue
+        # Storage reads its own last solution, so it gets the second look that SimPy gives it.
+        if is_trial and len(core.resources.stores):
+            loop.trials = MOST_ROUNDS
+            continue
+        needs = grid.keep(core, loop.now, periodic)
         if periodic:
-            needs |= MOVES if has_moved else 0
+            loop.has_moves = _check_devices(core, agents, loop.now, False)
             loop.next_solve, loop.trials = loop.next_solve + loop.period, 0
         loop.solves_left -= 1
-        if needs or loop.solves_left <= 0:
+        if needs or loop.solves_left <= 0 or (loop.has_moves and not moves_here):
             return needs | PAUSED
-
-
-@compiler(*MODULES, entry=True, allocates=True)
-def advance(core_box: Any, agents_box: Any, until: int) -> int:
-    """Do everything before the tick `until`. Returns 0 when done, or what it needs first."""
-    return _advance(core_box.content, agents_box.content, until)

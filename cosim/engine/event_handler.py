@@ -1,6 +1,6 @@
 """Applies events and devices' moves to a running engine, and keeps their log."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,6 +12,7 @@ from agents.ticks import to_ticks
 from cosim.engine.base import Engine
 from cosim.scenario.schema import Event
 from cosim.setup.events import Edit, Happening, Stage
+from cosim.setup.resolved import Setup
 from cosim.stability.steps import Steps
 from cosim.verdict.device_hunting import Moves
 from feeders.errors import InputError, PowerFlowError
@@ -41,7 +42,7 @@ class EventHandler:
         self._steps: dict[int, int] = {}
         self._applying: list[Event] = []
         self._has_events = not engine.start  # the start counts as one
-        engine.move_now = self._move_now
+        engine.move_now, engine.note_moves = self._move_now, self._note_moves
         self._own = {id(event) for event in engine.setup.scenario.events}
         for entry in agenda.waiting:
             order = Order.SCENARIO if id(entry[1]) in self._own else Order.EVENT
@@ -68,6 +69,20 @@ class EventHandler:
 
     def _move_now(self, device: int, steps: int) -> None:
         self.apply((device, steps))
+
+    def _note_moves(self, made: Sequence[Moves]) -> None:
+        engine, agenda = self._engine, self.agenda
+        recorder, edit = engine.recorder, engine.setup.edit(agenda.stage)
+        for moves in made:
+            for device, steps in moves.steps.items():
+                edit.move(engine.setup.devices[device], steps)
+            recorder.log(moves.tick, edit.log)
+            edit.log.clear()
+            if moves.node >= 0:
+                recorder.note_moves(moves)
+            agenda.stage = edit.finish()
+            recorder.note_positions(agenda.stage)
+        engine.configure(agenda.stage, None)
 
     def _apply_waiting(self, entry: tuple[int, Change]) -> None:
         waiting = self.agenda.waiting
@@ -118,11 +133,13 @@ class EventHandler:
                 yield Happening(word, " ".join(names), f"{len(names)} of {len(nodes)} nodes")
 
 
-def first_agenda(steps: Steps, engine: Engine) -> Agenda:
-    setup = engine.setup
-    waiting: list[tuple[int, Change]] = [(to_ticks(e.at), e) for e in setup.scenario.events]
-    waiting.sort(key=lambda entry: entry[0])
-    return Agenda(steps, setup.initial, np.ones(len(setup.feeder.nodes), dtype=bool), waiting)
+def scenario_events(setup: Setup) -> list[tuple[int, Change]]:
+    return sorted(((to_ticks(e.at), e) for e in setup.scenario.events), key=lambda entry: entry[0])
+
+
+def first_agenda(steps: Steps, setup: Setup) -> Agenda:
+    live = np.ones(len(setup.feeder.nodes), dtype=bool)
+    return Agenda(steps, setup.initial, live, scenario_events(setup))
 
 
 def move_and_measure(engine: Engine, stage: Stage, steps: dict[int, int]) -> None:
@@ -133,5 +150,7 @@ def move_and_measure(engine: Engine, stage: Stage, steps: dict[int, int]) -> Non
     engine.configure(stage, None)
     with suppress(PowerFlowError):  # the solve that counts will say so, if it fails too
         engine.try_solve(int(core.tally.totals["tick"][0]))
-        after, jumps_pu = core.meters.readings.copy(), core.solver.voltage_pu - voltage_pu
-        engine.recorder.note_moves(Moves(engine.now, steps, before, after, jumps_pu, *inputs))
+        after, jumps_pu = core.meters.readings.copy(), abs(core.solver.voltage_pu - voltage_pu)
+        jump = float(jumps_pu.max()), int(jumps_pu.argmax())
+        core.tally.totals["has_moved"] = 1
+        engine.recorder.note_moves(Moves(engine.now, steps, before, after, *jump, *inputs))

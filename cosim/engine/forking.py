@@ -12,7 +12,7 @@ from cosim.setup.events import Stage
 def copy_state(source: Engine, target: Engine, stage: Stage) -> None:
     target.rewire(stage)
     target.replace_core(target.core._replace(past=copy.deepcopy(source.core.past)))
-    _copy_arrays(source.core, target.core)
+    copy_arrays(source.core, target.core)
     target.copy_agents(source)
 
     old, new = source.recorder, target.recorder
@@ -20,10 +20,11 @@ def copy_state(source: Engine, target: Engine, stage: Stage) -> None:
     new.journal = old.journal.copy()
 
 
-def _copy_arrays(source: Any, target: Any) -> None:
+def copy_arrays(source: Any, target: Any) -> None:
+    """An array that is shorter than its target fills the start of it."""
     if isinstance(source, np.ndarray):
         if source is not target:
-            np.copyto(target, source)
+            target[: len(source)] = source
     else:
         for theirs, ours in zip(source, target, strict=True):
-            _copy_arrays(theirs, ours)
+            copy_arrays(theirs, ours)

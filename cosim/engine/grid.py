@@ -1,11 +1,9 @@
 """One solve of the grid process, from the profiles to the trace. Both engines call this."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba.core import types
-from numba.experimental import structref
 
 from agents import terminal as columns
 from agents.output import deliver
@@ -51,12 +49,9 @@ compiled = compiler(*MODULES)
 NO_SOLUTION, BAD_OUTPUT, TRACE_FULL, RING_FULL, REVIEW = (1 << k for k in range(5))
 
 PACE = np.dtype(
-    [
-        (name, np.int64)
-        for name in ("passive", "row_ticks", "source_channel", "loads_move", "review_at")
-    ]
-    + [(name, np.int64) for name in ("is_solved", "culprit", "held_at", "period")]
-    + [("source_pu", float)]
+    [(name, np.int64) for name in ("row_ticks", "source_channel", "loads_move", "review_at")]
+    + [(name, np.int64) for name in ("is_solved", "is_counted", "culprit", "held_at", "period")]
+    + [("source_pu", float), ("drive", float)]
 )
 """Unless `held_at` is 0, the profiles and the batteries' charge stay as they are at that tick."""
 
@@ -85,23 +80,6 @@ class Core(NamedTuple):
     history: history.History
     rows: trace.Rows
     batteries: np.ndarray
-
-
-@structref.register
-class _BoxType(types.StructRef):
-    pass
-
-
-class Box(structref.StructRefProxy):
-    """Hands Numba many arrays as one pointer; each would otherwise cost time at every call."""
-
-
-structref.define_proxy(Box, _BoxType, ["content"])
-
-
-@compiler(*MODULES, entry=True, allocates=True)
-def pack(content: Any) -> Any:
-    return Box(content)
 
 
 @compiled
@@ -170,15 +148,15 @@ def _remember_voltages(ring: Past, terminals: Floats, tick: int) -> None:
     ring.counts[COUNT] += 1
 
 
-@compiler(*MODULES, inline=True)
-def solve_at(core: Core, tick: int, periodic: bool, is_trial: bool) -> int:
-    """Returns 0, or what needs attention. A trial is there to be read, and is not recorded."""
-    pace, solver, rows, time_s = core.pace[0], core.solver, core.rows, tick / TICKS_PER_SECOND
+@compiler(*MODULES, entry=True)
+def try_solve(core: Core, tick: int) -> int:
+    """A trial, which is there to be read. Returns 0, or what needs attention."""
+    pace, solver = core.pace[0], core.solver
     voltages.advance(core.tally, tick)
     profile_tick = pace.held_at or tick
-    drive = sampling.sample(core.bank, profile_tick / TICKS_PER_SECOND)
+    pace.drive = sampling.sample(core.bank, profile_tick / TICKS_PER_SECOND)
     if len(core.resources.links):
-        drive += pv_and_storage.advance(
+        pace.drive += pv_and_storage.advance(
             core.resources, core.bank.levels, core.terminals, profile_tick
         )
     if len(core.batteries):
@@ -188,25 +166,33 @@ def solve_at(core: Core, tick: int, periodic: bool, is_trial: bool) -> int:
     if pace.culprit >= 0:
         return BAD_OUTPUT
     if not pace.is_solved:
-        if not kernels.solve(solver, pace.passive):
+        if not kernels.solve(solver):
             return NO_SOLUTION
         if len(core.meters.meters):
             meters.read_meters(core.meters, solver)
         if len(core.resources.stores):
             pv_and_storage.meter_stores(core.resources, solver)
         sensing.publish(core.sensing, solver, core.terminals)
-        pace.is_solved = 1
+        pace.is_solved, pace.is_counted = 1, 0
     if len(core.yielding):
         _note_real_outputs(core)
-    if is_trial:
-        return 0
+    return 0
+
+
+@compiler(*MODULES, entry=True)
+def keep(core: Core, tick: int, periodic: bool) -> int:
+    """Record the last trial as the solution that stands. Returns 0, or what needs attention."""
+    pace, solver, rows, time_s = core.pace[0], core.solver, core.rows, tick / TICKS_PER_SECOND
+    drive, is_new, pace.is_counted = pace.drive, not pace.is_counted, 1
     if len(core.batteries) and not pace.held_at:
         drive += batteries.take_in(core.batteries, core.p_kw, rows.present, tick, pace.period)
     _remember_voltages(core.past, core.terminals, tick)
-    voltages.take_in(core.tally, solver, tick)
+    if is_new:
+        voltages.take_in(core.tally, solver, tick)
+    core.tally.totals[0].solves += 1
     outputs = core.p_kw, core.q_kvar
     voltages.take_in_inverters(core.tally, solver, core.fleet, core.terminals, outputs)
-    flows.take_in(core.flows, solver, tick)
+    flows.take_in(core.flows, solver, tick, is_new)
     history.remember(core.history, tick, solver.voltage_pu, core.q_kvar, drive)
     totals = core.tally.totals[0]
     rows.envelope[0], rows.envelope[1] = (
@@ -219,8 +205,3 @@ def solve_at(core: Core, tick: int, periodic: bool, is_trial: bool) -> int:
             rows, time_s, solver.voltage_pu, core.q_kvar, core.p_kw, core.flows
         )
     return needs | REVIEW * (core.history.counts[0].solves == pace.review_at)
-
-
-@compiler(*MODULES, entry=True, allocates=True)
-def solve_boxed(box: Any, tick: int, periodic: bool, is_trial: bool) -> int:
-    return solve_at(box.content, tick, periodic, is_trial)

@@ -1,5 +1,6 @@
 """What the controls of regulators and capacitors read from a solution."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,9 +9,10 @@ from scipy import sparse
 
 from agents.equipment.device_control import KVAR, KW, LOCAL_VOLTS, MAIN, REVERSE_VOLTS
 from cosim.setup.regulators_and_capacitors import Device
-from feeders.flow import kernels
+from feeders.flow import kernels, movables
 from feeders.flow.compiling import compiler
-from feeders.flow.meters import Reading, currents_into
+from feeders.flow.factors import as_entries
+from feeders.flow.meters import Reading, currents_into, moves_into
 from feeders.flow.models import GridModel
 from feeders.flow.network import Circuit
 from feeders.model import Complexes, Floats
@@ -32,6 +34,7 @@ _METER = np.dtype(
 class Meters(NamedTuple):
     meters: np.ndarray
     entries: np.ndarray
+    by_moves: np.ndarray
     no_load: Complexes
     measured: Complexes
     sizes: Floats
@@ -43,13 +46,18 @@ def wire_meters(
     devices: Sequence[Device], circuit: Circuit, model: GridModel, readings: Floats
 ) -> Meters:
     rows: list[Reading] = []
-    meters = []
+    meters, moved = [], [movables.NO_CHANGES]
+    in_elements = model.movables.in_elements(circuit, model.network)
     for meter in (device.meter for device in devices):
         every = currents_into(circuit, model.network, *meter.branch) if meter.branch else []
         starts = []
         for part in (meter.voltages, meter.local, [every[k] for k in meter.conductors]):
             starts.append(len(rows))
             rows += part
+        for row, k in enumerate(meter.conductors, starts[-1]):
+            assert meter.branch
+            moved.append(moves_into(circuit, in_elements, *meter.branch, k))
+            moved[-1]["row"] = row
         phases = (selector(meter.voltage_phase), selector(meter.current_phase))
         drops = (*meter.per_ampere, *meter.reverse_per_ampere)
         meters.append((_QUANTITIES.get(meter.quantity, 0), *starts, len(rows), *phases, *drops))
@@ -59,16 +67,21 @@ def wire_meters(
     ends = np.cumsum([0, *(len(row.nodes) for row in rows)])
     matrix = sparse.csr_array((weights, nodes, ends), (len(rows), len(circuit.feeder.nodes)))
     matrix = sparse.coo_array(matrix @ model.expand)
-    entries = np.empty(matrix.nnz, kernels.ENTRY)
-    entries["row"], entries["column"], entries["value"] = matrix.row, matrix.col, matrix.data
-    no_load = np.array(matrix.tocsr() @ model.solver.no_load, dtype=complex)
-    return Meters(
-        np.array(meters, _METER), entries, no_load, no_load * 0, np.zeros(len(rows)), readings
-    )
+    entries, solver = as_entries(matrix.row, matrix.col, matrix.data), model.solver
+    by_moves = movables.reading_slots(np.concatenate(moved), solver.node_slots, solver.node_gains)
+    no_load = np.array(matrix.tocsr() @ solver.no_load, dtype=complex)
+    work = no_load * 0, np.zeros(len(rows))
+    return Meters(np.array(meters, _METER), entries, by_moves, no_load, *work, readings)
 
 
 def selector(phase: str) -> int:
     return int(phase) - 1 if phase.isdigit() else {"avg": MEAN, "max": MOST, "min": LEAST}[phase]
+
+
+@compiled
+def _size(phasor: complex) -> float:
+    """Several times as quick as `abs`, which guards against overflow."""
+    return math.sqrt(phasor.real**2 + phasor.imag**2)
 
 
 @compiled
@@ -88,8 +101,8 @@ def chosen(sizes: Floats, first: int, last: int, choice: int) -> tuple[float, in
 def _compensated(phasor: complex, amperes: complex, drop: complex, per_ampere: float) -> float:
     """The current is into the winding, so adding its drop subtracts that of the load's."""
     if per_ampere:
-        return abs(abs(phasor) - per_ampere * abs(amperes))
-    return abs(phasor + drop * amperes)
+        return abs(_size(phasor) - per_ampere * _size(amperes))
+    return _size(phasor + drop * amperes)
 
 
 @compiled
@@ -103,7 +116,7 @@ def _read(meter: Any, measured: Complexes, sizes: Floats, reading: Floats) -> No
     reading[MAIN] = reading[REVERSE_VOLTS] = volts
     if meter.quantity == _COMPENSATED and volts:
         phasor, amperes = measured[meter.voltages + k], measured[meter.currents + k]
-        phasor *= volts / abs(phasor)
+        phasor *= volts / _size(phasor)
         reading[MAIN] = _compensated(phasor, amperes, meter.drop, meter.per_ampere)
         reading[REVERSE_VOLTS] = _compensated(
             phasor, amperes, meter.reverse_drop, meter.reverse_per_ampere
@@ -123,14 +136,16 @@ def read_meters(meters: Meters, solver: kernels.Solver) -> None:
     for k in range(len(meters.entries)):
         entry = meters.entries[k]
         measured[entry.row] += entry.value * solver.u[entry.column]
+    movables.add(meters.by_moves, solver.moving.factors, 1.0, solver.u, measured)
     for d in range(len(meters.meters)):
         meter = meters.meters[d]
-        for k in range(meter.voltages, meter.currents):
+        for k in range(meter.voltages, meter.kilovolts):
+            sizes[k] = _size(measured[k])
+        for k in range(meter.voltages, meter.currents if solver.progress[0].is_linear else 0):
             # The linear model's own magnitude is one of per-unit voltages.
-            unit = abs(meters.no_load[k]) or 1.0
-            sizes[k] = unit * kernels.magnitude(
-                solver, measured[k] / unit, meters.no_load[k] / unit
+            unit = _size(meters.no_load[k]) or 1.0
+            own = kernels.magnitude(
+                solver, measured[k] * (1 / unit), meters.no_load[k] * (1 / unit)
             )
-        for k in range(meter.currents, meter.kilovolts):
-            sizes[k] = abs(measured[k])
+            sizes[k] = unit * own
         _read(meter, measured, sizes, meters.readings[d])

@@ -18,7 +18,8 @@ from feeders.flow import injection, kernels
 from feeders.flow.compiling import compiler
 from feeders.model import Floats, Integers
 
-compiled = compiler(*compiled_laws.MODULES, sampling, kernels, *kernels.MODULES)
+_CALLED = (*compiled_laws.MODULES, sampling, kernels, *kernels.MODULES)
+compiled, inlined = compiler(*_CALLED), compiler(*_CALLED, inline=True)
 
 _LINKS = np.dtype(
     [(name, np.int64) for name in ("level", "heat", "first", "last", "converter", "kw", "kvar")]
@@ -70,17 +71,19 @@ def new_resources(
     )
 
 
-@compiled
+@inlined
 def _shine(resources: Resources, link: Any, k: int, levels: Floats, terminals: Floats) -> None:
     array = resources.panels[k]
     curves: Any = resources.curves
-    offered_kw = panels.offer_kw(
-        array,
-        levels[link.level],
-        link.temperature * levels[link.heat],
-        curves[link.derating : link.end],
-        curves[link.efficiency : link.derating],
-    )
+    sun, temperature = levels[link.level], link.temperature * levels[link.heat]
+    if link.efficiency == link.end:  # apart, so that the compiler can leave the curves out
+        offered_kw = panels.offer_kw(array, sun, temperature, curves[:0], curves[:0])
+    else:
+        derating, efficiency = (
+            curves[link.derating : link.end],
+            curves[link.efficiency : link.derating],
+        )
+        offered_kw = panels.offer_kw(array, sun, temperature, derating, efficiency)
     if link.converter < 0:
         for i in range(link.first, link.last):
             terminals[i, OFFERED_KW] = offered_kw / (link.last - link.first)

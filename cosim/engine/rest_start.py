@@ -24,10 +24,7 @@ def start_at_rest(engine: Engine, stage: Stage, steps: Steps) -> Stage:
     """The engine is in `stage`, at tick 0. Returns the stage that it has come to."""
     settler, before = Settler(engine), [device.tap for device in engine.devices]
     unrest = settler.settle(0, math.inf)
-    for device in engine.devices:
-        device.wish, device.is_armed, device.first_timer = 0, False, -1
-        device.timers = [math.inf] * len(device.timers)
-        device.reverse_due, device.lowered_at = math.inf, NEVER
+    stop_timers(engine)
     engine.recorder.log(0, _positions(engine, before))
     if engine.setup.scenario.grid.update != "rest":  # or else the first solve will say the same
         engine.recorder.log(0, unrest)
@@ -35,6 +32,13 @@ def start_at_rest(engine: Engine, stage: Stage, steps: Steps) -> Stage:
     _fill_filters(engine)
     engine.adopt_rest()
     return engine.stage
+
+
+def stop_timers(engine: Engine) -> None:
+    for device in engine.devices:
+        device.wish, device.is_armed, device.first_timer = 0, False, -1
+        device.timers = [math.inf] * len(device.timers)
+        device.reverse_due, device.lowered_at = math.inf, NEVER
 
 
 def _fill_filters(engine: Engine) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from agents.ticks import to_ticks
 from cosim.scenario.limits import Limits
+from feeders.flow.bundles import bundled
 from feeders.flow.compiling import compiler
 from feeders.model import Floats
 
@@ -15,20 +16,23 @@ compiled, entry = compiler(), compiler(entry=True)
 LOW, HIGH, CHANGE = range(3)
 TOLERANCE_PU = 5e-5
 """Limits hold to four decimals, so that a source that is set at one does not break it."""
+_HAIR = 1e-15
 _SLOT = np.dtype(
     [(name, float) for name in ("value", "low", "high", "sum", "worst")]
     + [(name, np.int64) for name in ("node", "other", "ticks", "side", "since", "worst_tick")]
-    + [("has_broken", np.int64, 2)]
+    + [("has_broken", np.int64, 2), ("first_until", np.int64), ("first_worst_tick", np.int64)]
+    + [("first_worst", float)]
 )
 """One judged voltage; its `value` is NaN while it does not count. `side` is −1 or 1 while it is
-out of its band, and `sum` and `ticks` gather its mean."""
+out of its band, and `sum` and `ticks` gather its mean. The last three tell of the first excursion
+to end, which in a span of a run may have begun in an earlier one."""
 _BREACH = np.dtype(
     [(name, float) for name in ("excess", "value", "limit")]
     + [(name, np.int64) for name in ("node", "other", "tick", "longest")]
 )
 _TERMS = np.dtype(
     [(name, np.int64) for name in ("averaging", "tolerated", "watches_steps")]
-    + [(name, np.int64) for name in ("count", "tick", "open")]
+    + [(name, np.int64) for name in ("count", "tick", "open", "now")]
 )
 
 
@@ -38,6 +42,8 @@ class Excursions(NamedTuple):
     """The nodes, and then the pairs of nodes."""
     breaches: np.ndarray
     """The worst on each side that lasted too long, and the largest step."""
+    quiet: Floats
+    """For each slot, the lowest value that would change nothing, and below that the highest."""
 
 
 def new_excursions(count: int, limits: Limits) -> Excursions:
@@ -46,7 +52,7 @@ def new_excursions(count: int, limits: Limits) -> Excursions:
     terms["tolerated"] = to_ticks(limits.voltage_duration)
     terms["watches_steps"] = limits.voltage_change_percent is not None
     slots["value"], slots["node"] = math.nan, -1
-    return Excursions(terms, slots, np.zeros(3, _BREACH))
+    return Excursions(terms, slots, np.zeros(3, _BREACH), np.full((2, count), math.nan))
 
 
 def watch(excursions: Excursions, ends: np.ndarray, low: Floats, high: Floats) -> None:
@@ -55,6 +61,8 @@ def watch(excursions: Excursions, ends: np.ndarray, low: Floats, high: Floats) -
     old = slots[:count].copy()
     if np.array_equal(np.column_stack([old["node"], old["other"]]), ends):
         return
+    _count_open(bundled(excursions))
+    excursions.quiet[:] = math.nan
     places = {pair: k for k, pair in enumerate(old[["node", "other"]].tolist())}
     found = np.array([places.pop((a, b), -1) for a, b in ends.tolist()], dtype=np.int64)
     new = np.zeros(len(ends), _SLOT)
@@ -65,6 +73,8 @@ def watch(excursions: Excursions, ends: np.ndarray, low: Floats, high: Floats) -
     for gone in old[list(places.values())]:  # its node's own slot remembers that it broke a limit
         new["has_broken"][gone["node"]] |= gone["has_broken"]
     slots[: len(ends)], excursions.terms["count"] = new, len(ends)
+    if not excursions.terms["averaging"][0]:
+        excursions.terms["open"] = np.count_nonzero(new["side"])
 
 
 @compiler(inline=True)
@@ -96,6 +106,9 @@ def _count(breaches: np.ndarray, slot: Any, tolerated: int, until: int) -> None:
 def _place(slot: Any, value: float, tick: int) -> None:
     side = 1 if value > slot.high else -1 if value < slot.low else 0
     if side != slot.side:
+        if slot.side and not slot.first_until:
+            slot.first_until, slot.first_worst = tick + 1, slot.worst
+            slot.first_worst_tick = slot.worst_tick
         slot.side, slot.since, slot.worst, slot.worst_tick = side, tick, value, tick
     elif side * value > side * slot.worst:
         slot.worst, slot.worst_tick = value, tick
@@ -127,34 +140,103 @@ def hold(excursions: Excursions, tick: int) -> None:
         terms.tick += elapsed
         if terms.tick == boundary:
             judge_means(excursions, boundary - terms.averaging, boundary)
+    terms.now = tick
+
+
+@entry
+def _count_open(excursions: Excursions) -> None:
+    """An excursion is otherwise counted when it ends."""
+    terms = excursions.terms[0]
     for k in range(terms.count if terms.open else 0):
-        if slots[k].side:
-            _count(excursions.breaches, slots[k], terms.tolerated, tick)
+        if excursions.slots[k].side:
+            _count(excursions.breaches, excursions.slots[k], terms.tolerated, terms.now)
+
+
+@compiled
+def _follow(excursions: Excursions, k: int, value: float, tick: int) -> None:
+    terms, slot = excursions.terms[0], excursions.slots[k]
+    goes_on = value > slot.high if slot.side > 0 else value < slot.low
+    if slot.side and not goes_on and tick > slot.since:
+        _count(excursions.breaches, slot, terms.tolerated, tick)
+    terms.open -= slot.side != 0
+    _place(slot, value, tick)
+    terms.open += slot.side != 0
+    low, high = slot.low, slot.high
+    if slot.side:
+        low, high = (high + _HAIR, slot.worst) if slot.side > 0 else (slot.worst, low - _HAIR)
+    excursions.quiet[0, k], excursions.quiet[1, k] = low, high
 
 
 @compiled
 def take_in(excursions: Excursions, values: Floats, tick: int) -> None:
     terms, breaches = excursions.terms[0], excursions.breaches
-    terms.open = 0
-    for k in range(len(values)):
+    for k in range(len(values) if terms.watches_steps or terms.averaging else 0):
         slot, value = excursions.slots[k], values[k]
         if terms.watches_steps and abs(value - slot.value) > breaches[CHANGE].excess:
             _record(breaches[CHANGE], slot, abs(value - slot.value), value - slot.value, tick)
         slot.value = value
-        if not terms.averaging:
-            _place(slot, value, tick)
-            terms.open += slot.side != 0
+    if terms.averaging:
+        return
+    lows, highs = excursions.quiet[0], excursions.quiet[1]
+    for k in range(len(values)):
+        if not lows[k] <= values[k] <= highs[k]:
+            _follow(excursions, k, values[k], tick)
 
 
 def finish(excursions: Excursions, tick: int) -> None:
     """A last, shorter interval has a mean if it is half as long as the others, or the only one."""
     averaging = int(excursions.terms["averaging"][0])
-    hold(excursions, tick)
+    hold(bundle := bundled(excursions), tick)
+    _count_open(bundle)
     if averaging and not tick:
         slots = excursions.slots
         slots["sum"], slots["ticks"] = slots["value"], 1
     if averaging and (tick < averaging or 2 * (tick % averaging) >= averaging):
-        judge_means(excursions, tick - tick % averaging, tick)
+        judge_means(bundle, tick - tick % averaging, tick)
+
+
+def begin_span(excursions: Excursions) -> None:
+    """Forget all but which side each voltage is on."""
+    slots, terms = excursions.slots, excursions.terms[0]
+    slots["since"], slots["worst_tick"] = terms["now"], terms["now"]
+    slots["worst"] = np.where(slots["side"] > 0, slots["high"], slots["low"])
+    slots["has_broken"], slots["first_until"], excursions.breaches[:] = 0, 0, 0
+    excursions.quiet[:] = math.nan
+
+
+def join(later: Excursions, earlier: Excursions) -> None:
+    """`later` began its span where `earlier` ends, and from now on covers both."""
+    slots, before = later.slots, earlier.slots.copy()
+    breaches, tolerated = earlier.breaches.copy(), int(later.terms["tolerated"][0])
+    is_ended, side = slots["first_until"] > 0, before["side"]
+    for key in ("worst_tick", "worst"):
+        is_worse = (
+            side * np.where(is_ended, slots["first_worst"], slots["worst"]) > side * before["worst"]
+        )
+        before[key][is_worse] = np.where(is_ended, slots[f"first_{key}"], slots[key])[is_worse]
+    _count_ended(breaches, before, np.where(is_ended, slots["first_until"] - 1, -1), tolerated)
+    goes_on = (side != 0) & ~is_ended
+    for key in ("since", "worst", "worst_tick"):
+        slots[key][goes_on] = before[key][goes_on]
+    if later.terms["averaging"][0]:  # each interval has counted them, with too late a start
+        interval = later.terms["averaging"][0]
+        until = later.terms["now"][0] // interval * interval
+        _count_ended(breaches, before, np.where(goes_on, until, -1), tolerated)
+    slots["has_broken"] |= before["has_broken"]
+    longest = np.maximum(breaches["longest"], later.breaches["longest"])
+    later.breaches[:] = np.where(
+        later.breaches["excess"] > breaches["excess"], later.breaches, breaches
+    )
+    later.breaches["longest"], later.quiet[:] = longest, math.nan
+
+
+@entry
+def _count_ended(
+    breaches: np.ndarray, slots: np.ndarray, until: np.ndarray, tolerated: int
+) -> None:
+    for k in range(len(slots)):
+        if slots[k].side and until[k] >= 0:
+            _count(breaches, slots[k], tolerated, until[k])
 
 
 def ends_outside(excursions: Excursions) -> bool:

@@ -13,6 +13,7 @@ from cosim.setup.resolved import Setup
 from cosim.time_style import HOUR_S, TimeStyle, lasting
 from feeders.branches import Metered, metered_branches
 from feeders.flow import gauges, kernels
+from feeders.flow.bundles import bundled
 from feeders.flow.compiling import compiler
 from feeders.flow.gauges import Gauges, Panel
 from feeders.flow.models import GridModel
@@ -46,7 +47,7 @@ class Flows(NamedTuple):
     """Every loading, in the solution that had the highest."""
 
 
-@compiler(*MODULES, entry=True, inline=True)
+@compiler(*MODULES, entry=True)
 def _hold(flows: Flows, tick: int) -> None:
     totals, loadings = flows.totals[0], flows.gauges.squared_loadings
     elapsed, totals.tick = tick - totals.tick, tick
@@ -62,9 +63,12 @@ def _hold(flows: Flows, tick: int) -> None:
 
 
 @compiled
-def take_in(flows: Flows, solver: kernels.Solver, tick: int) -> None:
-    """Count a new solution."""
+def take_in(flows: Flows, solver: kernels.Solver, tick: int, is_new: bool) -> None:
+    """Count a solution, which `is_new` unless it is the last one again."""
     _hold(flows, tick)
+    flows.totals[0].solves += 1
+    if not is_new:
+        return
     gauges.read(flows.gauges, solver)
     totals, loadings, peaks = flows.totals[0], flows.gauges.squared_loadings, flows.peaks
     # Positive floats order as their bit patterns do, and integer comparisons vectorise.
@@ -88,7 +92,6 @@ def take_in(flows: Flows, solver: kernels.Solver, tick: int) -> None:
     totals.most_kvar = max(totals.most_kvar, kva.imag)
     totals.least_kvar = min(totals.least_kvar, kva.imag)
     totals.most_kva = max(totals.most_kva, math.sqrt(kva.real**2 + kva.imag**2))
-    totals.solves += 1
 
 
 def branch_table(branches: Sequence[Metered]) -> pd.DataFrame:
@@ -124,7 +127,7 @@ class FlowRecord:
         self.flows = Flows(self._panel.gauges, totals, np.zeros(count), *ticks, np.zeros(count))
 
     def wired_to(self, model: GridModel) -> Flows:
-        """Called whenever the model has been configured anew, as after each move of a tap."""
+        """Called whenever the model has been configured anew."""
         if model.solver is not self._solver:
             self._solver = model.solver
             self.flows = self.flows._replace(gauges=self._panel.wired_to(model))
@@ -148,7 +151,7 @@ class FlowRecord:
         """With the last solution held to the end. The run itself may yet go on."""
         flows = self.flows
         flows = flows._replace(totals=flows.totals.copy(), ticks_above=flows.ticks_above.copy())
-        _hold(flows, max(self._end, int(flows.totals["tick"][0])))
+        _hold(bundled(flows), max(self._end, int(flows.totals["tick"][0])))
         return flows
 
     def figures(self, tick: int) -> dict[str, Any]:

@@ -25,6 +25,7 @@ class Operations:
         self._ranges = np.array([r.tap_range for r, _ in taps]).reshape(-1, 2)
         self.names = [f"{r.name}.{p}" if phases[r.name] > 1 else r.name for r, p in taps] + [*banks]
         self.counts, self.reversals, self._directions = np.zeros((3, len(self.names)), np.int64)
+        self._first_directions = self._directions
         self.start_from(switching)
 
     def start_from(self, switching: Switching) -> None:
@@ -39,8 +40,17 @@ class Operations:
         directions = np.sign(new - old).astype(np.int64)
         self.counts += moved.round().astype(np.int64)
         self.reversals += directions * self._directions < 0
+        self._first_directions = np.where(self._directions, self._first_directions, directions)
         self._directions = np.where(directions, directions, self._directions)
         self._lowest, self._highest = np.minimum(self._lowest, new), np.maximum(self._highest, new)
+
+    def join(self, earlier: "Operations") -> None:
+        """It began where `earlier` ends, and from now on covers both."""
+        self.counts += earlier.counts
+        self.reversals += earlier.reversals + (earlier._directions * self._first_directions < 0)
+        self._directions = np.where(self._directions, self._directions, earlier._directions)
+        self._first, self._lowest = earlier._first, np.minimum(self._lowest, earlier._lowest)
+        self._highest = np.maximum(self._highest, earlier._highest)
 
     def totals(self) -> dict[str, int]:
         taps, banks = np.split(self.counts, [len(self._taps)])

@@ -13,6 +13,7 @@ from cosim.scenario.limits import Limits
 from cosim.setup.fleet import Unit
 from cosim.setup.resolved import Setup
 from feeders.flow import kernels
+from feeders.flow.bundles import bundled
 from feeders.flow.compiling import compiler
 from feeders.flow.pairs import add_product
 from feeders.model import Feeder, Flags, Floats
@@ -137,11 +138,11 @@ def _write_as_judged(tally: Tally, voltage_pu: Floats, worst: Floats) -> None:
 def as_judged(tally: Tally, voltage_pu: Floats) -> Floats:
     """The last solution as it counted: each node's worst voltage, 0 if dead, NaN if it has none."""
     worst = np.empty(len(voltage_pu))
-    _write_as_judged(tally, voltage_pu, worst)
+    _write_as_judged(bundled(tally), voltage_pu, worst)
     return worst
 
 
-@compiler(*MODULES, entry=True, inline=True)
+@compiler(*MODULES, entry=True)
 def advance(tally: Tally, tick: int) -> None:
     totals = tally.totals[0]
     elapsed, totals.tick = tick - totals.tick, tick
@@ -205,9 +206,9 @@ def _take_in_pairs(tally: Tally, solver: kernels.Solver, voltage: Floats, tick: 
             totals.outside += tally.ignored[i] > 0 or low <= voltage[i] <= high
 
 
-@compiler(*MODULES, fast=True, inline=True)
+@compiled
 def take_in(tally: Tally, solver: kernels.Solver, tick: int) -> None:
-    """Count a new solution. `advance` comes first, and the caller sets the inverters' rates."""
+    """Count a solution that differs from the last. `advance` comes first."""
     totals, voltage, ignored = tally.totals[0], solver.voltage_pu, tally.ignored
     records = tally.extremes[0].value, tally.extremes[1].value
     if totals.is_scaled:
@@ -238,7 +239,6 @@ def take_in(tally: Tally, solver: kernels.Solver, tick: int) -> None:
     if totals.live_pairs:
         _take_in_pairs(tally, solver, voltage, tick)
     totals.most_outside = max(totals.most_outside, totals.outside)
-    totals.solves += 1
     for end in range(2):
         if tally.extremes[end].value != records[end]:
             _write_as_judged(tally, solver.voltage_pu, tally.worst[end])

@@ -15,7 +15,7 @@ from cosim.report.page import COLOURS
 from cosim.result import Result
 from cosim.scenario.schema import Scenario
 from cosim.setup.resolving import load_scenario
-from cosim.simulation import run
+from cosim.simulation import Simulation
 
 RULES = ("pgd", "dpgd", "apgd")
 DASHES = ("-", "--", ":", "-.")
@@ -63,7 +63,7 @@ def changed(example: str, **changes: Any) -> Scenario:
 def variant(example: str, **changes: Any) -> Result:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CosimWarning)  # going past the bounds is the point
-        return run(changed(example, **changes))
+        return Simulation(changed(example, **changes)).run()
 
 
 def bare_feeder(example: str, **changes: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The folder that a run writes, with copies of all that it reads. Nobody's files are lost."""
 
+import re
 from collections.abc import Iterable, Sequence
 from contextvars import copy_context
 from pathlib import Path
@@ -64,13 +65,20 @@ def write_whole(path: Path, text: str | Iterable[str]) -> None:
         partial.unlink(missing_ok=True)
 
 
+def span_files(folder: Path) -> list[str]:
+    """Those of an unfinished run in spans."""
+    names = (file.name for file in folder.glob("span*"))
+    return sorted(name for name in names if re.fullmatch(r"spans\.json|span-\d+\.bin", name))
+
+
 class RunFolder:
-    def __init__(self, path: Path, setup: Setup, force: bool) -> None:
+    def __init__(self, path: Path, setup: Setup, force: bool, keeps_spans: bool = False) -> None:
         copies = [
             file.name
             for file in path.glob("profile-*")
             if file.stem[8:].isdigit() and file.suffix in (".csv", *_BINARY_PROFILES)
         ]
+        copies += [] if keeps_spans else span_files(path)
         claim(path, [*RUN_FILES, *copies], force, setup.inputs)
         self.path = path
 

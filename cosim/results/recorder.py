@@ -44,6 +44,7 @@ from cosim.verdict.suspects import Suspect
 from cosim.verdict.windows import with_batteries
 from cosim.version import __version__
 from feeders.errors import InputError
+from feeders.flow.bundles import bundled
 from feeders.io.loading import digest
 from feeders.limits import MOST_TRACE_BYTES_IN_MEMORY
 from feeders.model import Flags, Floats
@@ -189,8 +190,12 @@ class Recorder:
                 journal.supplies.append(Supply(tick, stage, live))
         journal.stage = stage
 
+    def note_positions(self, stage: Stage) -> None:
+        """Devices have moved by themselves."""
+        self.journal.operations.take_in(stage.feeder.switching)
+        self.journal.stage = stage
+
     def note_moves(self, moves: Moves) -> None:
-        self.tally.totals["has_moved"] = 1
         self.journal.judge.note_moves(self._setup, moves)
 
     def _judged_in(self, stage: Stage) -> Judged:
@@ -239,7 +244,7 @@ class Recorder:
         artefacts: Callable[[dict[str, Any], pd.DataFrame], list[Finding]],
     ) -> RunData:
         setup, journal = self._setup, self.journal
-        voltages.advance(self.tally, tick)
+        voltages.advance(bundled(self.tally), tick)
         excursions.finish(self.tally.excursions, tick)
         is_flowing = batteries.finish(self.batteries, tick)
         self._snapshot(last_pu, last=True)

@@ -1,7 +1,7 @@
 """Collect the rows of a trace, in memory or streaming to NetCDF-4."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -141,6 +141,8 @@ class Trace:
             ]
         )
         self.kept: list[dict[str, Floats]] = []
+        self.earlier: Iterable[dict[str, Floats]] = ()
+        """Blocks from before this run was taken up, which are read only once."""
         self._path: Path | None = None
         self._file: h5py.File | None = None
         self._datasets: dict[str, h5py.Dataset] = {}
@@ -162,6 +164,8 @@ class Trace:
         self._path, self._file = path, h5py.File(path, "r+", locking=False, rdcc_nbytes=0)
         self._datasets = {name: self._variable(self._file, name) for name in self._variables}
         self._file.flush()
+        for block in self.earlier:
+            self._write(self._file, block)
         while self.kept:
             self._write(self._file, self.kept.pop(0))
 
@@ -191,6 +195,7 @@ class Trace:
     def close(self) -> xr.Dataset:
         self.flush()
         if self._file is None or self._path is None:
+            self.kept[:0] = self.earlier
             return self._dataset(
                 {n: np.concatenate([b[n] for b in self.kept]) for n in self._variables}
             )

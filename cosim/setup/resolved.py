@@ -1,5 +1,6 @@
 """A scenario once it is resolved against its feeder: all that a run needs."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +19,7 @@ from cosim.setup.regulators_and_capacitors import Device
 from cosim.setup.sensed_voltages import Gang
 from feeders.flow.admittance import incidence
 from feeders.flow.models import GridModel
+from feeders.flow.movables import Movables
 from feeders.flow.network import Circuit
 from feeders.flow.sensitivity import Sensitivity
 from feeders.io.loading import LoadedFeeder
@@ -111,7 +113,18 @@ class Setup:
         grid = self.scenario.grid
         ports = [unit.port for unit in self.units]
         tolerance_pu = tolerance_pu or grid.tolerance
-        return GridModel(self.circuit, state, grid.model, ports, tolerance_pu, self.port_responses)
+        return GridModel(
+            self.circuit, state, grid.model, ports, tolerance_pu, self.port_responses, self.movables
+        )
+
+    @cached_property
+    def movables(self) -> Movables:
+        """Those of the devices, in their order; or none, if two regulators share a winding."""
+        regulators = [device.regulator for device in self.devices if device.regulator is not None]
+        windings = Counter(regulator.winding for regulator in self.feeder.regulators)
+        if any(windings[self.feeder.regulators[i].winding] > 1 for i in regulators):
+            return Movables()
+        return Movables(regulators, [i for d in self.devices for rows in d.steps for i in rows])
 
     def edit(self, stage: Stage) -> Edit:
         return Edit(stage, self.names, self.scenario.feeder.regulators == "bypass")

@@ -1,49 +1,62 @@
-"""Hand runs to this process, to local workers or to a Dask cluster, and outlive a worker."""
+"""Hand tasks to this process, to local workers or to a Dask cluster, and outlive a worker."""
 
 import pickle
 import signal
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import loky
 
 from cosim.errors import RunError, warn
-from cosim.sweeps.plan import Case
-from cosim.sweeps.worker import Outcome, failure, run_case
 from cosim.sweeps.worker_inputs import WorkerInputs
 from feeders.errors import InputError
 
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
 _IDLE_S = 20  # so that the workers of a killed sweep go away
-_DIED = failure("its worker kept dying, perhaps for lack of memory", is_final=False)
 _TRIES_ALONE = 2
 
-Outcomes = Generator[tuple[Case, Outcome], None, None]
+Task = TypeVar("Task", bound=Callable[[bytes], Any])
+"""It is called with the pickled `WorkerInputs`, and never returns None."""
+Outcomes = Generator[tuple[Task, Any], None, None]
 _payload = b""  # a local worker's own
 
 
-def outcomes(
-    cases: Sequence[Case], payload: WorkerInputs, traces: bool, jobs: int | None, client: Any
-) -> Outcomes:
-    """In the order in which the runs finish."""
+def check_workers(jobs: int | None, scheduler: str | None) -> None:
+    if jobs is not None and (not isinstance(jobs, int) or jobs < 1):
+        raise InputError(f"jobs must be a whole number, at least 1, not {jobs!r}")
+    if jobs and scheduler:
+        raise InputError("jobs counts local processes; give it or a scheduler, not both")
+
+
+def worker_count(jobs: int | None, client: Any) -> int:
+    """A worker of a cluster takes one task at a time, however many threads it has."""
+    return max(len(client.nthreads()), 1) if client else jobs or int(loky.cpu_count())
+
+
+def outcomes(waiting: deque[Task], payload: WorkerInputs, jobs: int, client: Any) -> Outcomes[Task]:
+    """In the order in which the tasks finish, with None for one whose worker kept dying.
+
+    More may be added to `waiting` after each.
+    """
     packed = pickle.dumps(payload)
-    jobs = min(jobs or loky.cpu_count(), len(cases))
-    if client and cases:
-        yield from _on_cluster(deque(cases), packed, traces, client)
+    if client and waiting:
+        yield from _on_cluster(waiting, packed, client)
     elif jobs > 1:
-        yield from _on_cores(deque(cases), packed, traces, jobs)
+        yield from _on_cores(waiting, packed, jobs)
     else:
-        yield from ((case, run_case(packed, case.scenario, traces)) for case in cases)
+        while waiting:
+            task = waiting.popleft()
+            yield task, task(packed)
 
 
 def _finished(
-    waiting: deque[Case], submit: Callable[[Case], Future[Outcome]], most: int
-) -> Iterator[tuple[Case, Future[Outcome]]]:
+    waiting: deque[Task], submit: Callable[[Task], Future[Any]], most: int
+) -> Iterator[tuple[Task, Future[Any]]]:
     """Keeps `most` under way. If the pool breaks, it ends with what was under way then."""
-    running: dict[Future[Outcome], Case] = {}
+    running: dict[Future[Any], Task] = {}
     while True:
         try:
             while waiting and len(running) < most:
@@ -57,30 +70,30 @@ def _finished(
             yield running.pop(future), future
 
 
-def _on_cores(waiting: deque[Case], packed: bytes, traces: bool, jobs: int) -> Outcomes:
-    def in_a_pool(queue: deque[Case], size: int) -> Iterator[tuple[Case, Outcome | None]]:
+def _on_cores(waiting: deque[Task], packed: bytes, jobs: int) -> Outcomes[Task]:
+    def in_a_pool(queue: deque[Task], size: int) -> Outcomes[Task]:
         pool = loky.ProcessPoolExecutor(
             size, timeout=_IDLE_S, initializer=_start_worker, initargs=(packed,), env=_ONE_THREAD
         )
         try:
-            submit = partial(pool.submit, _run_here, traces)
-            for case, future in _finished(queue, submit, 2 * size):
+            submit = partial(pool.submit, _run_here)
+            for task, future in _finished(queue, submit, 2 * size):
                 is_lost = isinstance(future.exception(), BrokenExecutor | KeyboardInterrupt)
-                yield case, None if is_lost else future.result()
+                yield task, None if is_lost else future.result()
         finally:
             pool.shutdown(kill_workers=True)
 
     while waiting:
         lost = []
-        for case, outcome in in_a_pool(waiting, jobs):
+        for task, outcome in in_a_pool(waiting, jobs):
             if outcome:
-                yield case, outcome
+                yield task, outcome
             else:
-                lost.append(case)
-        # One death takes the whole pool along, so only a run that dies alone is to blame.
-        for case in lost:
-            tries = (o for _ in range(_TRIES_ALONE) for _, o in [*in_a_pool(deque([case]), 1)] if o)
-            yield case, next(tries, _DIED)
+                lost.append(task)
+        # One death takes the whole pool along, so only a task that dies alone is to blame.
+        for task in lost:
+            tries = (o for _ in range(_TRIES_ALONE) for _, o in [*in_a_pool(deque([task]), 1)] if o)
+            yield task, next(tries, None)
 
 
 def _start_worker(packed: bytes) -> None:
@@ -89,8 +102,8 @@ def _start_worker(packed: bytes) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _run_here(traces: bool, case: Case) -> Outcome:
-    return run_case(_payload, case.scenario, traces)
+def _run_here(task: Callable[[bytes], Any]) -> Any:
+    return task(_payload)
 
 
 def connect(address: str) -> Any:
@@ -103,24 +116,24 @@ def connect(address: str) -> Any:
     except (OSError, ValueError) as cause:
         raise InputError(f"no Dask scheduler at {address} ({cause}); check the address") from None
     if not client.nthreads():
-        warn([f"the scheduler at {address} has no workers; the sweep waits until one joins"])
+        warn([f"the scheduler at {address} has no workers; the work waits until one joins"])
     return client
 
 
-def _on_cluster(waiting: deque[Case], packed: bytes, traces: bool, client: Any) -> Outcomes:
+def _on_cluster(waiting: deque[Task], packed: bytes, client: Any) -> Outcomes[Task]:
     import distributed
 
     # A task, unlike scattered data, is made again if the workers that hold it die.
     payload, executor = client.submit(bytes, packed), client.get_executor(pure=False)
 
-    def submit(case: Case) -> Future[Outcome]:
-        return executor.submit(partial(run_case, data=case.scenario, traces=traces), payload)
+    def submit(task: Task) -> Future[Any]:
+        return executor.submit(partial(task), payload)
 
-    for case, future in _finished(waiting, submit, max(4 * sum(client.nthreads().values()), 64)):
+    for task, future in _finished(waiting, submit, max(4 * sum(client.nthreads().values()), 64)):
         error = None if future.cancelled() else future.exception()
         if isinstance(error, distributed.KilledWorker):
-            yield case, _DIED
+            yield task, None
         elif future.cancelled() or (error and not isinstance(error, RunError | OSError)):
             raise RunError(f"the cluster failed ({error or 'cancelled'}); check it and its logs")
         else:
-            yield case, future.result()
+            yield task, future.result()

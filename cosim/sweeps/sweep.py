@@ -2,8 +2,10 @@
 
 import os
 import time
+from collections import deque
 from collections.abc import Iterable, Mapping
 from contextlib import closing, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +17,23 @@ from cosim.report.sweep import render_sweep
 from cosim.results.csv_tables import csv_text
 from cosim.results.folder import write_whole
 from cosim.scenario.files import ScenarioLike
-from cosim.sweeps.dispatch import Outcomes, connect, outcomes
-from cosim.sweeps.plan import Changes, Plan, make_plan
+from cosim.sweeps.dispatch import Outcomes, check_workers, connect, outcomes, worker_count
+from cosim.sweeps.plan import Case, Changes, Plan, make_plan
 from cosim.sweeps.sweep_folder import Rows, SweepFolder
+from cosim.sweeps.worker import Outcome, failure, run_case
 from feeders.errors import InputError
 
 _TABLE_EVERY_S = 2.0
+_DIED = failure("its worker kept dying, perhaps for lack of memory", is_final=False)
+
+
+@dataclass
+class _Run:
+    case: Case
+    traces: bool
+
+    def __call__(self, payload: bytes) -> Outcome:
+        return run_case(payload, self.case.scenario, self.traces)
 
 
 def sweep(
@@ -42,11 +55,9 @@ def sweep(
     `changes` apply to all of them. With `out`, every run is saved as it finishes, and the same call
     later does what is missing.
     """
-    for name, count in (("seeds", seeds), ("jobs", 1 if jobs is None else jobs)):
-        if not isinstance(count, int) or count < 1:
-            raise InputError(f"{name} must be a whole number, at least 1, not {count!r}")
-    if jobs and scheduler:
-        raise InputError("jobs counts local processes; give it or a scheduler, not both")
+    if not isinstance(seeds, int) or seeds < 1:
+        raise InputError(f"seeds must be a whole number, at least 1, not {seeds!r}")
+    check_workers(jobs, scheduler)
     if traces and out is None:
         raise InputError("traces need a folder; give out")
     plan = make_plan(scenario, changes or {}, vary or {}, variants or {}, seeds, progress)
@@ -60,8 +71,9 @@ def sweep(
                 for key, row in ledger.rows.items()
                 if not traces or Path(out, row.get("folder", ""), "summary.json").exists()
             }
-        missing = [*{case.key: case for case in plan.cases if case.key not in rows}.values()]
-        _run(plan, outcomes(missing, plan.payload, traces, jobs, client), rows, ledger, progress)
+        missing = deque({c.key: _Run(c, traces) for c in plan.cases if c.key not in rows}.values())
+        count = min(worker_count(jobs, client), len(missing))
+        _run(plan, outcomes(missing, plan.payload, count, client), rows, ledger, progress)
         table = _table(plan, rows)
         if ledger:
             _save_table(plan, rows, ledger)
@@ -79,12 +91,13 @@ def sweep(
 
 
 def _run(
-    plan: Plan, results: Outcomes, rows: Rows, ledger: SweepFolder | None, progress: bool
+    plan: Plan, results: Outcomes[_Run], rows: Rows, ledger: SweepFolder | None, progress: bool
 ) -> None:
     total, due = len({case.key for case in plan.cases}), 0.0
     try:
         with closing(results), progress_bar("Running", total, progress) as show:
-            for case, outcome in results:
+            for run, outcome in results:
+                case, outcome = run.case, outcome or _DIED
                 rows[case.key] = ledger.add(case.key, outcome) if ledger else outcome.row
                 show(len(rows))
                 if ledger and (start := time.monotonic()) > due:

@@ -48,7 +48,9 @@ def failure(reason: str, is_final: bool = True) -> Outcome:
     return Outcome(row | {"failed_on": "failure"}, {}, is_final)
 
 
-def run_case(payload: bytes, data: dict[str, Any], traces: bool) -> Outcome:
+@contextmanager
+def at_work(payload: bytes) -> Iterator[Path]:
+    """Yields the folder of the task's files."""
     with (
         _ONE_AT_A_TIME,
         _thread_pools().limit(limits=1),
@@ -57,7 +59,12 @@ def run_case(payload: bytes, data: dict[str, Any], traces: bool) -> Outcome:
         _at_home(payload) as home,
     ):
         warnings.simplefilter("ignore", CosimWarning)
-        scenario = _located(data if traces else data | {"record": _NO_TRACE}, home)
+        yield home
+
+
+def run_case(payload: bytes, data: dict[str, Any], traces: bool) -> Outcome:
+    with at_work(payload) as home:
+        scenario = located(data if traces else data | {"record": _NO_TRACE}, home)
         with tempfile.TemporaryDirectory() as out:
             try:
                 result = Simulation(scenario).run(out if traces else None, report=False)
@@ -134,10 +141,10 @@ def _unpacked(packed: bytes) -> tuple[WorkerInputs, tempfile.TemporaryDirectory[
     return payload, home
 
 
-def _located(data: dict[str, Any], home: Path) -> Scenario:
-    def located(_: Place, profile: Profile) -> Profile:
+def located(data: dict[str, Any], home: Path) -> Scenario:
+    def at_home(_: Place, profile: Profile) -> Profile:
         return profile.model_copy(update={"file": profile.file and str(home / profile.file)})
 
     if (source := data["feeder"]["source"]) not in builtin_feeders():
         data = data | {"feeder": data["feeder"] | {"source": str(home / source)}}
-    return map_profiles(Scenario.model_validate(data), located)
+    return map_profiles(Scenario.model_validate(data), at_home)

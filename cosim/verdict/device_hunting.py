@@ -41,8 +41,9 @@ class Moves(NamedTuple):
     before: Floats
     after: Floats
     """With the profiles as they were before."""
-    jumps_pu: Floats
-    """Of every node."""
+    jump_pu: float
+    node: int
+    """The largest change that they made to a voltage, and where."""
     levels: Floats
     """Of the profiles."""
     source_pu: float
@@ -120,6 +121,28 @@ class HuntWatch:
                 for mover in moves.steps:
                     watch.pushes[mover] = watch.pushes.get(mover, 0.0) + push
 
+    def lose_sight(self) -> None:
+        """For a run that skips some time."""
+        self._watches.clear()
+        self.restless.clear()
+
+    def begin_span(self) -> None:
+        """Each hunt keeps its last tick, so that no reversal is counted again."""
+        self.hunts = {
+            k: Hunt(-1, hunt.last_tick, rival=hunt.rival) for k, hunt in self.hunts.items()
+        }
+
+    def join(self, earlier: "HuntWatch", tick: int) -> None:
+        """It began its span at this tick, where `earlier` ends."""
+        hunts = {k: hunt for k, hunt in self.hunts.items() if hunt.reversals}
+        for k, hunt in hunts.items():
+            before = earlier.hunts.get(k) or Hunt(tick if hunt.first_tick < 0 else hunt.first_tick)
+            hunt.first_tick, hunt.ticks = before.first_tick, hunt.ticks + before.ticks
+            hunt.reversals += before.reversals
+            if before.swing_pu >= hunt.swing_pu:
+                hunt.swing_pu, hunt.node = before.swing_pu, before.node
+        self.hunts = earlier.hunts | hunts
+
     def may_hunt(self, devices: Sequence[Device], tick: int) -> list[int]:
         """Those that have just reversed with no push from outside, but too seldom to tell."""
         return [
@@ -135,7 +158,7 @@ class HuntWatch:
     ) -> None:
         tick, last, reading = moves.tick, self._watches.get(k), moves.before[k]
         root, turns, rival = tick, [], None
-        stroke_pu = float(abs(moves.jumps_pu).max())
+        stroke_pu = moves.jump_pu
         if last:
             root, rival = self._cause(k, device, direction, last, reading, inputs, tick)
             turns = [*last.turns, tick] if direction != last.direction else last.turns
@@ -194,7 +217,7 @@ class HuntWatch:
         if rival != k:  # of two that fight, each also undoes some moves of its own
             hunt.rival = rival
         if last.stroke_pu > hunt.swing_pu:
-            hunt.swing_pu, hunt.node = last.stroke_pu, int(abs(moves.jumps_pu).argmax())
+            hunt.swing_pu, hunt.node = last.stroke_pu, moves.node
 
 
 def soon(device: DeviceState) -> int:

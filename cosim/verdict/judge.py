@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -108,6 +109,30 @@ class Judge:
         self.devices.events += 1
         self._restart(evidence, tick)
 
+    def skip(self, ticks: int) -> None:
+        """The run jumps ahead by whole windows."""
+        self.next_pause += ticks
+        self.devices.lose_sight()
+
+    def begin_span(self, known: "Judge", trips: Floats) -> None:
+        """Forget what it has found since it was `known`. These trips are forgotten too."""
+        self.inquiry = replace(deepcopy(known.inquiry), swings=[], ringing=None)
+        self.scatter_pu, self.unseen_from, self._trips = 0.0, None, self._trips - trips
+        self.devices.begin_span()
+
+    def join(self, earlier: "Judge", trips: Floats, tick: int) -> None:
+        """It began its span at this tick, where `earlier` ends with these trips."""
+        inquiry, swings = self.inquiry, self.inquiry.swings
+        inquiry.swings = list(earlier.inquiry.swings)
+        for cycle in swings:
+            inquiry.remember(cycle)
+        ringing = filter(None, (earlier.inquiry.ringing, inquiry.ringing))
+        inquiry.ringing = max(ringing, key=lambda cycle: cycle.amplitude_pu, default=None)
+        self.scatter_pu, self._trips = max(self.scatter_pu, earlier.scatter_pu), self._trips + trips
+        if earlier.unseen_from is not None:
+            self.unseen_from = earlier.unseen_from
+        self.devices.join(earlier.devices, tick)
+
     def note_moves(self, setup: Setup, moves: Moves) -> None:
         self.devices.take_in(setup.devices, moves)
         for k, steps in moves.steps.items():
@@ -121,7 +146,7 @@ class Judge:
             return 0
         if history.solves == 1:
             return _FIRST_LOOK
-        length = self._window(setup)
+        length = self.window(setup)
         if history.solves < length:
             self._aim(evidence)
             return length
@@ -139,7 +164,7 @@ class Judge:
     def pause(self, evidence: Evidence, trial: Callable[[Suspect], Judgement], tick: int) -> None:
         """At `next_pause` and at the end, between two instants."""
         setup, history = evidence.setup, evidence.history
-        length, period = self._window(setup), to_ticks(setup.scenario.grid.period)
+        length, period = self.window(setup), to_ticks(setup.scenario.grid.period)
         if is_last := tick == to_ticks(setup.scenario.run.duration):
             if (judgement := self._judge(evidence)) == windows.DRIVEN:
                 self._look_at_window(evidence, history.last_tick)
@@ -201,7 +226,7 @@ class Judge:
     def _note_coverage(self, evidence: Evidence, judgement: Judgement) -> None:
         """At the end of a stretch."""
         setup, spell = evidence.setup, self._unjudged
-        window, travel = self._window(setup), np.max(self._moved(evidence) / self._kva, initial=0)
+        window, travel = self.window(setup), np.max(self._moved(evidence) / self._kva, initial=0)
         is_long = self._windowed or 2 * evidence.history.solves >= window
         if self.actors.loop_ticks and not is_long and judgement.verdict != "settled":
             spell = spell or _Unjudged(self.start)
@@ -227,7 +252,7 @@ class Judge:
         size = spell.travel / max(tick - spell.first_tick, 1)
         self.inquiry.accuse(BETWEEN_EVENTS, Suspect(spell.first_tick, tick, size, cycle))
 
-    def _window(self, setup: Setup) -> int:
+    def window(self, setup: Setup) -> int:
         return windows.window_length(self.actors.loop_ticks, to_ticks(setup.scenario.grid.period))
 
     def _is_driven(self, evidence: Evidence) -> bool:

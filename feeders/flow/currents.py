@@ -13,19 +13,23 @@ from scipy import sparse
 
 from feeders.branches import metered_branches
 from feeders.flow.admittance import diagonal
-from feeders.flow.kernels import ENTRY
+from feeders.flow.factors import as_entries
 from feeders.flow.models import GridModel
+from feeders.flow.movables import reading_slots
 from feeders.flow.network import Circuit, Network
+from feeders.flow.row_sums import RowSums, new_row_sums
 from feeders.model import Complexes, Integers, Regulator, Transformer
 from feeders.state import is_closed
 
+_ROWS_IN_A_ROUND = 1024  # so that the voltages that they read lie close together
+
 
 class Sums(NamedTuple):
-    """Each current is a constant for a source at 1 pu, plus the terms in its row."""
+    """Each current is the sum of its rows in all three."""
 
-    constants: Complexes
-    by_voltage: np.ndarray
-    """Their columns are the solver's slots."""
+    by_voltage: RowSums
+    by_moves: np.ndarray
+    """The columns of these two are the solver's slots."""
     by_injection: np.ndarray
     """Their columns are the solver's ports."""
 
@@ -97,6 +101,7 @@ class Currents:
             self._closed, self._switched = network.switching.closed, self._switch(network)
         switched, series, shunts = self._switched, [self._tapped(network)], []
         constants, injected = self._constants.astype(complex), _joined([])
+        moved = [self._moved_in_elements(model)]
         if switched.balance.nnz:
             # Power is kept through a regulator, so a current goes as the inverse of its ratio.
             balance = switched.balance.copy()
@@ -105,6 +110,9 @@ class Currents:
             balance.data *= ratio[balance.indices] / (ratio[nodes] * self._kv[nodes])
             series.append(_terms(balance @ network.branches))
             shunts.append(_terms(balance @ network.shunt))
+            rows, which, shares = _terms(balance[:, model.changes["row"].astype(np.int64)])
+            moved.append(model.changes[which])
+            moved[-1]["row"], moved[-1]["value"] = rows, shares * moved[-1]["value"]
             injected = _terms(-balance @ model.incidence.T)
             if self._drawn.nnz:
                 series.append(_terms(balance @ self._drawn))
@@ -118,8 +126,18 @@ class Currents:
         else:
             series += [switched.whole, *shunts]
         rows, nodes, values = _joined(series)
-        on_slots = _Terms(rows, solver.node_slots[nodes], values * solver.node_gains[nodes])
-        return Sums(constants, _entries(on_slots), _entries(injected))
+        entries = values * solver.node_gains[nodes], (rows, solver.node_slots[nodes])
+        matrix = sparse.csr_array(entries, (len(self.nodes), len(solver.u)))
+        by_voltage = new_row_sums(matrix, constants, np.arange(len(self.nodes)) // _ROWS_IN_A_ROUND)
+        by_moves = reading_slots(np.concatenate(moved), solver.node_slots, solver.node_gains)
+        return Sums(by_voltage, by_moves, as_entries(*injected))
+
+    def _moved_in_elements(self, model: GridModel) -> np.ndarray:
+        changes = model.movables.in_elements(self._circuit, model.network)
+        rows = self.row[self._starts[-1] + changes["row"].astype(np.int64)]
+        changes = changes[rows >= 0]
+        changes["row"] = rows[rows >= 0]
+        return changes
 
     def _tapped(self, network: Network) -> _Terms:
         primitives, (own, other, amps) = self._circuit.topology.primitives, self._elements
@@ -210,9 +228,3 @@ def _terms(matrix: sparse.sparray) -> _Terms:
 def _joined(parts: Iterable[_Terms]) -> _Terms:
     none = _Terms(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0, complex))
     return _Terms(*map(np.concatenate, zip(none, *parts, strict=True)))
-
-
-def _entries(terms: _Terms) -> np.ndarray:
-    entries = np.empty(len(terms.rows), ENTRY)
-    entries["row"], entries["column"], entries["value"] = terms
-    return entries

@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from feeders.branches import Metered
-from feeders.flow import injection, kernels
+from feeders.flow import injection, kernels, movables, row_sums
+from feeders.flow.bundles import bundled
 from feeders.flow.compiling import compiler
 from feeders.flow.currents import Currents, Sums
 from feeders.flow.models import GridModel
 from feeders.flow.network import Circuit
-from feeders.flow.pairs import add_product, load, store
 from feeders.model import Complexes, Floats
 
 MODULES = (kernels, *kernels.MODULES)
@@ -62,8 +62,9 @@ class Panel:
         kv, nodes = np.append(feeder.base_kv, 0.0), currents.nodes
         readings = np.zeros(len(shown) + 1, _READING)
         readings["rating"] = [*(b.rating_amps for b in shown), math.nan]
+        unwired: Any = None
         self.gauges = Gauges(
-            Sums(np.zeros(0, dtype=complex), *[np.zeros(0, kernels.ENTRY)] * 2),
+            unwired,
             np.zeros(len(nodes), dtype=complex),
             np.array(loadings, _RATED),
             np.zeros(len(rated)),
@@ -84,12 +85,8 @@ def _find_currents(sums: Sums, solver: kernels.Solver, currents: Complexes) -> N
     """The linear model takes every injection at the voltage of no load."""
     progress, ports, u = solver.progress[0], solver.ports, solver.u
     source_pu = progress.source_pu
-    for k in range(len(currents)):
-        store(currents, k, add_product(0j, source_pu, load(sums.constants, k)))
-    for k in range(len(sums.by_voltage)):
-        term = sums.by_voltage[k]
-        total = add_product(load(currents, term.row), term.value, load(u, term.column))
-        store(currents, term.row, total)
+    row_sums.evaluate(sums.by_voltage, source_pu, u, currents)
+    movables.add(sums.by_moves, solver.moving.factors, 1.0, u, currents)
     for k in range(len(sums.by_injection)):
         feed = sums.by_injection[k]
         ends, response = ports.ends[feed.column], ports.responses[feed.column]
@@ -135,7 +132,7 @@ def read_branches(
     """In the model's last solution: each branch's reading, and its amperes by node."""
     panel = Panel(circuit, (), branches)
     gauges = panel.wired_to(model)
-    read(gauges, model.solver)
+    read(bundled(gauges), model.bundle)
     amps = (panel.to_amps * abs(gauges.currents)[panel.currents.row]).tolist()
     by_node = [{p: amps[k] for p, k in zip(b.phases, b.conductors, strict=True)} for b in branches]
     return gauges.readings[:-1], by_node

@@ -95,6 +95,10 @@ def slope(ports: Ports, k: int, voltage: complex) -> tuple[complex, complex]:
     if not squared:
         return 0j, 0j
     response, power_kva = ports.responses[k], ports.power_kva[k]
+    if ports.windows[k, 0] < squared <= ports.windows[k, 1]:
+        inverse = voltage * (1 / squared)
+        along = -inverse * inverse * power_kva.conjugate()
+        return along, -1j * along
     here = admittance(response, power_kva, squared)
     above = admittance(response, power_kva, squared * (1 + _NUDGE)) - here
     below = here - admittance(response, power_kva, squared * (1 - _NUDGE))
@@ -107,9 +111,16 @@ def slope(ports: Ports, k: int, voltage: complex) -> tuple[complex, complex]:
 @compiled
 def inject(ports: Ports, u: Complexes, current: Complexes) -> None:
     """Add to `current` what the ports' powers inject at the voltages `u`."""
-    ends, power_kva, windows, responses = ports
+    ends, power_kva, windows, responses = (
+        ports.ends,
+        ports.power_kva,
+        ports.windows,
+        ports.responses,
+    )
     for k in range(len(ends)):
         port, power = ends[k], power_kva[k]
+        if not (power.real or power.imag) and windows[k, 0] < math.inf:
+            continue
         voltage = across(port, u)
         squared = voltage.real * voltage.real + voltage.imag * voltage.imag
         if windows[k, 0] < squared <= windows[k, 1]:

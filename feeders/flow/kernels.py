@@ -9,16 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from feeders.flow import injection, jumps, pairs, tangent, trend
+from feeders.flow import factors, injection, jumps, movables, pairs, row_sums, tangent, trend
 from feeders.flow.compiling import compiler
 from feeders.flow.injection import across
 from feeders.flow.pairs import add_product, load, store
-from feeders.model import Complexes, Floats
+from feeders.model import Complexes, Floats, Integers
 
-MODULES = (injection, jumps, pairs, tangent, trend)
+MODULES = (factors, injection, jumps, movables, pairs, row_sums, tangent, trend)
 compiled, inlined = compiler(*MODULES, fast=True), compiler(*MODULES, fast=True, inline=True)
 
-ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("value", complex)])
 PROGRESS = np.dtype(
     [(name, float) for name in ("source_pu", "tolerance_pu", "contraction", "step_pu", "loss_kw")]
     + [(name, np.int64) for name in ("is_linear", "iterations", "slow_rounds", "unchecked")]
@@ -42,17 +41,30 @@ NO_PHASE_PU = 0.2
 """Below this no-load voltage a node is a neutral, with nothing to linearise about."""
 
 
-class Solver(NamedTuple):
-    """Y = L·D·U. A triangle is its negated entries, in an order in which they can be applied."""
+class Moving(NamedTuple):
+    """What a move of a tap or a capacitor changes. None touches a passive unknown."""
 
-    lower: np.ndarray
-    inverse_pivots: Complexes
-    upper: np.ndarray
-    passive_rows: np.ndarray
-    """The rest of U: it gives the first unknowns, at which nothing is injected, from the others."""
-    passive_origin: Complexes
-    """The constant term that goes with those rows."""
+    positions: np.ndarray
+    factors: Floats
+    changes: np.ndarray
+    """Of Y, between slots."""
+    at_sources: np.ndarray
+    """Those of them in a source's row."""
+    entries: Integers
+    """For each change, the entry of the factors that it belongs to, or −1."""
+    home_admittance: Complexes
+    """For each change, that entry's Y at home."""
+    rows: Integers
+    """Of the factors."""
+
+
+class Solver(NamedTuple):
+    passive: row_sums.RowSums
+    """It gives the first unknowns, at which nothing is injected, from the others."""
+    active: factors.Factors
+    moving: Moving
     no_load: Complexes
+    """With everything that moves at home."""
     origin: Complexes
     """The voltages with no current at the ports. Like `no_load`, for a source at 1 pu."""
     source_slots: np.ndarray
@@ -77,13 +89,6 @@ class Solver(NamedTuple):
 @inlined
 def phasor(solver: Solver, node: int) -> complex:
     return add_product(0j, solver.node_gains[node], load(solver.u, solver.node_slots[node]))
-
-
-@compiled
-def _eliminate(entries: np.ndarray, x: Complexes) -> None:
-    for k in range(len(entries)):
-        entry = entries[k]
-        store(x, entry.row, add_product(load(x, entry.row), entry.value, load(x, entry.column)))
 
 
 @compiled
@@ -130,10 +135,7 @@ def _pass(solver: Solver, first: int, last: int) -> float:
     if progress.on_tangent:
         tangent.solve(solver.tangent.blocks, change)
     else:
-        _eliminate(solver.lower, solver.change)
-        for i in range(len(change)):
-            change[i] *= solver.inverse_pivots[i]
-        _eliminate(solver.upper, solver.change)
+        factors.solve(solver.active.entries, change)
     origin = solver.tangent.origin if progress.on_tangent else solver.origin[first:last]
     if progress.stride < 1:
         _damp(change, progress.stride, u, origin, progress.source_pu)
@@ -202,7 +204,7 @@ def magnitude(solver: Solver, voltage: complex, no_load: complex) -> float:
     progress = solver.progress[0]
     if progress.is_linear:
         return _linear_magnitude(voltage, progress.source_pu * no_load)
-    return abs(voltage)
+    return math.sqrt(voltage.real * voltage.real + voltage.imag * voltage.imag)
 
 
 @compiled
@@ -244,6 +246,11 @@ def _loss_kw(solver: Solver, first: int, last: int) -> float:
     for k in range(len(solver.not_losses)):
         entry = solver.not_losses[k]
         total -= (u[entry.row].conjugate() * entry.value * u[entry.column]).real
+    changes, shares = solver.moving.at_sources, solver.moving.factors
+    for k in range(len(changes)):
+        change = changes[k]
+        kva = u[change.row].conjugate() * change.value * u[change.column]
+        total += (shares[change.f] * shares[change.g] - 1) * kva.real
     return total + solver.progress[0].source_pu * from_sources
 
 
@@ -271,33 +278,71 @@ def _solve_ac(solver: Solver, first: int, last: int) -> bool:
         progress.contraction = max(FIRST_RATIO, 1 - progress.stride)
         progress.held = 0
         jumps.release_all(solver.ports)
-        _scale(u, progress.source_pu, solver.no_load[first:last])
+        _scale(u, progress.source_pu, solver.origin[first:last])
     if progress.on_tangent:  # the losses need the whole current
         tangent.add(solver.tangent.slopes, 1.0, u, solver.current[first:last])
     # Only at a solution: the slope of an impossible power would freeze the voltage at its port.
     is_worth_it = progress.slow_rounds >= TANGENT_ROUNDS and len(solver.tangent.blocks)
     if is_worth_it and progress.contraction < _RISKY_RATIO:
-        tangent.linearise(solver.tangent, solver.ports, solver.u, solver.origin[first:last])
+        origin = solver.origin[first:last]
+        tangent.linearise(solver.tangent, solver.active, solver.ports, solver.u, origin)
         progress.on_tangent, progress.slow_rounds, progress.contraction = 1, 0, _LEAST_TANGENT_RATIO
         progress.stride = 1.0
     return True
 
 
 @compiler(*MODULES, entry=True, fast=True)
-def solve(solver: Solver, first: int) -> bool:
-    """Solve for `power_kva`, from the last solution. `first` is the count of passive unknowns."""
-    progress, u = solver.progress[0], solver.u
-    last = first + len(solver.inverse_pivots)
+def solve(solver: Solver) -> bool:
+    """Solve for `power_kva`, from the last solution."""
+    progress, u, first = solver.progress[0], solver.u, len(solver.passive.heads)
+    last = first + len(solver.active.diagonal)
     fixed = first if progress.is_linear else last
     _scale(u[fixed:], progress.source_pu, solver.no_load[fixed:])
     if progress.is_linear:
         _pass(solver, first, last)
     elif not _solve_ac(solver, first, last):
         return False
-    _scale(u[:first], progress.source_pu, solver.passive_origin)
-    _eliminate(solver.passive_rows, u)
+    row_sums.evaluate(solver.passive, progress.source_pu, u, u)
     progress.loss_kw = _loss_kw(solver, first, last)
     if progress.is_linear:
         return _linear_magnitudes(solver)
     _ac_magnitudes(solver)
     return True
+
+
+@compiler(*MODULES, entry=True, fast=True)
+def follow_moves(solver: Solver) -> None:
+    """Some positions have changed. Only the rows that they reach are factored again.
+
+    All is worked out from home, so that no rounding gathers over the moves of a long run.
+    """
+    moving, active, progress = solver.moving, solver.active, solver.progress[0]
+    first, shares, entries = len(solver.passive.heads), moving.factors, moving.entries
+    last = first + len(active.diagonal)
+    movables.find_factors(moving.positions, shares)
+    for k in range(len(entries)):
+        if entries[k] >= 0:
+            active.admittance[entries[k]] = moving.home_admittance[k]
+    for k in range(len(entries)):
+        if entries[k] >= 0:
+            change = moving.changes[k]
+            share = shares[change.f] * shares[change.g] - 1
+            active.admittance[entries[k]] += share * change.value
+    for k in range(len(moving.rows)):
+        factors.factor_row(active, moving.rows[k])
+
+    shift, origin, home = solver.change[first:], solver.origin[first:last], solver.no_load[first:]
+    for i in range(len(shift)):
+        shift[i] = 0
+    movables.add(moving.changes, shares, -1.0, solver.no_load, solver.change)
+    factors.solve(active.entries, shift[: len(origin)])
+    for i in range(len(origin)):
+        origin[i] = home[i] + shift[i]
+    if progress.on_tangent:
+        for k in range(len(moving.rows)):
+            tangent.factor_row(solver.tangent, active, moving.rows[k])
+        tangent.find_origin(solver.tangent, origin)
+    # What the last steps showed of the iteration need not hold after a jump.
+    progress.contraction = max(progress.contraction, FIRST_RATIO)
+    progress.unchecked = _MOST_UNCHECKED
+    trend.forget(solver.trend, solver.u[first:last].view(np.float64))

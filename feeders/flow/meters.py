@@ -92,3 +92,12 @@ def currents_into(
     first = sum(len(end.phases) for end in ends[:terminal])
     rows = matrix[first : first + len(ends[terminal].phases)]
     return [Reading(nodes[wired].tolist(), row) for row in rows]
+
+
+def moves_into(
+    circuit: Circuit, in_elements: np.ndarray, position: int, terminal: int, conductor: int
+) -> np.ndarray:
+    """What taps add to one of those currents, from `Movables.in_elements`."""
+    primitives, element = circuit.topology.primitives, position - len(circuit.feeder.lines)
+    own = np.flatnonzero((primitives.element == element) & (primitives.terminal == terminal))
+    return in_elements[np.isin(in_elements["row"], own[conductor : conductor + 1])]

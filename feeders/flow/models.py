@@ -9,12 +9,15 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from feeders.errors import InputError, PowerFlowError, some
-from feeders.flow import collapse, injection, kernels, tangent
+from feeders.flow import collapse, factors, injection, kernels, tangent
 from feeders.flow.admittance import diagonal, energised_ports, incidence
-from feeders.flow.network import SINGULAR, VERY_SPARSE, Circuit
-from feeders.flow.ordering import schedule
+from feeders.flow.bundles import bundled
+from feeders.flow.movables import Movables, reading_slots
+from feeders.flow.network import SINGULAR, VERY_SPARSE, Circuit, Network
+from feeders.flow.ordering import rounds_of_rows
+from feeders.flow.row_sums import new_row_sums
 from feeders.flow.trend import new_trend
-from feeders.model import Complexes, Floats, Integers, Port, Response
+from feeders.model import Complexes, Floats, Port, Response
 from feeders.state import FeederState
 
 MODELS = ("ac", "linear")
@@ -46,8 +49,14 @@ class GridModel:
         ports: Sequence[Port] = (),
         tolerance_pu: float = TOLERANCE_PU,
         port_responses: Sequence[Response] = (),
+        movables: Movables | None = None,
     ) -> None:
-        """Without `port_responses`, the power at each port is constant."""
+        """Without `port_responses`, the power at each port is constant.
+
+        In the AC model, the `movables` can change at about the cost of a solve.
+        """
+        self.movables = movables if movables and kind != "linear" else Movables()
+        self._home = self.movables.positions(state.switching)
         self._circuit, self._is_linear, self._tolerance_pu = circuit, kind == "linear", tolerance_pu
         feeder, self._count, self._ports = circuit.feeder, len(ports), ports
         responses = list(port_responses) or [Response()] * len(ports)
@@ -57,27 +66,45 @@ class GridModel:
         self.incidence = sparse.vstack([incidence(feeder, ports), circuit.load_ports], "csr")
         """From node voltages to those of the model's ports, and then of the loads'."""
         self._voltage_pu, self._port_pu = np.zeros(len(feeder.nodes)), np.zeros(len(ports))
-        self._state: FeederState | None = None
+        self.network = circuit.network(state.switching)
+        """With all that is movable where it was at first."""
+        self._factor()
         self.configure(state)
 
     def configure(self, state: FeederState) -> None:
         """Take on a new state; only a change of switching costs a factorisation."""
-        before = self._state and self._state.switching
-        if state.switching != before:
-            self.network = self._circuit.network(state.switching)
-            self._factor(reorder=not before or before.closed != state.switching.closed)
-        self._state = state
+        switching = self.movables.placed(state.switching, self._home)
+        if switching != self.network.switching:
+            self.network = self._circuit.network(switching)
+            self._factor()
+        self.move(state)
         scales = np.array(state.load_scales)[self._circuit.load_owner]
         self.load_kva = -self._circuit.load_kva * scales
         """What each load's port injects at its rated voltage."""
         self.solver.ports.power_kva[self._count :] = self.load_kva
         self.solver.progress["source_pu"] = state.source_pu
-        self._start_afresh()
+        self.start_afresh()
+
+    def move(self, state: FeederState) -> bool:
+        """To a state that differs in the movables alone. Returns whether any was not there yet."""
+        positions, wanted = (
+            self.solver.moving.positions["now"],
+            self.movables.positions(state.switching),
+        )
+        if has_moved := positions.tolist() != wanted:
+            positions[:] = wanted
+            kernels.follow_moves(self.bundle)
+        return has_moved
+
+    @property
+    def _present(self) -> Network:
+        positions = self.solver.moving.positions["now"].tolist()
+        return self._circuit.network(self.movables.placed(self.network.switching, positions))
 
     def solve(self, p_kw: Floats, q_kvar: Floats) -> Solution:
         """Solve for these injections at the ports, or raise `PowerFlowError`."""
         self.solver.ports.power_kva[: self._count] = p_kw + 1j * q_kvar
-        if not kernels.solve(self.solver, self.passive):
+        if not kernels.solve(self.bundle):
             raise self.failure()
         loss_kw = float(self.solver.progress["loss_kw"][0])
         return Solution(self._voltage_pu.copy(), self._port_pu.copy(), loss_kw)
@@ -99,7 +126,7 @@ class GridModel:
     def failure(self) -> PowerFlowError:
         """The error for a solve that found nothing, with its likely cause."""
         step_pu = float(self.solver.progress["step_pu"][0] / self.solver.progress["stride"][0])
-        self._start_afresh()
+        self.start_afresh()
         if 0 < step_pu < _LARGEST_ROUNDING_PU:
             return PowerFlowError(
                 f"the AC power flow gets no closer than about {step_pu:.0e} pu here, through "
@@ -108,7 +135,7 @@ class GridModel:
         symptom = "the AC power flow found no solution"
         if self._is_linear:
             symptom = "the linear model gives no meaningful voltage"
-        loads, network = self._circuit.feeder.loads, self.network
+        loads, network = self._circuit.feeder.loads, self._present
         if back_fed := [loads[i].name for i in self._circuit.load_owner[network.back_fed_loads]]:
             return PowerFlowError(
                 f"{symptom} while the loads {some(dict.fromkeys(back_fed))} are back-fed beyond "
@@ -132,10 +159,10 @@ class GridModel:
 
     def mismatch_kva(self, phasors: Complexes) -> Floats:
         """How far these voltages are from satisfying Kirchhoff's current law, at each node."""
-        solver, matrix = self.solver, self.network.ac
+        solver, matrix = self.solver, self._present.ac
         no_load, count = solver.progress["source_pu"] * matrix.no_load, matrix.unknowns
         u, current = self._on_slots(phasors), np.zeros_like(no_load)
-        injection.add_currents(solver.ports, u[self._order], current)
+        injection.add_currents(bundled(solver.ports), u[self._order], current)
         mismatch = np.zeros(len(u))
         injected = current[np.argsort(self._order)][:count]
         mismatch[:count] = abs(matrix.admittance @ (u - no_load)[:count] - injected)
@@ -143,7 +170,7 @@ class GridModel:
 
     def start_from(self, phasors: Complexes) -> None:
         """Have the next solve begin at these voltages of the nodes."""
-        self._start_afresh()
+        self.start_afresh()
         self.solver.u[:] = self._on_slots(phasors)[self._order]
 
     def _on_slots(self, phasors: Complexes) -> Complexes:
@@ -152,27 +179,31 @@ class GridModel:
         u[:count] = (expand.T @ phasors)[:count] / (expand.T @ expand).diagonal()[:count]
         return np.asarray(u)
 
-    def _start_afresh(self) -> None:
+    def start_afresh(self) -> None:
         solver = self.solver
-        solver.u[:] = solver.progress["source_pu"] * solver.no_load
+        solver.u[:] = solver.progress["source_pu"] * (
+            solver.no_load if self._is_linear else solver.origin
+        )
         solver.progress[["contraction", "slow_rounds", "on_tangent"]] = kernels.FIRST_RATIO, 0, 0
         solver.progress[["stride", "held"]] = 1, 0
         solver.ports.responses["shift"] = 0
         solver.trend.solution[:] = 0
 
-    def _factor(self, reorder: bool) -> None:
+    def _factor(self) -> None:
         network = self.network
         matrix, shunts = network.linear if self._is_linear else (network.ac, None)
         count, size = matrix.unknowns, len(matrix.no_load)
         fed = energised_ports(self.incidence, network.live)
         fed[self._count :] |= network.back_fed_loads
         self.live_ports = fed[: self._count]
-        if reorder:
-            injecting = np.zeros(size, dtype=bool)
-            injecting[network.slot[self.incidence[np.flatnonzero(fed)].indices]] = True
-            order, self.passive = self._circuit.ordering(matrix.admittance, injecting[:count])
-            self._order = np.append(order, np.arange(count, size))
-        order, first = self._order, self.passive
+        self.changes = changes = self.movables.between_nodes(self._circuit, network)
+        """How the movables change the admittances between nodes."""
+        injecting = np.zeros(size, dtype=bool)
+        injecting[network.slot[self.incidence[np.flatnonzero(fed)].indices]] = True
+        injecting[network.slot[changes["row"]]] = True
+        order, first = self._circuit.ordering(matrix.admittance, injecting[:count])
+        self._order = order = np.append(order, np.arange(count, size))
+        self.passive = first
         place = np.argsort(order)
         self.expand = network.expand[:, order]
         """From the solver's vector to node voltages."""
@@ -188,11 +219,8 @@ class GridModel:
             raise InputError(SINGULAR) from None
         if (lu.perm_r != np.arange(count)).any() or (lu.perm_c != np.arange(count)).any():
             raise InputError(SINGULAR)
-        pivots = lu.U.diagonal()
-        lower, upper = (
-            sparse.tril(lu.L, -1),
-            sparse.coo_array(diagonal(1 / pivots) @ sparse.triu(lu.U, 1)),
-        )
+        rows = lu.U.tocsr()[:first]
+        upper = sparse.csr_array(diagonal(1 / rows.diagonal()) @ sparse.triu(rows, 1))
 
         # The linear model takes its shunts as the constant currents that they draw at no load.
         constant = np.zeros(size, complex) if shunts is None else -(shunts @ matrix.no_load)
@@ -211,17 +239,18 @@ class GridModel:
         progress = np.zeros(1, kernels.PROGRESS)
         progress[["tolerance_pu", "is_linear"]] = self._tolerance_pu, self._is_linear
         progress["has_curves"] = (windows != (0, math.inf)).any()
+        active, slopes = self._active_part(lu, ends, nodes["a"])
         self.solver = kernels.Solver(
-            lower=_scheduled(lower, lower.col >= first),
-            inverse_pivots=1 / pivots[first:],
-            upper=_scheduled(upper, upper.row >= first),
-            passive_rows=_scheduled(upper, upper.row < first),
-            passive_origin=(origin[:count] + upper.tocsr() @ origin[:count])[:first],
+            passive=new_row_sums(
+                -upper, origin[:first] + upper @ origin[:count], rounds_of_rows(upper.tocoo())
+            ),
+            active=active,
+            moving=self._moving(active, nodes),
             no_load=matrix.no_load[order],
             origin=origin,
             source_slots=np.flatnonzero(source_row).astype(np.uint32),
             source_row=source_row[source_row != 0],
-            not_losses=_entries(place[extra.row], place[extra.col], extra.data),
+            not_losses=factors.as_entries(place[extra.row], place[extra.col], extra.data),
             ports=injection.Ports(ends, np.zeros(len(ends), dtype=complex), windows, responses),
             node_slots=nodes["a"].copy(),
             node_gains=nodes["gain_a"].copy(),
@@ -232,16 +261,45 @@ class GridModel:
             voltage_pu=self._voltage_pu,
             port_pu=self._port_pu,
             progress=progress,
-            tangent=self._tangent(lu, ends),
+            tangent=slopes,
             trend=new_trend(count - first),
         )
+        self.bundle = bundled(self.solver)
 
-    def _tangent(self, lu: SuperLU, ends: np.ndarray) -> tangent.Tangent:
-        first = self.passive
-        if self._is_linear or lu.shape[0] - first < tangent.FEWEST_UNKNOWNS:
-            return tangent.NONE
+    def _active_part(
+        self, lu: SuperLU, ends: np.ndarray, slots: np.ndarray
+    ) -> tuple[factors.Factors, tangent.Tangent]:
+        first, size = self.passive, lu.shape[0] - self.passive
+        more = np.array([slots[self.changes[key]] for key in ("row", "column")], np.int64) - first
+        more = more[:, (more < size).all(axis=0)]
         places = np.column_stack([ends["a"], ends["b"]]).astype(np.int64) - first
-        return tangent.new_tangent(lu.L[first:, first:], lu.U[first:, first:], places)
+        has_tangent = not self._is_linear and size >= tangent.FEWEST_UNKNOWNS
+        if has_tangent:
+            corners = tangent.corners(places, size)
+            more = np.hstack([more, corners[0]])
+        active = factors.new_factors(lu.L[first:, first:], lu.U[first:, first:], more)
+        factors.factor(bundled(active))
+        return active, tangent.new_tangent(active, *corners) if has_tangent else tangent.NONE
+
+    def _moving(self, active: factors.Factors, nodes: np.ndarray) -> kernels.Moving:
+        changes = reading_slots(self.changes, nodes["a"], nodes["gain_a"])
+        changes["value"] *= nodes["gain_a"][changes["row"]]
+        changes["row"] = nodes["a"][changes["row"]]
+        rows, columns = (changes[key].astype(np.int64) - self.passive for key in ("row", "column"))
+        inside = np.maximum(rows, columns) < len(active.diagonal)
+        entries, at_home = np.full(len(changes), -1), np.zeros(len(changes), complex)
+        entries[inside] = factors.entries_at(active, rows[inside], columns[inside])
+        at_home[inside] = active.admittance[entries[inside]]
+        positions = self.movables.at_home(self._circuit, self.network)
+        return kernels.Moving(
+            positions,
+            np.ones(len(positions) + 1),
+            changes,
+            changes[rows >= len(active.diagonal)],
+            entries,
+            at_home,
+            factors.rows_after(active, rows[inside]),
+        )
 
 
 def _as_record(response: Response) -> tuple[float, ...]:
@@ -251,17 +309,6 @@ def _as_record(response: Response) -> tuple[float, ...]:
 def _window(response: Response) -> tuple[float, float]:
     constant = response[:3] == Response()[:3] and not response.cutoff
     return max(response.v_low, response.v_min) ** 2 if constant else math.inf, response.v_max**2
-
-
-def _entries(rows: Integers, columns: Integers, values: Complexes) -> np.ndarray:
-    entries = np.empty(len(rows), kernels.ENTRY)
-    entries["row"], entries["column"], entries["value"] = rows, columns, values
-    return entries
-
-
-def _scheduled(triangle: sparse.coo_array, chosen: np.ndarray) -> np.ndarray:
-    entries = _entries(triangle.row[chosen], triangle.col[chosen], -triangle.data[chosen])
-    return entries[schedule(entries["row"], entries["column"], triangle.shape[0])]
 
 
 def _ports(matrix: sparse.csr_array) -> np.ndarray:

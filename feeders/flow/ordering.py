@@ -59,7 +59,7 @@ def elimination_order(matrix: sparse.csr_array, injecting: Flags) -> tuple[Integ
 
 
 def _remembered(function: Callable[[Integers, Integers, int], T]) -> Callable[[Any, Any, int], T]:
-    """A tap or a capacitor changes a matrix's values, and leaves its pattern as it was."""
+    """Many models of one feeder have the same pattern."""
 
     @lru_cache(maxsize=5)
     def by_content(rows: bytes, columns: bytes, size: int) -> T:
@@ -95,9 +95,22 @@ def schedule(rows: Integers, columns: Integers, size: int) -> Integers:
 
     Entries of one round do not wait for each other, so the processor can overlap them.
     """
-    order = np.lexsort((columns, rows))[:: -1 if (rows < columns).any() else 1]
-    rounds = _earliest_rounds(rows[order], columns[order], size)
+    order, rounds = _in_rounds(rows, columns, size)
     return order[np.argsort(rounds, kind="stable")]
+
+
+def rounds_of_rows(triangle: sparse.coo_array) -> Integers:
+    """Likewise for whole rows: each reads only those of earlier rounds."""
+    rows, columns = triangle.row.astype(np.int64), triangle.col.astype(np.int64)
+    order, rounds = _in_rounds(rows, columns, triangle.shape[1])
+    last = np.full(triangle.shape[0], -1)
+    np.maximum.at(last, rows[order], rounds)
+    return last
+
+
+def _in_rounds(rows: Integers, columns: Integers, size: int) -> tuple[Integers, Integers]:
+    order = np.lexsort((columns, rows))[:: -1 if (rows < columns).any() else 1]
+    return order, _earliest_rounds(rows[order], columns[order], size)
 
 
 @compiler(entry=True, allocates=True)

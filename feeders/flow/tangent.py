@@ -11,91 +11,60 @@ slope. Each entry is a real 2×2 block instead, held as what it makes of 1 and o
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from feeders.flow import injection, pairs
+from feeders.flow import factors, injection, pairs
 from feeders.flow.compiling import compiler
-from feeders.flow.ordering import filled_pattern, schedule
+from feeders.flow.factors import Factors, entries_at
 from feeders.flow.pairs import add_product, load, store
 from feeders.model import Complexes, Integers
 
-compiled = compiler(injection, pairs, fast=True)
-inlined = compiler(injection, pairs, fast=True, inline=True)
+compiled = compiler(factors, injection, pairs, fast=True)
+inlined = compiler(factors, injection, pairs, fast=True, inline=True)
 
 BLOCK = np.dtype([("row", np.uint32), ("column", np.uint32), ("one", complex), ("j", complex)])
 FEWEST_UNKNOWNS = 1000
-"""Active ones. With fewer, setting this up at each change of a tap costs more than it saves."""
+"""Active ones. With fewer, the plain iteration is as quick."""
 
 
 class Tangent(NamedTuple):
     """Its vectors run over the active unknowns alone."""
 
     blocks: np.ndarray
-    """The factors of Y − B in working order: L negated, D inverted, and U negated."""
-    admittance: Complexes
-    """Y, for each block."""
-    by_row: Integers
-    """The blocks, sorted by row and column. Row i has those from `starts[i]` on."""
-    starts: Integers
-    diagonal: Integers
-    """Where each row's pivot is in `by_row`."""
+    """The factors of Y − B, laid out as those of Y are."""
     slopes: np.ndarray
     """B."""
-    homes: Integers
-    """The block that each of `slopes` belongs to."""
+    slope_of: Integers
+    """For each block, its entry in `slopes`, or −1."""
     port_slopes: Integers
     """For each port, its entries in `slopes`: aa, ab, ba and bb, or −1."""
     origin: Complexes
-    places: Integers
 
 
-_NO_BLOCKS, _NO_VALUES, _NO_INDICES = (np.zeros(0, kind) for kind in (BLOCK, complex, np.int64))
-NONE = Tangent(
-    _NO_BLOCKS,
-    _NO_VALUES,
-    _NO_INDICES,
-    _NO_INDICES,
-    _NO_INDICES,
-    _NO_BLOCKS,
-    _NO_INDICES,
-    _NO_INDICES.reshape(0, 4),
-    _NO_VALUES,
-    _NO_INDICES,
-)
+_NO_BLOCKS, _NO_INDICES = np.zeros(0, BLOCK), np.zeros(0, np.int64)
+NONE = Tangent(_NO_BLOCKS, _NO_BLOCKS, _NO_INDICES, _NO_INDICES.reshape(0, 4), np.zeros(0, complex))
 
 
-def new_tangent(left: sparse.csc_array, right: sparse.csc_array, ends: Integers) -> Tangent:
-    """From Y's two factors, and each port's ends; one that is no active unknown is out of range."""
-    size = left.shape[0]
+def corners(ends: Integers, size: int) -> tuple[Integers, Integers]:
+    """B's rows and columns, and each port's places among them.
+
+    A port's end that is no active unknown is out of range.
+    """
     rows, columns = ends[:, [0, 0, 1, 1]], ends[:, [0, 1, 0, 1]]
     used = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) < size)
     keys, which = np.unique(rows[used] * size + columns[used], return_inverse=True)
     port_slopes = np.full(rows.shape, -1, dtype=np.int64)
     port_slopes[used] = which
-    slopes = np.zeros(len(keys), BLOCK)
-    slopes["row"], slopes["column"] = np.divmod(keys, size)
+    return np.array(np.divmod(keys, size)), port_slopes
 
-    given, pattern = sparse.coo_array(left @ right), sparse.coo_array(abs(left) + abs(right))
-    row, column = filled_pattern(
-        np.append(pattern.row, slopes["row"]), np.append(pattern.col, slopes["column"]), size
-    )
-    lower, pivots, upper = map(np.flatnonzero, (row > column, row == column, row < column))
-    lower = lower[schedule(row[lower], column[lower], size)]
-    upper = upper[schedule(row[upper], column[upper], size)]
-    order = np.concatenate([lower, pivots, upper])
-    by_row, blocks = np.argsort(order), np.zeros(len(order), BLOCK)
-    blocks["row"], blocks["column"] = row[order], column[order]
 
-    def blocks_at(wanted: Integers) -> Integers:
-        return by_row[np.searchsorted(row * size + column, wanted)]
-
-    values = np.zeros(len(order), complex)
-    values[blocks_at(given.row.astype(np.int64) * size + given.col)] = given.data
-    starts = np.searchsorted(row, np.arange(size + 1))
-    work = np.zeros(size, complex), np.zeros(size, np.int64)
-    return Tangent(
-        blocks, values, by_row, starts, pivots, slopes, blocks_at(keys), port_slopes, *work
-    )
+def new_tangent(plain: Factors, places: Integers, port_slopes: Integers) -> Tangent:
+    """With what `corners` gives, for which the plain factors have room."""
+    slopes, blocks = np.zeros(places.shape[1], BLOCK), np.zeros(len(plain.entries), BLOCK)
+    slopes["row"], slopes["column"] = places
+    blocks["row"], blocks["column"] = plain.entries["row"], plain.entries["column"]
+    slope_of = np.full(len(blocks), -1, dtype=np.int64)
+    slope_of[entries_at(plain, *places)] = np.arange(len(slopes))
+    return Tangent(blocks, slopes, slope_of, port_slopes, np.zeros(len(plain.diagonal), complex))
 
 
 @inlined
@@ -148,48 +117,51 @@ def _measure_slopes(tangent: Tangent, ports: injection.Ports, u: Complexes) -> N
 
 
 @compiled
-def _factor(tangent: Tangent) -> None:
-    """Doolittle's elimination in place, a row at a time."""
-    blocks, by_row, starts, diagonal = (
-        tangent.blocks,
-        tangent.by_row,
-        tangent.starts,
-        tangent.diagonal,
-    )
-    for i in range(len(diagonal)):
-        for k in by_row[starts[i] : starts[i + 1]]:
-            tangent.places[blocks[k].column] = k
-        for k in by_row[starts[i] : diagonal[i]]:
-            left = blocks[k]
-            for m in by_row[diagonal[left.column] + 1 : starts[left.column + 1]]:
-                above, here = blocks[m], blocks[tangent.places[blocks[m].column]]
-                here.one, here.j = _plus(here.one, left, above.one), _plus(here.j, left, above.j)
-            pivot = blocks[by_row[diagonal[left.column]]]
-            left.one, left.j = -_plus(0j, left, pivot.one), -_plus(0j, left, pivot.j)
-        pivot = blocks[by_row[diagonal[i]]]
-        a, c, b, d = pivot.one.real, pivot.one.imag, pivot.j.real, pivot.j.imag
-        scale = 1 / (a * d - b * c)
-        pivot.one, pivot.j = complex(d * scale, -c * scale), complex(-b * scale, a * scale)
-        for k in by_row[diagonal[i] + 1 : starts[i + 1]]:
-            right = blocks[k]
-            right.one, right.j = -_plus(0j, pivot, right.one), -_plus(0j, pivot, right.j)
+def factor_row(tangent: Tangent, plain: Factors, i: int) -> None:
+    """As `factors.factor_row`, in blocks."""
+    blocks, by_row, starts, diagonal = tangent.blocks, plain.by_row, plain.starts, plain.diagonal
+    for n in range(starts[i], starts[i + 1]):
+        k = by_row[n]
+        block, plain.places[blocks[k].column] = blocks[k], k
+        block.one, block.j = plain.admittance[k], 1j * plain.admittance[k]
+        if tangent.slope_of[k] >= 0:
+            slope = tangent.slopes[tangent.slope_of[k]]
+            block.one, block.j = block.one - slope.one, block.j - slope.j
+    for n in range(starts[i], diagonal[i]):
+        left = blocks[by_row[n]]
+        for m in range(diagonal[left.column] + 1, starts[left.column + 1]):
+            above = blocks[by_row[m]]
+            here = blocks[plain.places[above.column]]
+            here.one, here.j = _plus(here.one, left, above.one), _plus(here.j, left, above.j)
+        pivot = blocks[by_row[diagonal[left.column]]]
+        left.one, left.j = -_plus(0j, left, pivot.one), -_plus(0j, left, pivot.j)
+    pivot = blocks[by_row[diagonal[i]]]
+    a, c, b, d = pivot.one.real, pivot.one.imag, pivot.j.real, pivot.j.imag
+    scale = 1 / (a * d - b * c)
+    pivot.one, pivot.j = complex(d * scale, -c * scale), complex(-b * scale, a * scale)
+    for n in range(diagonal[i] + 1, starts[i + 1]):
+        right = blocks[by_row[n]]
+        right.one, right.j = -_plus(0j, pivot, right.one), -_plus(0j, pivot, right.j)
 
 
 @compiled
-def linearise(tangent: Tangent, ports: injection.Ports, u: Complexes, origin: Complexes) -> None:
+def find_origin(tangent: Tangent, origin: Complexes) -> None:
+    """(Y − B)⁻¹·Y·origin, in a form that is spared the cancellation in Y·origin."""
+    own = tangent.origin
+    for i in range(len(origin)):
+        own[i] = 0
+    add(tangent.slopes, 1.0, origin, own)
+    solve(tangent.blocks, own)
+    for i in range(len(origin)):
+        own[i] += origin[i]
+
+
+@compiled
+def linearise(
+    tangent: Tangent, plain: Factors, ports: injection.Ports, u: Complexes, origin: Complexes
+) -> None:
     """Take B at the voltages `u`. `origin` is that of the plain iteration's active unknowns."""
     _measure_slopes(tangent, ports, u)
-    for k in range(len(tangent.blocks)):
-        block = tangent.blocks[k]
-        block.one, block.j = tangent.admittance[k], 1j * tangent.admittance[k]
-    for k in range(len(tangent.slopes)):
-        block, slope = tangent.blocks[tangent.homes[k]], tangent.slopes[k]
-        block.one, block.j = block.one - slope.one, block.j - slope.j
-    _factor(tangent)
-    # (Y − B)⁻¹·Y·origin, in a form that is spared the cancellation in Y·origin.
     for i in range(len(origin)):
-        tangent.origin[i] = 0
-    add(tangent.slopes, 1.0, origin, tangent.origin)
-    solve(tangent.blocks, tangent.origin)
-    for i in range(len(origin)):
-        tangent.origin[i] += origin[i]
+        factor_row(tangent, plain, i)
+    find_origin(tangent, origin)

@@ -29,7 +29,7 @@ def extrapolate(trend: Trend, x: Floats, least_move_pu: float) -> None:
 
     That is all of it on a ramp, its opposite in a zigzag, and next to none after a jump.
     """
-    solution, moves = trend
+    solution, moves = trend.solution, trend.move
     shared = last = earlier = 0.0
     for i in range(len(x)):
         move = x[i] - solution[i]
@@ -39,3 +39,10 @@ def extrapolate(trend: Trend, x: Floats, least_move_pu: float) -> None:
         share = shared / max(last, earlier)
         for i in range(len(x)):
             x[i] += share * moves[i]
+
+
+@compiler()
+def forget(trend: Trend, x: Floats) -> None:
+    """The next solve is to start at `x` itself."""
+    for i in range(len(x)):
+        trend.solution[i], trend.move[i] = x[i], 0.0

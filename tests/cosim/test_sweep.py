@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 import cosim
 from cosim.cli import app
 from cosim.scenario.changes import parse_levels
-from cosim.sweeps import dispatch, worker
+from cosim.sweeps import sweep, worker
 from feeders.io import loading
 from tests.support.feeders import two_bus
 from tests.support.pages import sections_of
@@ -43,8 +43,8 @@ def cluster():
 
 @pytest.fixture
 def counted(monkeypatch):
-    calls, real = [], dispatch.run_case
-    monkeypatch.setattr(dispatch, "run_case", lambda *given: calls.append(1) or real(*given))
+    calls, real = [], sweep.run_case
+    monkeypatch.setattr(sweep, "run_case", lambda *given: calls.append(1) or real(*given))
     return calls
 
 

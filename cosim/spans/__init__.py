@@ -1,0 +1,1 @@
+"""Cut a long run into spans, run them side by side, and join them."""

@@ -1,0 +1,41 @@
+"""A sparse matrix times a vector, plus a constant that goes with the source's voltage."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from feeders.flow import pairs
+from feeders.flow.compiling import compiler
+from feeders.flow.pairs import add_product, load, store
+from feeders.model import Complexes, Integers
+
+_HEAD = np.dtype([("row", np.uint32), ("end", np.uint32), ("constant", complex)])
+
+
+class RowSums(NamedTuple):
+    heads: np.ndarray
+    """Each row's terms run from the `end` of the one before to its own."""
+    columns: np.ndarray
+    values: Complexes
+
+
+def new_row_sums(matrix: sparse.csr_array, constants: Complexes, rounds: Integers) -> RowSums:
+    """Within a round, rows of one length come together, so that the processor can foresee ends."""
+    order = np.lexsort((np.diff(matrix.indptr), rounds))
+    matrix, heads = matrix[order], np.empty(len(order), _HEAD)
+    heads["row"], heads["end"], heads["constant"] = order, matrix.indptr[1:], constants[order]
+    return RowSums(heads, matrix.indices.astype(np.uint32), matrix.data.astype(complex))
+
+
+@compiler(pairs)
+def evaluate(sums: RowSums, source_pu: float, x: Complexes, out: Complexes) -> None:
+    """`out` may be `x`, if each row reads only those of earlier rounds."""
+    heads, columns, values, k = sums.heads, sums.columns, sums.values, np.uint64(0)
+    for n in range(len(heads)):
+        head = heads[n]
+        total = add_product(0j, source_pu, head.constant)
+        while k < head.end:
+            total = add_product(total, load(values, k), load(x, columns[k]))
+            k += np.uint64(1)
+        store(out, head.row, total)
