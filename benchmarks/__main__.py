@@ -6,8 +6,8 @@ import sys
 import warnings
 from importlib import import_module
 
-PARTS = ("speed", "size", "cores", "accuracy", "days", "restarts", "predictions", "hunting")
-PARTS += ("meters",)
+PARTS = ("cloudy_hour", "speed", "size", "cores", "long_runs", "million", "accuracy", "days")
+PARTS += ("restarts", "predictions", "hunting", "meters")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):
@@ -15,5 +15,5 @@ if __name__ == "__main__":
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     warnings.filterwarnings("ignore", module="benchmarks")
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-    for part in sys.argv[1:] or PARTS[:3]:
+    for part in sys.argv[1:] or PARTS[:4]:
         import_module(f"benchmarks.{part}").main()

@@ -35,6 +35,8 @@ class Hour(NamedTuple):
     """By node, once a minute."""
     taps: int
     switchings: int
+    stepping_seconds: float = 0.0
+    """Of ours: without the start, and without the tables and files at the end."""
 
 
 def cloudiest_hour() -> np.ndarray:
@@ -124,11 +126,16 @@ def here(path: Path) -> Hour:
     simulation = cosim.Simulation(scenario(path))
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
+        simulation.step(0)
+        started = time.perf_counter()
+        simulation.step(STEPS)
+        stepping = time.perf_counter() - started
         result = simulation.run(folder, report=False)
         seconds, summary = time.perf_counter() - start, result.summary
         voltage = result.trace["voltage"][1:].to_pandas()
     by_node = {node: column.to_numpy() for node, column in voltage.items()}
-    return Hour(seconds, by_node, summary["tap_operations"], summary["capacitor_operations"])
+    counts = summary["tap_operations"], summary["capacitor_operations"]
+    return Hour(seconds, by_node, *counts, stepping)
 
 
 def agreement(ours: Hour, theirs: Hour, volt_var: bool) -> str:
@@ -152,15 +159,21 @@ def compare(path: Path, volt_var: bool) -> str:
     for repeat in range(1 if theirs[0].seconds > 60 else _REPEATS):
         theirs += [in_opendss(path)] if repeat else []
         ours += [here(path) for _ in range(_OURS_IN_A_REPEAT)]
-    own, other = (
-        1e6 * statistics.median(x.seconds for x in each) / STEPS for each in (ours, theirs)
+    other, own, stepping = (
+        1e6 * statistics.median(seconds) / STEPS
+        for seconds in (
+            [x.seconds for x in theirs],
+            [x.seconds for x in ours],
+            [x.stepping_seconds for x in ours],
+        )
     )
-    return f"{other:,.0f} | {own:,.1f} | {other / own:.1f} | {agreed}"
+    timings = " | ".join(f"{each:,.1f} ({other / each:.1f})" for each in (own, stepping))
+    return f"{other:,.0f} | {timings} | {agreed}"
 
 
 def main() -> None:
     print(
-        "| Feeder | PV | OpenDSS, µs a step | Ours | Times as fast | Voltages, pu | Taps | Banks |"
+        "| Feeder | PV | OpenDSS, µs a step | Ours | Ours, stepping | Voltages, pu | Taps | Banks |"
     )
     print("|---" * 8 + "|")
     with tempfile.TemporaryDirectory() as folder:

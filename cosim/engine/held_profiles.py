@@ -63,4 +63,7 @@ def hold_profiles(
         has_stopped = not suspect.size and moved == before and not twin.is_pending
         if judgement.verdict == "settled" or has_stopped:
             break
+    # They refer to each other, so their arrays would wait for Python's rare full collection.
+    vars(twin).clear()
+    vars(recorder).clear()
     return judgement

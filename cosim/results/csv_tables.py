@@ -51,7 +51,7 @@ def actions_text(actions: pd.DataFrame) -> str:
         return line.getvalue()
 
     times, names = (actions[column].tolist() for column in actions)
-    return csv_text(actions[:0]) + "".join(map(add, map(repr, times), map(ending, names)))
+    return csv_text(actions[:0]) + "".join(map(add, map(cache(repr), times), map(ending, names)))
 
 
 def read_table(path: Path, texts: tuple[str, ...]) -> pd.DataFrame:

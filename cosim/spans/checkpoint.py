@@ -13,7 +13,7 @@ from agents.records import from_record
 from cosim.engine import compiled_laws
 from cosim.engine.compiled_engine import CompiledEngine
 from cosim.engine.event_handler import Agenda, Change, EventHandler, scenario_events
-from cosim.engine.forking import copy_arrays
+from cosim.engine.forking import copy_arrays, in_use
 from cosim.engine.grid import Core
 from cosim.engine.rest import Settler
 from cosim.engine.rest_start import stop_timers
@@ -21,7 +21,6 @@ from cosim.metering.actions import FirstActions
 from cosim.result import Result
 from cosim.results.folder import RunFolder
 from cosim.results.recorder import Journal, Recorder
-from cosim.results.trace import Rows
 from cosim.scenario.schema import Event
 from cosim.setup.events import Happening
 from cosim.setup.resolved import Setup
@@ -136,20 +135,11 @@ class Relay(Simulation):
         self.hand_over()
 
     def checkpoint(self) -> Checkpoint:
-        """Arrays are cut to the part that is in use, and those that never change to nothing."""
-        core, agents, agenda = self._engine.core, self._engine.agents, self._handler.agenda
-        history, rows = core.history, core.rows
-        blocks = -(-history.solves // history.block_size)
-        used = dict.fromkeys(("low", "high", "ticks"), blocks)
-        used |= dict.fromkeys(("probe", "drive", "probe_ticks", "close_up"), history.solves)
-        core = core._replace(
-            bank=core.bank._replace(times_s=np.zeros(0), values=np.zeros(0)),
-            history=history._replace(**{k: getattr(history, k)[:n] for k, n in used.items()}),
-            rows=Rows._make(x if x is rows.envelope else x[:0] for x in rows),
-        )
+        agents, agenda = self._engine.agents, self._handler.agenda
+        self._recorder.trace.flush()
         return Checkpoint(
             self._reached,
-            deepcopy(core),
+            deepcopy(in_use(self.core)),
             deepcopy(Turns(agents.loop, agents.posts, agents.queues, agents.devices)),
             replace(self._recorder.journal, log=[]).copy(),
             deepcopy(self._recorder.actions),

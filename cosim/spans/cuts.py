@@ -74,9 +74,9 @@ def cut(setup: Setup, workers: int, window: int, row_bytes: int) -> Cuts:
     length = (last - first) // count
     lead = max(min(length // _LEADS_IN_A_SPAN, to_ticks(_LONGEST_LEAD_S)), least)
     slack = min(length // 8, to_ticks(43_200))
-    joins = [
-        _busiest(setup, first + k * length, slack, lead) // period * period for k in range(1, count)
-    ]
+    # The first span needs no lead-in, so it is that much longer.
+    evenly = (first + lead + k * (last - first - lead) // count for k in range(1, count))
+    joins = [_busiest(setup, tick, slack, lead) // period * period for tick in evenly]
     return Cuts(sorted({first, *joins, last}), lead)
 
 

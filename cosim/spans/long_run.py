@@ -77,6 +77,8 @@ class _LongRun:
         """For each span that was guessed, the lowest and highest voltage since the row before."""
         self._under_way: set[int] = set()
         self._hits, self._misses = 0, Counter[str]()
+        self._wrong_taps: tuple[int, Floats] = -1, np.zeros(0)
+        """The join at which a guess last missed, and where it had the devices that were wrong."""
 
     def run(self, client: Any, report: bool, progress: bool) -> Result:
         files, head = self._files, self._head
@@ -116,6 +118,7 @@ class _LongRun:
                     self._under_way.remove(task.number)
                     self._files.save(task.number, parcel)
                     del parcel
+                    self._drop_if_stale(task.number)
                     if not self._accept():
                         return
                     show(sum(map(self._files.has, range(1, len(joins)))))
@@ -128,7 +131,7 @@ class _LongRun:
             if span.guessed_from is not None and (why := self._why_not(span)):
                 self._misses[why] += 1
                 self._files.drop(self._next)
-                self._drop_like(span)
+                self._learn_from(span)
                 break
             if span.end is None:
                 return False
@@ -151,15 +154,21 @@ class _LongRun:
             return "the time of the profiles' last change"
         return difference(self._setup, self._known, span.at_join)
 
-    def _drop_like(self, miss: Span) -> None:
+    def _learn_from(self, miss: Span) -> None:
         """A device that seldom moves is as wrong in the later guesses, which are made anew."""
-        if miss.at_join is None:
-            return
-        taps = miss.at_join.turns.devices["tap"]
-        wrong = np.where(taps != self._known.turns.devices["tap"], taps, np.nan)
-        for number in filter(self._files.has, range(self._next + 2, len(self._joins))):
-            other = self._files.load(number).at_join
-            if other and (other.turns.devices["tap"] == wrong).any():
+        if miss.at_join:
+            taps = miss.at_join.turns.devices["tap"]
+            is_wrong = taps != self._known.turns.devices["tap"]
+            self._wrong_taps = self._known.tick, np.where(is_wrong, taps, np.nan)
+            for number in filter(self._files.has, range(self._next + 1, len(self._joins))):
+                self._drop_if_stale(number)
+
+    def _drop_if_stale(self, number: int) -> None:
+        tick, taps = self._wrong_taps
+        if number > self._next and tick >= 0:
+            span = self._files.load(number)
+            is_older = span.guessed_from is not None and span.guessed_from < tick
+            if is_older and span.at_join and (span.at_join.turns.devices["tap"] == taps).any():
                 self._files.drop(number)
 
     def _tasks(self) -> Iterator[SpanTask]:

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,14 @@ import pytest
 
 import cosim
 from agents.rules import BUILT_IN
+from cosim.engine import compiled_moves, event_handler
+from feeders.flow.models import GridModel
 from tests.support.cases import random_timing
 from tests.support.opendss import PUBLIC
 from tests.support.runs import run, scenario
 
 ENGINES = ("simpy", "compiled")
+REGULATORS = Path(__file__).parents[1] / "feeders" / "models" / "regulators.dss"
 RULES = list(BUILT_IN)
 SEEDS = range(int(os.environ.get("COSIM_ENGINE_CASES", 2 * len(RULES))))
 NEEDED = {"power_factor": -0.9, "constant_q": 0.2}
@@ -159,3 +163,49 @@ def test_code_still_compiles_where_no_cache_can_be_written(tmp_path):
     environment = os.environ | dict.fromkeys(places, str(tmp_path / "home"))
     found = subprocess.run([sys.executable, script], env=environment, capture_output=True)
     assert found.stdout.split() == [b"42", b"None"], found.stderr
+
+
+def test_the_first_run_says_that_it_is_compiling(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "from feeders.flow import compiling\n"
+        "compiling._WORTH_SAYING_S = -1\n"
+        "def double(x): return 2 * x\n"
+        "def treble(x): return 3 * x\n"
+        "print([compiling.compiler(entry=True)(each)(1) for each in (double, treble)])\n"
+    )
+    first, second = (subprocess.run([sys.executable, script], capture_output=True) for _ in "12")
+    assert first.stdout == second.stdout == f"[2, 3]{os.linesep}".encode()
+    assert first.stderr.count(b"note: compiling") == 1 and not second.stderr
+
+
+def busy_devices(engine, source):
+    loads = np.random.default_rng(0).uniform(0.05, 1.1, 31).tolist()
+    keys = {"regulators": "auto", "capacitors": "auto", "model": "ac", "duration": 3000}
+    case = scenario(source, **keys, load_profile={"values": loads, "step": 100})
+    case["run"]["engine"] = engine
+    return case
+
+
+@pytest.mark.parametrize("logged", [1, 256])
+@pytest.mark.parametrize("source", ["ieee123", str(REGULATORS)], ids=["plain", "opendss"])
+def test_moves_in_the_compiled_loop_are_those_of_simpy(source, logged, monkeypatch):
+    monkeypatch.setattr(compiled_moves, "_MOST_LOGGED", logged)
+    reference, compiled = (run(busy_devices(engine, source)) for engine in ENGINES)
+    assert_same(reference, compiled, within=0)
+    pd.testing.assert_frame_equal(reference.devices, compiled.devices)
+    assert reference.summary["findings"] == compiled.summary["findings"]
+    assert compiled.summary["tap_operations"] > 30
+    assert compiled.summary["capacitor_operations"] > 3 or source == "ieee123"
+
+
+def test_the_compiled_loop_moves_devices_by_itself(monkeypatch):
+    def refuse(*_):
+        raise AssertionError("Python has made a move")
+
+    simulation = cosim.Simulation(busy_devices("compiled", str(REGULATORS)))
+    monkeypatch.setattr(event_handler, "move_and_measure", refuse)
+    monkeypatch.setattr(GridModel, "_factor", refuse)
+    simulation.step(3000)
+    monkeypatch.undo()
+    assert run(simulation).summary["tap_operations"] > 30
