@@ -98,7 +98,8 @@ def _count(breaches: np.ndarray, slot: Any, tolerated: int, until: int) -> None:
         breach, slot.has_broken[end] = breaches[end], 1
         breach.longest = max(breach.longest, until - slot.since)
         excess = slot.worst - slot.high if slot.side > 0 else slot.low - slot.worst
-        if excess > breach.excess:
+        is_earlier = excess == breach.excess and slot.worst_tick < breach.tick
+        if excess > breach.excess or is_earlier:
             _record(breach, slot, excess, slot.worst, slot.worst_tick)
 
 

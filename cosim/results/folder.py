@@ -78,8 +78,13 @@ class RunFolder:
             for file in path.glob("profile-*")
             if file.stem[8:].isdigit() and file.suffix in (".csv", *_BINARY_PROFILES)
         ]
-        copies += [] if keeps_spans else span_files(path)
-        claim(path, [*RUN_FILES, *copies], force, setup.inputs)
+        spans = [] if keeps_spans else span_files(path)
+        if spans and not force:
+            raise InputError(
+                f"{path}: holds an unfinished run in spans; resume it with --jobs, write "
+                "elsewhere, or pass --force (force=True) to discard it"
+            )
+        claim(path, [*RUN_FILES, *copies, *spans], force, setup.inputs)
         self.path = path
 
     def write(self, name: str, text: str) -> None:

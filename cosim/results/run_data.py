@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from cosim.results.csv_tables import read_csv, read_table
-from cosim.results.folder import read_stored
+from cosim.results.folder import read_stored, span_files
 from cosim.results.trace import open_trace
 from cosim.scenario.schema import Scenario
 from feeders.errors import InputError
@@ -46,6 +46,8 @@ class RunData:
 def load_run(folder: str | os.PathLike[str]) -> RunData:
     path = Path(folder)
     if not (path / "summary.json").is_file():
+        if span_files(path):
+            raise InputError(f"{path}: holds an unfinished run; repeat its command to finish it")
         raise InputError(f"{path}: holds no summary.json; name the folder that a run wrote")
     try:
         summary = json.loads((path / "summary.json").read_text(encoding="utf-8-sig"))

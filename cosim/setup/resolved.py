@@ -119,12 +119,14 @@ class Setup:
 
     @cached_property
     def movables(self) -> Movables:
-        """Those of the devices, in their order; or none, if two regulators share a winding."""
+        """Those of the devices, in their order; or none, if two of them move the same thing."""
         regulators = [device.regulator for device in self.devices if device.regulator is not None]
         windings = Counter(regulator.winding for regulator in self.feeder.regulators)
-        if any(windings[self.feeder.regulators[i].winding] > 1 for i in regulators):
-            return Movables()
-        return Movables(regulators, [i for d in self.devices for rows in d.steps for i in rows])
+        parts = [i for device in self.devices for rows in device.steps for i in rows]
+        is_shared = any(windings[self.feeder.regulators[i].winding] > 1 for i in regulators)
+        return (
+            Movables() if is_shared or len(set(parts)) < len(parts) else Movables(regulators, parts)
+        )
 
     def edit(self, stage: Stage) -> Edit:
         return Edit(stage, self.names, self.scenario.feeder.regulators == "bypass")

@@ -100,7 +100,6 @@ class Relay(Simulation):
         stop_timers(engine)
         engine.adopt_rest()
         self._recorder.journal.judge.skip(tick - first)
-        self._recorder.actions.wants_more = False
 
     @property
     def steps(self) -> Steps:
@@ -127,11 +126,13 @@ class Relay(Simulation):
         return True
 
     def lead_in(self, tick: int) -> None:
-        """Go to this tick, and keep no log and no trace of the way."""
-        pace = self.core.pace
+        """Go to this tick, and keep no log, no trace and no actions of the way."""
+        pace, recorder = self.core.pace, self._recorder
+        most = self._setup.scenario.record.actions * recorder.actions.wants_more
+        recorder.actions.wants_more = False
         row_ticks, pace["row_ticks"] = pace["row_ticks"].copy(), 2**62
         self.go_to(tick)
-        pace["row_ticks"] = row_ticks
+        pace["row_ticks"], recorder.actions = row_ticks, FirstActions(most)
         self.hand_over()
 
     def checkpoint(self) -> Checkpoint:

@@ -10,6 +10,7 @@ from agents.rules import BUILT_IN, Feedback
 from agents.ticks import TICKS_PER_SECOND, to_seconds, to_ticks
 from cosim.profiles import sampling
 from cosim.setup.resolved import Setup
+from cosim.verdict.device_hunting import FEWEST_REVERSALS, soon
 from feeders.errors import InputError, some
 from feeders.flow.compiling import compiler
 from feeders.model import Floats
@@ -96,6 +97,7 @@ def _least_lead(setup: Setup, window: int) -> int:
             _TIME_CONSTANTS * max(lags_s),
             2 * ((own.return_delay or 0) + (own.return_ramp or 0)),
         ]
+    waits += [FEWEST_REVERSALS * to_seconds(soon(device.settings)) for device in setup.devices]
     solves = max(2 * window, _FEWEST_LEAD_SOLVES)
     return max(to_ticks(max(waits)), solves * to_ticks(scenario.grid.period))
 

@@ -60,6 +60,8 @@ def join(later: Checkpoint, earlier: Checkpoint) -> None:
     journal, trips = later.journal, earlier.core.tally.trips["trips"].astype(float)
     journal.judge.join(earlier.journal.judge, trips, earlier.tick)
     journal.operations.join(earlier.journal.operations)
+    if earlier.actions.wants_more:
+        earlier.actions.note_many(later.actions.in_order(), later.tick + 1)
     journal.snapshots, later.actions = earlier.journal.snapshots, earlier.actions
 
 

@@ -1,5 +1,6 @@
 """Share a run's spans among workers, and accept them in order. See docs/explanation/spans.md."""
 
+import math
 import os
 from collections import Counter, deque
 from collections.abc import Iterator
@@ -149,8 +150,10 @@ class _LongRun:
     def _why_not(self, span: Span) -> str | None:
         if span.at_join is None:
             return "whether the power flow has a solution"
-        judge, start = self._known.journal.judge, span.end.journal.judge.start if span.end else None
-        if start is not None and judge.start != start <= self._known.tick:
+        # The verdict reads the history since then, which must be the true one and have no gap.
+        since = span.end.journal.judge.start if span.end else math.inf
+        is_whole = since == self._known.journal.judge.start > (span.guessed_from or 0)
+        if since <= self._known.tick and not is_whole:
             return "the time of the profiles' last change"
         return difference(self._setup, self._known, span.at_join)
 

@@ -26,8 +26,6 @@ def tolerance_pu(setup: Setup) -> float:
 
 def difference(setup: Setup, true: Checkpoint, guess: Checkpoint) -> str | None:
     """The first thing that differs, in words. Whole numbers must be equal."""
-    if true.actions.wants_more and true.core.fleet["running"].any():
-        return "the turns that record.actions asks for"
     within = tolerance_pu(setup)
     for (name, one), (_, other) in zip(_state(true), _state(guess), strict=True):
         is_real = one.dtype.kind == "f"
@@ -50,7 +48,7 @@ def _state(point: Checkpoint) -> Quantities:
     unit_kva = _RATINGS_PER_PU * np.maximum(core.fleet["power_stage"]["kva"], 1e-9)
     for name, values in _fields(_inverters(core.fleet)):
         is_power = name.endswith(("_kvar", "_kw"))
-        yield f"an inverter's {name}", values / unit_kva if is_power else values
+        yield f"an inverter's {name.partition('.')[0]}", values / unit_kva if is_power else values
     ramps = core.fleet["actuator"]["kvar_per_tick"] != 0
     yield "an inverter's output", core.terminals[:, _POWERS] / unit_kva[:, None]
     yield "an inverter's ramp", (core.terminals[:, columns.RAMP_FROM_KVAR] / unit_kva)[ramps]

@@ -23,14 +23,18 @@ class SpanFiles:
     def __init__(
         self, folder: Path | None, setup: Setup, key: str, cuts: Cuts, force: bool
     ) -> None:
-        """An unfinished run that is there keeps its own cuts."""
+        """An unfinished run of the same inputs goes on with its own cuts, even under `force`."""
         self._folder, self._setup, self.cuts = folder, setup, cuts
         self._held: dict[int, bytes] = {}
         if folder is None:
             return
-        if (folder / _PLAN).exists() and not force:
-            self.cuts = _read_plan(folder / _PLAN, key)
-            return
+        try:
+            if (folder / _PLAN).exists():
+                self.cuts = _read_plan(folder / _PLAN, key)
+                return
+        except InputError:
+            if not force:
+                raise
         RunFolder(folder, setup, force)
         write_whole(folder / _PLAN, json.dumps({"format": FORMAT, "key": key, **cuts._asdict()}))
 

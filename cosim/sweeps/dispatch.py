@@ -1,7 +1,10 @@
 """Hand tasks to this process, to local workers or to a Dask cluster, and outlive a worker."""
 
+import os
 import pickle
 import signal
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
@@ -15,7 +18,7 @@ from cosim.sweeps.worker_inputs import WorkerInputs
 from feeders.errors import InputError
 
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
-_IDLE_S = 20  # so that the workers of a killed sweep go away
+_IDLE_S, _ORPHAN_S = 20, 1  # so that the workers of a killed command go away
 _TRIES_ALONE = 2
 
 Task = TypeVar("Task", bound=Callable[[bytes], Any])
@@ -73,7 +76,11 @@ def _finished(
 def _on_cores(waiting: deque[Task], packed: bytes, jobs: int) -> Outcomes[Task]:
     def in_a_pool(queue: deque[Task], size: int) -> Outcomes[Task]:
         pool = loky.ProcessPoolExecutor(
-            size, timeout=_IDLE_S, initializer=_start_worker, initargs=(packed,), env=_ONE_THREAD
+            size,
+            timeout=_IDLE_S,
+            initializer=_start_worker,
+            initargs=(packed, os.getpid()),
+            env=_ONE_THREAD,
         )
         try:
             submit = partial(pool.submit, _run_here)
@@ -96,10 +103,19 @@ def _on_cores(waiting: deque[Task], packed: bytes, jobs: int) -> Outcomes[Task]:
             yield task, next(tries, None)
 
 
-def _start_worker(packed: bytes) -> None:
+def _start_worker(packed: bytes, parent: int) -> None:
     global _payload
     _payload = packed
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":  # elsewhere a process does not learn of its parent's end like this
+        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+
+
+def _end_with(parent: int) -> None:
+    """A worker would otherwise wait for ever to hand over a large result."""
+    while os.getppid() == parent:
+        time.sleep(_ORPHAN_S)
+    os._exit(1)
 
 
 def _run_here(task: Callable[[bytes], Any]) -> Any:

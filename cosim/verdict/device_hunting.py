@@ -139,6 +139,7 @@ class HuntWatch:
             before = earlier.hunts.get(k) or Hunt(tick if hunt.first_tick < 0 else hunt.first_tick)
             hunt.first_tick, hunt.ticks = before.first_tick, hunt.ticks + before.ticks
             hunt.reversals += before.reversals
+            hunt.rival = before.rival if hunt.rival == k and before.reversals else hunt.rival
             if before.swing_pu >= hunt.swing_pu:
                 hunt.swing_pu, hunt.node = before.swing_pu, before.node
         self.hunts = earlier.hunts | hunts

@@ -40,6 +40,10 @@ class _Bundle:
         self.address = self._table.ctypes.data
         self._numba_type_ = _type_for(content)
 
+    def __reduce__(self) -> Any:
+        """A copy must not point at the original's arrays."""
+        return _Bundle, (self._content,)
+
 
 def _type_for(content: tuple[Any, ...]) -> "_BundleType":
     """Numba takes a long time to describe a large record."""

@@ -14,6 +14,7 @@ from agents.rules import BUILT_IN
 from cosim.engine import compiled_moves, event_handler
 from feeders.flow.models import GridModel
 from tests.support.cases import random_timing
+from tests.support.feeders import two_bus
 from tests.support.opendss import PUBLIC
 from tests.support.runs import run, scenario
 
@@ -209,3 +210,15 @@ def test_the_compiled_loop_moves_devices_by_itself(monkeypatch):
     simulation.step(3000)
     monkeypatch.undo()
     assert run(simulation).summary["tap_operations"] > 30
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_bank_with_a_control_on_each_step_counts_once(engine, saved):
+    control = {"kind": "voltage", "on": 119.9, "off": 140, "pt_ratio": 90}
+    steps = [{"name": "c", "bus": "a", "kvar": 300, "step": k} for k in (1, 2)]
+    feeder = two_bus(kw=2500, kvar=1000)
+    controlled = feeder | {"capacitors": [x | {"on": False, "control": control} for x in steps]}
+    case = scenario(saved(controlled), model="ac", duration=600, capacitors="auto")
+    case["run"]["engine"] = engine
+    both_on = cosim.flow(saved(feeder | {"capacitors": steps}))["voltage_pu"]
+    np.testing.assert_allclose(run(case).trace["voltage"][-1], both_on, atol=1e-7)

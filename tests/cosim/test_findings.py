@@ -215,3 +215,14 @@ def test_a_unit_that_has_lost_its_first_phase_still_counts_its_trip():
 def test_a_run_that_has_not_settled_says_what_it_does_not_show():
     result = run(cosim.load_scenario("reconfiguration", {"run.duration": 23}))
     assert "ends before the voltages settle" in found(result, "unchecked")[0]["sentence"]
+
+
+def test_of_two_equal_excursions_the_first_is_named(saved):
+    lines = [{"from": "s", "to": bus, "r_ohm": 2, "x_ohm": 4} for bus in "ab"]
+    loads = [{"name": f"at_{bus}", "bus": bus, "kw": 500, "kvar": 200} for bus in "ab"]
+    feeder = {"format": 1, "source": {"bus": "s", "kv": 12.47}, "lines": lines, "loads": loads}
+    steps = ((10, 6, "a"), (30, 6, "b"), (50, 1, "b"), (100, 1, "a"))
+    events = [{"at": at, "load_scale": scale, "loads": f"at_{bus}"} for at, scale, bus in steps]
+    summary = run(scenario(saved(feeder), events=events, duration=200)).summary
+    (finding,) = (each for each in summary["findings"] if each["kind"] == "voltage")
+    assert (finding["place"], finding["time_s"]) == (summary["voltage_min_node"], 10)

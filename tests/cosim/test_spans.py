@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -22,12 +23,13 @@ from cosim.cli import app
 from cosim.spans import long_run, span
 from cosim.sweeps import dispatch
 from tests.support.cases import random_timing
+from tests.support.feeders import two_bus
 from tests.support.runs import scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 CASES = Path(__file__).parents[1] / "cases" / "verdicts"
 REGULATORS = Path(__file__).parents[1] / "feeders" / "models" / "regulators.dss"
-DURATION = 32_000
+DURATION = 40_000
 SEEDS = range(int(os.environ.get("COSIM_SPAN_CASES", 8)))
 
 
@@ -133,7 +135,7 @@ def test_a_regulator_that_remembers_its_past_has_its_spans_run_again(saved, task
     feeder["lines"] = [{"from": "h", "to": "b", "r_ohm": 1, "x_ohm": 2}]
     feeder["loads"] = [{"bus": "b", "kw": 500, "kvar": 100}]
     case = study(0, saved(feeder), "b")
-    case["feeder"]["source_profile"] = {"values": [1, 1, 0.96, *[1] * 30], "step": 1000}
+    case["feeder"]["source_profile"] = {"values": [1, 1, 0.96, *[1] * 40], "step": 1000}
     with caplog.at_level(logging.WARNING, "cosim.tips"):
         result = cosim.run(case, jobs=4)
     assert_alike(result, cosim.run(case))
@@ -147,6 +149,24 @@ def test_no_guess_crosses_an_event(tasks):
     case = study(bus="680") | {"events": events}
     assert_alike(cosim.run(case, jobs=4), cosim.run(case))
     assert dict(tasks) == {1: False, 2: False, 3: True, 4: True}
+
+
+def test_the_settling_time_survives_a_long_calm(saved, tasks):
+    """The regulator takes 12 minutes to climb, and the sun moves only in the first 100 s."""
+    control = {"set_volts": 125, "band_volts": 2, "pt_ratio": 60, "delay_s": 120}
+    feeder = two_bus(kw=500, kvar=100, single_phase=False) | {"source": {"bus": "top", "kv": 12.47}}
+    ends = {"from": "top", "to": feeder["lines"][0]["from"]}
+    feeder["regulators"] = [{"name": "reg", "control": control | {"tap_delay_s": 120}} | ends]
+    case = study(0, saved(feeder), "a", profile={"values": [0.5, *[0.9] * 410], "step": 100})
+    del case["feeder"]["load_profile"]
+    assert_alike(result := cosim.run(case, jobs=4), cosim.run(case))
+    assert 0 < result.summary["settling_time_s"] < 1000
+
+
+def test_actions_are_listed_across_spans(tasks):
+    case = study() | {"record": {"actions": 60_000, "every": 1000}}
+    assert_alike(result := cosim.run(case, jobs=4), cosim.run(case))
+    assert result.actions["time_s"].max() == 19_999 and kept_guesses(tasks) == 3
 
 
 @pytest.mark.parametrize("name", ["tap-hunt", "trip-cycle"])
@@ -225,7 +245,7 @@ def test_an_unfinished_run_is_kept_from_other_inputs_and_from_damage(tasks, tmp_
     interrupted(study(), tmp_path, monkeypatch)
     with pytest.raises(cosim.InputError, match="unfinished run of other inputs"):
         cosim.run(study(1), tmp_path, jobs=4)
-    with pytest.raises(cosim.InputError, match="already holds span-0001"):
+    with pytest.raises(cosim.InputError, match="resume it with --jobs"):
         cosim.run(study(), tmp_path)
     file, mark = tmp_path / "span-0002.bin", tmp_path / "mark"
     calling = pickle.dumps(type("Call", (), {"__reduce__": lambda _: (os.mkdir, (str(mark),))})())
@@ -236,8 +256,14 @@ def test_an_unfinished_run_is_kept_from_other_inputs_and_from_damage(tasks, tmp_
     assert not mark.exists()
     file.unlink()
     tasks.clear()
-    assert_alike(cosim.run(study(), tmp_path, jobs=2), cosim.run(study()))
+    assert_alike(cosim.run(study(), tmp_path, jobs=2, force=True), cosim.run(study()))
     assert 1 not in dict(tasks) and not list(tmp_path.glob("span*"))
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
 
 
 def test_a_killed_run_resumes(saved, tmp_path, request):
@@ -251,8 +277,12 @@ def test_a_killed_run_resumes(saved, tmp_path, request):
     with subprocess.Popen([sys.executable, "-c", start, *line]) as process:
         while process.poll() is None and not (tmp_path / "span-0003.bin").exists():
             time.sleep(0.005)
-        for member in [psutil.Process(process.pid), *psutil.Process(process.pid).children()]:
-            member.kill()
+        workers = psutil.Process(process.pid).children()
+        process.kill()
+    deadline = time.monotonic() + 60
+    while any(map(is_alive, workers)) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert workers and not any(map(is_alive, workers))
     finished = {int(file.stem[5:]) for file in tmp_path.glob("span-*.bin")}
     tasks = request.getfixturevalue("tasks")
     assert CliRunner().invoke(app, line).exit_code == 0
