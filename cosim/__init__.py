@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from agents.agent import Coordinator as Coordinator
     from cosim.analysis.analyze import analyze as analyze
     from cosim.analysis.convergence import equilibrium as equilibrium
+    from cosim.capacity.hosting import hosting as hosting
+    from cosim.curves.tune import tune as tune
     from cosim.errors import CosimWarning as CosimWarning
     from cosim.errors import RunError as RunError
     from cosim.extensions import register_clock as register_clock
@@ -47,12 +49,14 @@ _HOMES = {
     "compare": "cosim.report.comparison",
     "equilibrium": "cosim.analysis.convergence",
     "flow": "cosim.powerflow",
+    "hosting": "cosim.capacity.hosting",
     "load_result": "cosim.result",
     "load_scenario": "cosim.setup.resolving",
     "register_clock": "cosim.extensions",
     "register_rule": "cosim.extensions",
     "run": "cosim.running",
     "sweep": "cosim.sweeps.sweep",
+    "tune": "cosim.curves.tune",
     "verify": "cosim.verification.verify",
 }
 __all__ = list(_HOMES)

@@ -19,6 +19,7 @@ KINDS = (
     "voltage_change",
     "unbalance",
     "tap_operations",
+    "curtailment",
     "trips",
     "ringing",
     "scatter",

@@ -383,6 +383,14 @@ def _engine_class(setup: Setup) -> type[Engine]:
     return CompiledEngine
 
 
+def on_quicker_engine(setup: Setup) -> Setup:
+    """The compiled one, if all the rules are built in."""
+    if any(unit.rule not in BUILT_IN for stage in setup.stages.values() for unit in stage.units):
+        return setup
+    run = setup.scenario.run.model_copy(update={"engine": "compiled"})
+    return replace(setup, scenario=setup.scenario.model_copy(update={"run": run}))
+
+
 def _could_be_compiled(setup: Setup) -> bool:
     if _engine_class(setup) is not SimpyEngine:
         return False

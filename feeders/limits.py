@@ -19,3 +19,5 @@ MOST_CURVE_POINTS = 12
 """That an inverter holds."""
 MOST_TALKING = 1500
 """Inverters under one rule that needs neighbours or a coordinator."""
+MOST_DESIGNED = 1500
+"""Inverters whose curves are designed together."""

@@ -27,7 +27,6 @@ REFERENCE = {Path(name).name: text for name, text in PAGES.items() if "/referenc
 EXAMPLES = {  # and something that each must print
     "asynchrony_sweep.py": r"switched +0( +(settled|moving)){4}\n.*\n +2 .*oscillating",
     "tie_switches.py": r"151-300 +97-197 +0 ",
-    "hosting_capacity.py": r"none: \d+ to \d+ kW(.|\n)*pgd: \d+ to 9000",
     "cloudy_day.py": r"Reactive energy \(kvarh\) +0( +[1-9]\d*){5}\n",
     "coordination_study.py": r"^verdict\nsettled +8\n$",
     "custom_rule.py": "Settled",

@@ -12,13 +12,11 @@ from agents.equipment.device_control import MAIN, ON_WHEN_HIGH, REGULATOR
 from agents.terminal import HIGHEST, LOWEST
 from agents.ticks import to_seconds, to_ticks
 from cosim.engine.rest import HUNTS, WOULD_TRIP, IdleEngine, Settler
-from cosim.profiles import sampling
+from cosim.profiles.totals import weighted_levels
 from cosim.setup.resolved import Setup
 from cosim.stability.steps import Steps
 from cosim.verdict.oscillations import INTERACTION, TRIPS, kind_of, narrow_band
 from feeders.errors import PowerFlowError, some
-from feeders.flow.compiling import compiler
-from feeders.model import Floats, Integers
 
 _MOMENTS = 288
 _SLIVER = 1.05  # OpenDSS's own idea of a step is this close to the real one
@@ -48,17 +46,10 @@ def expected_hunting(setup: Setup, steps: Steps) -> list[dict[str, Any]]:
     return [each._asdict() for each in found.values()]
 
 
-@compiler(sampling, entry=True)
-def _total_sun(bank: Any, channels: Integers, times_s: Floats, totals: Floats) -> None:
-    for k in range(len(times_s)):
-        sampling.sample(bank, times_s[k])
-        for channel in channels:
-            totals[k] += bank.levels[channel]
-
-
 def _sunniest(setup: Setup, first: int, last: int) -> int:
-    times_s, totals = np.linspace(to_seconds(first), to_seconds(last), _MOMENTS), np.zeros(_MOMENTS)
-    _total_sun(setup.profiles.drive.bank(), setup.profiles.sun, times_s, totals)
+    times_s = np.linspace(to_seconds(first), to_seconds(last), _MOMENTS)
+    bank = setup.profiles.drive.bank()
+    totals = weighted_levels(bank, [(setup.profiles.sun, 1.0)], times_s)[:, 0]
     return to_ticks(round(float(times_s[totals.argmax()]))) if np.ptp(totals) else first
 
 

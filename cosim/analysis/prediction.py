@@ -33,7 +33,7 @@ def predict(setup: Setup, steps: Steps, loop: Loop) -> list[dict[str, Any]]:
     is_ac = setup.scenario.grid.model == "ac"
     is_small = len(mu) <= QUICK_UP_TO
     rest = find_equilibrium(setup, loop.stage, list(mu), hold_devices=True) if is_small else None
-    gain = _ac_gain(setup, loop, mu, rest.q_kvar if rest else np.zeros(len(mu))) if is_ac else 1.0
+    gain = ac_gain(setup, loop, mu, rest.q_kvar if rest else np.zeros(len(mu))) if is_ac else 1.0
     guarantee = loop.guarantee(mu, loop.fleet)
     best = rest.optimum if rest else None
     if best:
@@ -121,7 +121,7 @@ def _step(unit: Unit, steps: Steps) -> float:
     return unit.mu * steps.norm(unit) if unit.mu else unit.step or steps.default
 
 
-def _ac_gain(setup: Setup, loop: Loop, mu: Floats, q_kvar: Floats) -> float:
+def ac_gain(setup: Setup, loop: Loop, mu: Floats, q_kvar: Floats) -> float:
     """How much more the AC voltages respond than the linear ones, in the loop's strongest mode."""
     acting = np.zeros(len(mu))
     acting[loop.acting] = 1.0

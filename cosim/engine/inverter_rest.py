@@ -217,12 +217,7 @@ class Relaxation:
 
     def _pull(self) -> Pull:
         terminals, trial, members = self._engine.core.terminals, self._trial, self._members
-        low, high = (
-            self._outputs(
-                np.column_stack([side * trial["controller"]["kva"], terminals[:, CAP_KW]])
-            )[members, 0]
-            for side in (-1, 1)
-        )
+        low, high = reach_kvar(self._engine)[:, members]
         error = (self._readings() ** 2 - trial["controller"]["v_ref"] ** 2)[members]
         q_kvar = np.clip(terminals[members, TARGET_KVAR], low, high)
         return Pull(q_kvar, error, trial["controller"]["cost"][members], low, high)
@@ -236,6 +231,18 @@ class Relaxation:
             switching = setup.initial.feeder.switching._replace(closed=closed)
             self._strides = key, Strides(setup, switching, self._members, mu)
         return self._strides[1]
+
+
+def reach_kvar(engine: Engine) -> Floats:
+    """The least that each inverter could deliver now, and below that the most."""
+    core, ends = engine.core, []
+    for side in (-1, 1):
+        commands = np.column_stack(
+            [side * core.fleet["controller"]["kva"], core.terminals[:, CAP_KW]]
+        )
+        _deliver(core.fleet, core.terminals.copy(), core.bank.levels[core.sun_channels], commands)
+        ends.append(commands[:, 0])
+    return np.array(ends)
 
 
 def _settles(stage: Stage) -> Flags:

@@ -14,6 +14,7 @@ from cosim.engine.base import Engine
 from cosim.engine.inverter_rest import FOR_EVER, Relaxation, compiled
 from cosim.results.recorder import Recorder
 from cosim.setup.events import Happening, Stage
+from cosim.setup.fleet import Unit
 from cosim.setup.resolved import Setup
 from feeders.model import Flags, Floats, Integers
 
@@ -64,6 +65,10 @@ class IdleEngine(Engine):
 
     def run(self, until: int) -> None:
         self.try_solve(until)
+
+    def replace_inverter(self, i: int, unit: Unit, mu: float) -> None:
+        """Without a change of `stage`."""
+        self._set_inverter(i, unit, mu)
 
 
 class Settler:

@@ -133,6 +133,14 @@ class FlowRecord:
             self.flows = self.flows._replace(gauges=self._panel.wired_to(model))
         return self.flows
 
+    def failing_percent(self) -> dict[str, float]:
+        """For each rated branch, the loading above which a run fails."""
+        is_mild = self._set_limit is None
+        return {
+            b.name: math.inf if b.has_default_rating and is_mild else self._limit
+            for b in self._rated
+        }
+
     def loading_percent(self) -> dict[str, float]:
         """Of each rated branch, in the last solution."""
         return self._by_name(self.flows.gauges.squared_loadings)

@@ -181,20 +181,33 @@ def _unbalance(tally: Tally, solver: kernels.Solver, tick: int) -> None:
             record.value, record.node, record.tick = largest, i, tick
 
 
+@compiler(*MODULES, fast=True, inline=True)
+def _across_pu(pair: Any, solver: kernels.Solver) -> float:
+    i, j, slots, gains = pair.node, pair.other, solver.node_slots, solver.node_gains
+    across = pair.gain * (kernels.phasor(solver, i) - kernels.phasor(solver, j))
+    if not solver.progress[0].is_linear:
+        return math.sqrt(across.real**2 + across.imag**2)
+    unloaded = gains[i] * solver.no_load[slots[i]] - gains[j] * solver.no_load[slots[j]]
+    return kernels.magnitude(solver, across, pair.gain * unloaded)
+
+
+@compiler(*MODULES, entry=True)
+def read_values(tally: Tally, solver: kernels.Solver, values: Floats) -> None:
+    """The voltages that count, in the order of the excursions' slots; NaN for the other slots."""
+    voltage, count = solver.voltage_pu, len(solver.voltage_pu)
+    for i in range(count):
+        values[i] = math.nan if tally.ignored[i] else voltage[i] * tally.scale[i]
+    for k in range(tally.totals[0].live_pairs):
+        values[count + k] = _across_pu(tally.pairs[k], solver)
+
+
 @compiled
 def _take_in_pairs(tally: Tally, solver: kernels.Solver, voltage: Floats, tick: int) -> None:
     """A pair counts as its first node, and no node counts twice."""
     totals, counted = tally.totals[0], -1
-    slots, gains, no_load = solver.node_slots, solver.node_gains, solver.no_load
     for k in range(totals.live_pairs):
         pair = tally.pairs[k]
-        i, j = pair.node, pair.other
-        across = pair.gain * (kernels.phasor(solver, i) - kernels.phasor(solver, j))
-        if solver.progress[0].is_linear:
-            unloaded = pair.gain * (gains[i] * no_load[slots[i]] - gains[j] * no_load[slots[j]])
-            value = kernels.magnitude(solver, across, unloaded)
-        else:
-            value = math.sqrt(across.real**2 + across.imag**2)
+        i, j, value = pair.node, pair.other, _across_pu(pair, solver)
         pair.value, low, high = value, tally.band[0, i], tally.band[1, i]
         totals.low, totals.high = min(totals.low, value), max(totals.high, value)
         for end, sign in enumerate((-1.0, 1.0)):

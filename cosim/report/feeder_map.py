@@ -1,4 +1,4 @@
-"""The feeder drawn and coloured by voltage or loading, at a few moments of a run."""
+"""The feeder drawn and coloured: by voltage or loading at moments of a run, or bus by bus."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -72,6 +72,10 @@ def map_figure(setup: Setup, views: Sequence[View], band: tuple[Floats, Floats])
         layer.append(_captions([(feeder.switchable[i], closed[i]) for i in captioned], xy))
         data += under([k], [trace for trace in layer if trace["x"]])
 
+    return _framed(data, xy)
+
+
+def _framed(data: list[Trace], xy: Positions) -> Figure:
     width, height = np.ptp(list(xy.values()), axis=0)
     aspect = float(height / width) if width else 1.0
     return figure(
@@ -83,6 +87,20 @@ def map_figure(setup: Setup, views: Sequence[View], band: tuple[Floats, Floats])
         xaxis={"visible": False},
         yaxis={"visible": False, "scaleanchor": "x"},
     ) | {"aspect": aspect}
+
+
+def bus_map(feeder: Feeder, sets: Sequence[tuple[Sequence[str], Trace]]) -> Figure:
+    """Each set of buses comes with the keys of its trace."""
+    xy = _centred(bus_positions(feeder))
+    wires = [b for b in feeder.switchable if b.closed] + list(feeder.fixed_branches)
+    sources = [source.bus for source in feeder.sources]
+    data = [
+        _segments(wires[:_MOST_BRANCHES], xy, "line", color="#8a8a8a", width=1.2)
+        | {"showlegend": False},
+        _markers(sources, xy, "source", symbol="square-open", size=20, color="#000000"),
+    ]
+    data += [_markers(buses, xy, "") | keys for buses, keys in sets]
+    return _framed(data, xy)
 
 
 def _voltages(

@@ -1,4 +1,4 @@
-"""The findings about a scenario's limits on voltage and on taps, and about lost load."""
+"""The findings about a scenario's limits on voltage, taps and curtailment, and about lost load."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -10,6 +10,7 @@ import pandas as pd
 from agents.ticks import to_seconds
 from cosim.findings import FAIL, WARNING, Finding, counted
 from cosim.metering import excursions
+from cosim.metering.inverter_figures import by_plant
 from cosim.metering.operations import REGULATOR
 from cosim.metering.service_voltages import volts_per_unit
 from cosim.metering.voltages import place_name
@@ -19,6 +20,8 @@ from cosim.time_style import TimeStyle, lasting
 from feeders.errors import some
 from feeders.flow.admittance import energised_ports, incidence
 from feeders.model import Flags
+
+ROUNDING_PERCENT = 1e-4
 
 
 class Supply(NamedTuple):
@@ -88,6 +91,19 @@ def tap_findings(setup: Setup, devices: pd.DataFrame) -> Iterator[Finding]:
         sentence = f"Regulator {name} made {counted(count, 'tap operation')}; the limit is {most}."
         sentence += f" {over} tap changers are over it." if over > 1 else ""
         yield Finding("tap_operations", FAIL, name, None, float(count), "operations", sentence)
+
+
+def curtailment_findings(setup: Setup, inverters: pd.DataFrame) -> Iterator[Finding]:
+    if (most := setup.scenario.limits.curtailment_percent) is None:
+        return
+    plants = by_plant(inverters[[unit.battery is None for unit in setup.units]])
+    if over := int((plants["curtailed_percent"] > most + ROUNDING_PERCENT).sum()):
+        name, percent = plants.loc[
+            plants["curtailed_percent"].idxmax(), ["plant", "curtailed_percent"]
+        ]
+        sentence = f"The plant at {name} lost {percent:.3g}% of its energy; the limit is {most:g}%."
+        sentence += f" {over} plants are over it." if over > 1 else ""
+        yield Finding("curtailment", FAIL, name, None, float(percent), "%", sentence)
 
 
 def lost_load(

@@ -309,6 +309,7 @@ class Recorder:
         yield from self.flows.findings(times)
         yield from limit_findings.voltage_findings(setup, tally.excursions, summary)
         yield from limit_findings.tap_findings(setup, tables["devices"])
+        yield from limit_findings.curtailment_findings(setup, tables["inverters"])
         yield from limit_findings.unchecked_limits(setup, tally.excursions, summary)
         yield from control_findings.hunting_findings(cycles, times)
         yield from control_findings.trip_findings(setup, tables["inverters"], events, summary)

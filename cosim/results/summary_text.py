@@ -17,6 +17,7 @@ _FAULTS = {
     "voltage_change": "the voltage steps too far",
     "unbalance": "the unbalance is too high",
     "tap_operations": "taps move too often",
+    "curtailment": "too much energy is curtailed",
 }
 _CAUSES = {
     "inverters": "the inverters' own control",

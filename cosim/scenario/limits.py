@@ -45,3 +45,4 @@ class Limits(Table):
     unbalance_percent: Positive | None = None
     loading_percent: Positive | None = None
     tap_operations: Count | None = None
+    curtailment_percent: Annotated[float, BeforeValidator(number(0, 100))] | None = None

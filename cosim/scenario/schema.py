@@ -1,7 +1,7 @@
 """The keys of a scenario; docs/reference/scenario.md describes them."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextvars import ContextVar
 from dataclasses import fields
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,6 +12,7 @@ from pydantic import (
     Field,
     PlainValidator,
     SerializeAsAny,
+    TypeAdapter,
     create_model,
 )
 
@@ -98,6 +99,25 @@ _probability = number(0, 1)
 Time = Annotated[float, BeforeValidator(_time)]
 RuleName = Annotated[str, _registered("rule", RULES, [MODEL])]
 ShortCurve = Annotated[Curve, Field(max_length=MOST_POINTS)]
+_SHORT_CURVE = TypeAdapter[Any](ShortCurve)
+_CURVES_BY_BUS = TypeAdapter[Any](dict[Name, ShortCurve])
+
+
+def _curve_setting(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return None if value is None else _SHORT_CURVE.validate_python(value)
+    if any(isinstance(entry, Mapping) for entry in value.values()):
+        raise ValueError(
+            'put each node in quotes, as in { "32.3" = [[0.92, 0.44], [1.08, -0.44]] }'
+        )
+    table = _CURVES_BY_BUS.validate_python(dict(value))
+    if len(table) < len(value):
+        raise ValueError("names one bus twice; keep one curve")
+    return table
+
+
+CurveSetting = Annotated[object, BeforeValidator(_curve_setting)]
+"""A curve, or {bus: curve}."""
 Names = Many[Name]
 Parameters = Annotated[tuple[float, ...] | dict[str, Any] | None, BeforeValidator(as_parameters)]
 
@@ -170,7 +190,7 @@ class Group(Table):
     curtailment_weight: Annotated[Setting, setting(number(0))] = None
 
     category: Annotated[str, choice("category", "a", "b")] | None = None
-    volt_var: ShortCurve | None = None
+    volt_var: CurveSetting = None
     volt_watt: ShortCurve | None = None
     watt_var: ShortCurve | None = None
     response_time: Annotated[Setting, setting(_time)] = None
@@ -252,6 +272,8 @@ def _changeable(key: str) -> tuple[Any, None]:
             raise ValueError("must be one number; use an event with `inverters` for each value")
         return value
 
+    if key == "volt_var":
+        return ShortCurve | None, None
     if key in _FIXED_KEYS:
         return Annotated[None, BeforeValidator(refuse)], None
     info = Group.model_fields[key]

@@ -191,6 +191,10 @@ def _standard_faults(group: Group) -> Faults:
 
 def _unit_faults(given: dict[str, Any]) -> Faults:
     """Of a group's keys, or of those that an event sets."""
+    if isinstance(given["volt_var"], dict):
+        each = (_unit_faults(given | {"volt_var": curve}) for curve in given["volt_var"].values())
+        yield from dict.fromkeys(fault for faults in each for fault in faults)
+        return
     for key in ("volt_var", "volt_watt", "watt_var"):
         most_x = MOST_PU if key == "watt_var" else math.inf
         if any(not (0 <= x <= most_x and abs(y) <= 2) for x, y in given[key] or ()):

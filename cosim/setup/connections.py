@@ -1,7 +1,7 @@
 """Where a group's inverters connect."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
@@ -16,6 +16,8 @@ from feeders.io.document import Document
 from feeders.model import Bus, Connection, Load, Port, locate
 
 _PV_PREFIX = "pvsystem."
+Kept = Mapping[int, Sequence[int]]
+"""For some groups, by number: the only entries of `buses` that get inverters."""
 
 
 class Entry(NamedTuple):
@@ -39,8 +41,8 @@ def takes_over(group: Group) -> bool:
 
 
 class Sites:
-    def __init__(self, circuit: Circuit, network: Network) -> None:
-        self.feeder = circuit.feeder
+    def __init__(self, circuit: Circuit, network: Network, kept: Kept | None = None) -> None:
+        self.feeder, self.kept = circuit.feeder, kept or {}
         self.taken_over: set[int] = set()
         """Positions in the feeder's loads."""
         self._circuit, self._network = circuit, network
@@ -54,6 +56,8 @@ class Sites:
     def placed(self, document: Document, number: int, group: Group, seed: int) -> dict[int, Entry]:
         """The entries by their position in `buses`. A larger sample contains every smaller one."""
         entries = dict(enumerate(self._entries(document, number, group)))
+        if number in self.kept:
+            return {k: entries[k] for k in self.kept[number]}
         place, size = ("inverters", number, "sample"), group.sample
         if size is None or not entries:
             return entries

@@ -284,7 +284,9 @@ class _GroupBuilder:
         keys = [f.name for f in fields(Standard) if getattr(self.group, f.name) is not None]
         count = len(self.seats)
         columns = {
-            key: self._optional(key) if key in NUMERIC_KEYS else [getattr(self.group, key)] * count
+            key: self._optional(key)
+            if key in NUMERIC_KEYS or isinstance(getattr(self.group, key), dict)
+            else [getattr(self.group, key)] * count
             for key in keys
         }
         return [{key: column[i] for key, column in columns.items()} for i in range(count)]
@@ -376,7 +378,7 @@ class _GroupBuilder:
             with self.document.at("inverters", self.number, key):
                 bus, phases = locate(self.sites.feeder.buses, text)
                 chosen = [i for i in at_bus[bus.name] if bus.covers(phases, self.seats[i].port)]
-                if not chosen and self.group.sample is None:
+                if not chosen and self.group.sample is None and self.number not in self.sites.kept:
                     raise InputError(f"the group has no inverter at {text!r}; add it to `buses`")
                 for i in chosen:
                     values[i] = table[text]

@@ -14,7 +14,7 @@ from cosim.scenario.includes import expand_includes
 from cosim.scenario.schema import Scenario
 from cosim.setup.agents import check_agents
 from cosim.setup.checks import check_consistency, check_size, unused_keys
-from cosim.setup.connections import Sites
+from cosim.setup.connections import Kept, Sites
 from cosim.setup.equipment_names import Names
 from cosim.setup.events import Stage
 from cosim.setup.fleet import Unit, build_fleet
@@ -45,7 +45,9 @@ def load_scenario(source: ScenarioLike, changes: Mapping[str, Any] | None = None
     return prepare(source, changes).scenario
 
 
-def prepare(source: ScenarioLike, changes: Mapping[str, Any] | None = None) -> Setup:
+def prepare(
+    source: ScenarioLike, changes: Mapping[str, Any] | None = None, kept: Kept | None = None
+) -> Setup:
     document, file = open_scenario(source, changes)
     folder = file.parent if file else Path()
     notes, lists = expand_includes(document, folder)
@@ -54,13 +56,15 @@ def prepare(source: ScenarioLike, changes: Mapping[str, Any] | None = None) -> S
     setup = None
     if not any(place in (("feeder",), ("feeder", "source")) for place, _ in document.faults):
         with document.at("feeder", "source"):
-            setup = _resolve(document, scenario, [*filter(None, [file]), *lists], notes)
+            setup = _resolve(document, scenario, [*filter(None, [file]), *lists], notes, kept)
     document.raise_faults()
     assert setup is not None
     return setup
 
 
-def _resolve(document: Document, scenario: Scenario, inputs: list[Path], notes: list[str]) -> Setup:
+def _resolve(
+    document: Document, scenario: Scenario, inputs: list[Path], notes: list[str], kept: Kept | None
+) -> Setup:
     settings = scenario.feeder
     from_file = document.text and ("feeder", "source") not in document.overridden
     source = settings.source
@@ -80,7 +84,7 @@ def _resolve(document: Document, scenario: Scenario, inputs: list[Path], notes: 
         bypass_regulators=settings.regulators == "bypass",
         capacitors_off=settings.capacitors == "off",
     )
-    sites = Sites(circuit, circuit.network(state.switching))
+    sites = Sites(circuit, circuit.network(state.switching), kept)
     groups = scenario.inverters
     units = build_fleet(document, groups, sites, scenario.run, scenario.grid.period)
     units = share_frames(document, scenario, units, notes)

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +14,21 @@ from feeders.errors import InputError
 
 FORMAT = 1
 _NAME = "finished.jsonl"
+_FILES = ("runs.csv", "report.html")
 Rows = dict[str, dict[str, Any]]
 
 
 class SweepFolder:
-    def __init__(self, folder: Path, plan: Plan, force: bool) -> None:
+    def __init__(
+        self, folder: Path, plan: Plan, force: bool, files: Sequence[str] = _FILES
+    ) -> None:
         self.folder, self._path = folder, folder / _NAME
         self.rows: Rows = {}
         if self._path.exists() and not force:
             self._read(plan)
             return
         had_one = self._path.exists()
-        claim(folder, [_NAME, "runs.csv", "report.html"], force, plan.inputs)
+        claim(folder, [_NAME, *files], force, plan.inputs)
         for old in (folder / "runs").glob("*") if had_one else ():
             is_needed = any(path.resolve().is_relative_to(old.resolve()) for path in plan.inputs)
             if re.fullmatch("[0-9a-f]{16}", old.name) and not is_needed:
@@ -60,7 +64,7 @@ class SweepFolder:
         if stale := self.rows.keys() - {case.key for case in plan.cases}:
             raise InputError(
                 f"{self.folder}: the inputs have changed, and {len(stale):,} of its "
-                f"{len(self.rows):,} finished runs are not part of this sweep; "
+                f"{len(self.rows):,} finished runs are not part of this study; "
                 "write elsewhere, or pass --force (force=True) to start again"
             )
         if whole != content:  # a kill or a full disk cut the last line short

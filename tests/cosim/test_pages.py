@@ -34,6 +34,11 @@ def folder(saved, tmp_path_factory):
     cosim.compare([path / "a", path / "b"], path / "comparison.html")
     vary = {"inverters.buses": [ODD, FORMULA], "inverters.delay": [0, 1, 4]}
     cosim.sweep(case, vary, changes={"inverters.jitter": 0.3}, seeds=2, jobs=1, out=path / "sweep")
+    plant = {"name": "candidate", "buses": [ODD, FORMULA], "kw": 900, "kva": 2000, "rule": "none"}
+    cosim.hosting(scenario(feeder, plant), path / "hosting", jobs=1)
+    cosim.hosting(scenario(feeder, plant), path / "placements", placements=2, jobs=1)
+    plant |= {"rule": "volt_var", "profile": {"values": [0.2, 1, 0.5], "step": 100}}
+    cosim.tune(scenario(feeder, plant, duration=200), path / "tuned", jobs=1)
     return path
 
 
@@ -64,6 +69,17 @@ def test_a_page_draws_offline_and_shows_names_as_typed(browser, folder, name):
     assert any(ODD in text for text in page.locator(shown).all_text_contents())
     assert not page.locator("body b").count()
     assert not trouble
+
+
+@pytest.mark.parametrize("name", ["hosting", "placements", "tuned"])
+def test_a_search_has_a_page_that_draws_on_a_phone(browser, folder, name):
+    page, trouble = browser.new_page(offline=True, viewport={"width": 390, "height": 800}), []
+    page.on("pageerror", trouble.append)
+    page.goto((folder / name / "report.html").as_uri())
+    page.wait_for_function(f"{PLOTS}.length && {PLOTS}.every(f => f.querySelector('svg'))")
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+    assert not trouble and not page.locator("body b").count()
+    assert name != "hosting" or ODD in page.locator("td").all_text_contents()
 
 
 @pytest.mark.parametrize("name", PAGES)

@@ -1,0 +1,1 @@
+"""Hosting capacity: how much PV fits at each bus, or spread over the loads."""

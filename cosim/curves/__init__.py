@@ -1,0 +1,1 @@
+"""Design volt-var curves and response times for one feeder."""

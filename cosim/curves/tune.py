@@ -1,0 +1,195 @@
+"""`cosim tune`: a design for each response time, the best of them, and what it is compared with."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cosim.curves import exports
+from cosim.curves.designing import BEST, BOUND, DEFAULT, DESIGN, GIVEN, NONE, CurvesTask
+from cosim.curves.layout import lay_out
+from cosim.curves.observing import Aim
+from cosim.errors import warn
+from cosim.results.csv_tables import csv_text
+from cosim.results.folder import FEEDER_COPY, profile_bytes, stored_form, write_whole
+from cosim.scenario.files import ScenarioLike
+from cosim.scenario.schema import Scenario
+from cosim.setup.resolved import Setup
+from cosim.setup.resolving import prepare
+from cosim.sweeps.dispatch import check_workers
+from cosim.sweeps.studies import Means, Row, finish_all, key_of, writing
+from cosim.sweeps.worker_inputs import Packer
+from feeders.errors import InputError
+
+RESPONSE_TIMES_S = (1.0, 2.0, 5.0, 10.0, 20.0, 45.0, 90.0)
+_BOUND_RESPONSE_S = 5.0
+_FEWEST_SOLVES = 48
+_FILES = (
+    "comparison.csv",
+    "curves.csv",
+    "scenario.toml",
+    "report.html",
+    FEEDER_COPY,
+    exports.SCRIPT,
+)
+
+
+class Tuning(NamedTuple):
+    comparison: pd.DataFrame
+    curves: pd.DataFrame
+    scenario: Scenario | None
+    """With the design in it; None if no design was stable."""
+
+
+def tune(
+    scenario: ScenarioLike,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    changes: Mapping[str, Any] | None = None,
+    per_group: bool = False,
+    target_pu: float = 1.0,
+    var_weight: float = 0.0,
+    check: Mapping[str, Any] | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    force: bool = False,
+    progress: bool = False,
+) -> Tuning:
+    """Design the curves and the response time of every inverter that is on volt-var.
+
+    `check` has changes, such as another day's sun, under which the result is then judged.
+    """
+    check_workers(jobs, scheduler)
+    aim, setup = _aim(target_pu, var_weight), prepare(scenario, changes)
+    layout, marked = lay_out(setup, per_group)
+    other = prepare(scenario, {**(changes or {}), **check}) if check else None
+    _check_runs(setup, other)
+    packer, means = (
+        Packer(),
+        Means(None if out is None else Path(out), force, jobs, scheduler, progress),
+    )
+    (key, _, data), (other_key, _, other_data) = (
+        packer.add(setup),
+        packer.add(other) if other else (None,) * 3,
+    )
+    warn(dict.fromkeys([*setup.notes, *(other.notes if other else ())]))
+
+    dead_s = max(marked.units[i].settings.reaction_time or 0.0 for i in layout.inverters)
+    times_s = [time for time in RESPONSE_TIMES_S if time > dead_s]
+    kinds = [(DESIGN, time) for time in reversed(times_s)]
+    kinds += [
+        (BOUND, max(_BOUND_RESPONSE_S, *times_s[:1], 0)),
+        (NONE, 0.0),
+        (DEFAULT, 0.0),
+        (GIVEN, 0.0),
+    ]
+    tasks: dict[str, Any] = {
+        key_of(key, other_key, per_group, aim, kind): CurvesTask(
+            data, other_data, layout, aim, *kind
+        )
+        for kind in kinds
+    }
+    files = [
+        *_FILES,
+        *exports.SINGLE_PHASE,
+        *stored_form(setup.scenario)[1],
+        *exports.units_of(marked, layout.inverters),
+    ]
+    with writing(means.out):
+        done = finish_all(tasks, packer.payload, [setup, other or setup], files, means)
+        rows = dict(zip(kinds, done, strict=True))
+        designs = {time: rows[DESIGN, time] for time in times_s if rows[DESIGN, time]}
+        shown: dict[str, Row] = {
+            kind: row | {"time": time}
+            for (kind, time), row in rows.items()
+            if kind != DESIGN and row
+        }
+        tuned = None
+        if designs:
+            time_s = min(designs, key=lambda time: designs[time]["seen_cost"])
+            shown[DESIGN] = designs[time_s] | {"time": time_s}
+            shown |= {BEST: shown[DESIGN]["best"]} if "best" in shown[DESIGN] else {}
+            tuned = prepare(
+                layout.designed(setup.scenario, np.array(shown[DESIGN]["design"]), time_s)
+            )
+        if shown[GIVEN]["course"] == shown[DEFAULT]["course"]:
+            del shown[GIVEN]
+        gangs = exports.units_of(tuned, layout.inverters) if tuned else {}
+        result = Tuning(
+            _comparison(shown), exports.curves_table(gangs), tuned.scenario if tuned else None
+        )
+        if means.out is not None:
+            from cosim.report.tuning import render_tuning
+
+            texts = {"comparison.csv": csv_text(result.comparison.reset_index())}
+            courses = {kind: shown[kind]["course"] for kind in result.comparison.index}
+            costs = {time: rows[DESIGN, time].get("seen_cost", math.nan) for time in times_s}
+            texts["report.html"] = render_tuning(
+                setup, result[:2], courses, costs, aim.target_pu, check
+            )
+            if tuned:
+                texts |= _design_files(means.out, tuned, gangs, result.curves)
+            for name, text in texts.items():
+                write_whole(means.out / name, text)
+    return result
+
+
+def _aim(target_pu: Any, var_weight: Any) -> Aim:
+    if not (isinstance(target_pu, int | float) and 0.9 <= target_pu <= 1.1):
+        raise InputError(f"the target must be a voltage from 0.9 to 1.1 pu, not {target_pu!r}")
+    if not (isinstance(var_weight, int | float) and 0 <= var_weight < math.inf):
+        raise InputError(f"the weight of reactive power must be 0 or more, not {var_weight!r}")
+    return Aim(float(target_pu), float(var_weight))
+
+
+def _check_runs(setup: Setup, other: Setup | None) -> None:
+    for each in filter(None, (setup, other)):
+        if each.scenario.run.duration < _FEWEST_SOLVES * each.scenario.grid.period:
+            raise InputError(
+                f"a design needs a run of at least {_FEWEST_SOLVES} periods; raise run.duration"
+            )
+    if other is None:
+        return
+    if [(u.name, u.group, u.rule) for u in other.units] != [
+        (u.name, u.group, u.rule) for u in setup.units
+    ]:
+        raise InputError(
+            "the check changes which inverters there are; change only their conditions"
+        )
+    same_seed = other.scenario.model_copy(
+        update={"run": other.scenario.run.model_copy(update={"seed": setup.scenario.run.seed})}
+    )
+    if same_seed == setup.scenario != other.scenario and not setup.profiles.drive.is_synthetic:
+        raise InputError("another seed changes only a synthetic sun; check with another profile")
+    if other.scenario == setup.scenario:
+        raise InputError("the check changes nothing; give another seed or profile, or leave it out")
+
+
+def _comparison(shown: dict[str, Row]) -> pd.DataFrame:
+    order = [kind for kind in (NONE, DEFAULT, GIVEN, BOUND, DESIGN, BEST) if kind in shown]
+    rows = [
+        {"response_time_s": shown[k].get("time") or math.nan} | shown[k]["figures"] for k in order
+    ]
+    return pd.DataFrame(rows, pd.Index(order, name="settings"))
+
+
+def _design_files(
+    folder: Path, tuned: Setup, gangs: dict[str, Any], curves: pd.DataFrame
+) -> dict[str, str]:
+    text, copies = stored_form(tuned.scenario)
+    for name, profile in copies.items():
+        (folder / name).write_bytes(profile_bytes(profile))
+    (folder / "settings").mkdir(exist_ok=True)
+    texts = {"scenario.toml": text, "curves.csv": csv_text(curves), **exports.SINGLE_PHASE}
+    texts |= {} if tuned.loaded.is_builtin else {FEEDER_COPY: tuned.loaded.text}
+    if tuned.feeder.single_phase:
+        warn(
+            [f"a single-phase equivalent has no OpenDSS model, so {exports.SCRIPT} is not written"]
+        )
+    else:
+        texts[exports.SCRIPT] = exports.script_text(tuned, gangs)
+    return texts | {name: exports.settings_text(tuned, units) for name, units in gangs.items()}
