@@ -86,7 +86,6 @@ class Core(NamedTuple):
 def _inject(core: Core, tick: int) -> int:
     """Put each inverter's output into the solver. Returns −1, or one whose is not a number."""
     levels, power_kva, pace = core.bank.levels, core.solver.ports.power_kva, core.pace[0]
-    kvar = generated = curtailed = clipped = 0.0
     is_same = True
     for i in range(len(core.fleet)):
         inverter, terminal, sun = core.fleet[i], core.terminals[i], levels[core.sun_channels[i]]
@@ -96,17 +95,7 @@ def _inject(core: Core, tick: int) -> int:
         p_kw, q_kvar = deliver(inverter, terminal, sun, tick)
         is_same = is_same and complex(p_kw, q_kvar) == power_kva[i]
         core.p_kw[i], core.q_kvar[i], power_kva[i] = p_kw, q_kvar, complex(p_kw, q_kvar)
-        if inverter.power_stage.has_battery:
-            kvar += abs(q_kvar)
-        elif inverter.running:
-            kvar, generated = kvar + abs(q_kvar), generated + p_kw
-            curtailed += terminal[columns.AVAILABLE_KW] - p_kw
-            if not terminal[columns.CUT_OUT]:
-                clipped += terminal[columns.OFFERED_KW] - terminal[columns.AVAILABLE_KW]
     pace.is_solved &= is_same
-    rates = core.tally.rates
-    rates[voltages.KVAR], rates[voltages.GENERATED] = kvar, generated
-    rates[voltages.CURTAILED], rates[voltages.CLIPPED] = curtailed, clipped
     return -1
 
 
@@ -129,13 +118,11 @@ def _follow_profiles(core: Core) -> None:
 
 @compiled
 def _note_real_outputs(core: Core) -> None:
-    solver, rates = core.solver, core.tally.rates
+    solver = core.solver
     for k in range(len(core.yielding)):
         i = core.yielding[k]
         if not solver.ports.windows[i, 0] < solver.port_pu[i] ** 2 <= solver.ports.windows[i, 1]:
             kva = injection.delivered(solver.ports, i, solver.u)
-            rates[voltages.GENERATED] += kva.real - core.p_kw[i]
-            rates[voltages.KVAR] += abs(kva.imag) - abs(core.q_kvar[i])
             core.p_kw[i], core.q_kvar[i] = kva.real, kva.imag
 
 

@@ -8,13 +8,6 @@ from agents.records import record_type, to_record
 from cosim.setup.resolved import Setup
 
 _ENERGIES = ("charged_kwh", "discharged_kwh", "stored_kwh")
-_OF_THE_SUN = [
-    "available_kwh",
-    "generated_kwh",
-    "curtailed_kwh",
-    "curtailed_percent",
-    "clipped_kwh",
-]
 
 
 def new_batteries(setup: Setup) -> np.ndarray:
@@ -46,11 +39,9 @@ def figures(batteries: np.ndarray) -> dict[str, float]:
 
 
 def added_to(inverters: pd.DataFrame, batteries: np.ndarray) -> pd.DataFrame:
-    """A battery neither generates nor is curtailed, so its row has these energies instead."""
     if not len(batteries):
         return inverters
     table, rows = inverters.assign(**dict.fromkeys(_ENERGIES, 0.0)), batteries["inverter"]
-    table.loc[rows, _OF_THE_SUN] = 0.0
     for key in _ENERGIES:
         table.loc[rows, key] = batteries[key]
     return table

@@ -22,7 +22,7 @@ from feeders.model import Floats, Integers
 MODULES = (gauges, *gauges.MODULES)
 compiled = compiler(*MODULES)
 
-_ROUNDING_KW = 0.01  # a smaller reverse flow is not counted as one
+_ROUNDING_KW = 0.01  # a smaller reverse flow is not reported as one
 _MOST_NAMED = 3
 _TOTALS = np.dtype(
     [(name, np.int64) for name in ("solves", "tick", "worst_tick", "above", "reverse_ticks")]
@@ -52,11 +52,9 @@ def _hold(flows: Flows, tick: int) -> None:
     totals, loadings = flows.totals[0], flows.gauges.squared_loadings
     elapsed, totals.tick = tick - totals.tick, tick
     kw = flows.gauges.readings[len(flows.gauges.readings) - 1].kva.real
-    if kw < -_ROUNDING_KW:
-        totals.reverse_ticks += elapsed
-        totals.reverse_kws -= kw * elapsed / TICKS_PER_SECOND
-    else:
-        totals.forward_kws += max(kw, 0.0) * elapsed / TICKS_PER_SECOND
+    totals.reverse_ticks += elapsed * (kw < -_ROUNDING_KW)
+    totals.reverse_kws += max(-kw, 0.0) * elapsed / TICKS_PER_SECOND
+    totals.forward_kws += max(kw, 0.0) * elapsed / TICKS_PER_SECOND
     limit, ticks_above = totals.limit, flows.ticks_above
     for k in range(len(loadings) if totals.above else 0):
         ticks_above[k] += elapsed * (loadings[k] > limit)

@@ -14,7 +14,7 @@ from agents.ticks import TICKS_PER_SECOND
 from cosim.setup.fleet import Unit
 from cosim.setup.resolved import Setup
 from feeders.flow.compiling import compiler
-from feeders.model import Floats, Integers
+from feeders.model import Complexes, Floats, Integers
 
 ENERGIES = ("generated_kwh", "curtailed_kwh", "clipped_kwh", "reactive_kvarh")
 _AT_LIMIT = 0.999
@@ -22,7 +22,7 @@ _AT_LIMIT = 0.999
 CUSTOMER = np.dtype(
     [("rates", float, len(ENERGIES)), ("energies", float, len(ENERGIES))]
     + [(name, float) for name in ("lowest_pu", "highest_pu", "travel")]
-    + [(name, float) for name in ("last_kvar", "most_kvar", "least_kvar")]
+    + [(name, float) for name in ("withheld_kw", "last_kvar", "most_kvar", "least_kvar")]
     + [(name, np.int64) for name in ("at_limit_since", "ticks_at_limit")]
 )
 """`travel` sums the changes that its own control makes, in kvar and kW."""
@@ -67,29 +67,39 @@ def take_in(
     fleet: np.ndarray,
     terminals: Floats,
     outputs: tuple[Floats, Floats],
+    asked_kva: Complexes,
     port_pu: Floats,
     tick: int,
 ) -> None:
+    """A model's system departs from `asked_kva` at extreme voltages. That is no curtailment."""
     for i in range(len(customers)):
         customer = customers[i]
-        _note_output(customer, fleet[i].running, terminals[i], outputs[0][i], outputs[1][i], tick)
+        _note_power(customer, fleet[i], terminals[i], outputs[0][i], asked_kva[i].real)
+        _note_vars(customer, terminals[i], outputs[1][i], tick)
         if port_pu[i]:
             customer.lowest_pu = min(customer.lowest_pu, port_pu[i])
             customer.highest_pu = max(customer.highest_pu, port_pu[i])
 
 
 @compiler(columns, inline=True)
-def _note_output(
-    customer: Any, is_running: bool, terminal: Floats, p_kw: float, q_kvar: float, tick: int
+def _note_power(
+    customer: Any, inverter: Any, terminal: Floats, p_kw: float, asked_kw: float
 ) -> None:
     curtailed = clipped = 0.0
-    if is_running:
-        curtailed = terminal[columns.AVAILABLE_KW] - p_kw
+    if inverter.running:
+        curtailed = terminal[columns.AVAILABLE_KW] - asked_kw
         if not terminal[columns.CUT_OUT]:
             clipped = terminal[columns.OFFERED_KW] - terminal[columns.AVAILABLE_KW]
-    rates = customer.rates
-    customer.travel += abs(q_kvar - customer.last_kvar) + abs(curtailed - rates[1])
-    rates[0], rates[1], rates[2], rates[3] = p_kw, curtailed, clipped, abs(q_kvar)
+    customer.travel += abs(curtailed - customer.withheld_kw)
+    customer.withheld_kw = curtailed
+    if not inverter.power_stage.has_battery:  # which neither generates nor is curtailed
+        customer.rates[0], customer.rates[1], customer.rates[2] = p_kw, curtailed, clipped
+
+
+@compiler(columns, inline=True)
+def _note_vars(customer: Any, terminal: Floats, q_kvar: float, tick: int) -> None:
+    customer.travel += abs(q_kvar - customer.last_kvar)
+    customer.rates[3] = abs(q_kvar)
     customer.last_kvar, limit_kvar = q_kvar, terminal[columns.LIMIT_KVAR]
     is_at_limit = (
         terminal[columns.ONLINE] != 0
@@ -106,10 +116,19 @@ def _note_output(
         customer.at_limit_since = tick
 
 
+def _energies(customers: np.ndarray) -> dict[str, Floats]:
+    return dict(zip(ENERGIES, customers["energies"].T / TICKS_PER_SECOND / 3600, strict=True))
+
+
+def totals(customers: np.ndarray) -> dict[str, float]:
+    """The summary's figures are the sums of the table's."""
+    return {key: float(each.sum()) for key, each in _energies(customers).items()}
+
+
 def table(setup: Setup, customers: np.ndarray, trips: Integers) -> pd.DataFrame:
     """What inverters.csv holds."""
     units, buses = setup.units, setup.feeder.buses
-    energies = dict(zip(ENERGIES, customers["energies"].T / TICKS_PER_SECOND / 3600, strict=True))
+    energies = _energies(customers)
     was_live = np.isfinite(customers["lowest_pu"])
     low, high = (np.where(was_live, customers[key], np.nan) for key in ("lowest_pu", "highest_pu"))
     volts = [1000 * buses[u.port.bus].base_kv * buses[u.port.bus].nominal_pu(u.port) for u in units]

@@ -24,8 +24,6 @@ compiled = compiler(*MODULES, fast=True)
 _ROUNDING_PU = 1e-9  # a source set to exactly 1.05 pu is within the range
 _TURN = 0.5j * math.sqrt(3)
 
-RATES = ("reactive_kvarh", "losses_kwh", "generated_kwh", "curtailed_kwh", "clipped_kwh")
-KVAR, LOSS, GENERATED, CURTAILED, CLIPPED = range(len(RATES))
 _EXTREMES = ("min", "max", "unbalance")
 _TOTALS = np.dtype(
     [(name, np.int64) for name in ("solves", "tick", "outside", "most_outside", "ticks_outside")]
@@ -35,6 +33,7 @@ _TOTALS = np.dtype(
         (name, float)
         for name in ("node_seconds", "low", "high", "safe_low", "safe_high", "source_pu")
     ]
+    + [("loss_kw", float), ("loss_kws", float)]
 )
 _EXTREME = np.dtype([("value", float), *((name, np.int64) for name in ("node", "other", "tick"))])
 _PAIR = np.dtype([("node", np.uint32), ("other", np.uint32), ("gain", float), ("value", float)])
@@ -45,9 +44,6 @@ class Tally(NamedTuple):
 
     totals: np.ndarray
     extremes: np.ndarray
-    rates: Floats
-    """At present, in kW or kvar, in the order of `RATES`."""
-    energies: Floats
     ignored: Floats
     """0 at live nodes whose voltage to ground is judged, and otherwise infinite."""
     scale: Floats
@@ -79,8 +75,6 @@ def new_tally(setup: Setup) -> Tally:
     return Tally(
         totals,
         np.array([(sign * math.inf, 0, 0, 0) for sign in (1, -1, -1)], _EXTREME),
-        np.zeros(len(RATES)),
-        np.zeros(len(RATES)),
         np.zeros(len(feeder.nodes)),
         np.ones(len(feeder.nodes)),
         np.zeros(len(feeder.nodes)),
@@ -148,8 +142,7 @@ def advance(tally: Tally, tick: int) -> None:
     elapsed, totals.tick = tick - totals.tick, tick
     totals.ticks_outside += elapsed if totals.outside else 0
     totals.node_seconds += totals.outside * elapsed / TICKS_PER_SECOND
-    for k in range(len(tally.rates)):
-        tally.energies[k] += tally.rates[k] * (elapsed / TICKS_PER_SECOND)
+    totals.loss_kws += totals.loss_kw * (elapsed / TICKS_PER_SECOND)
     if elapsed:
         inverter_figures.hold(tally.customers, elapsed)
         excursions.hold(tally.excursions, tick)
@@ -247,7 +240,7 @@ def take_in(tally: Tally, solver: kernels.Solver, tick: int) -> None:
             ever[i] |= is_outside
             outside += is_outside
     _unbalance(tally, solver, tick)
-    tally.rates[LOSS] = solver.progress[0].loss_kw
+    totals.loss_kw = solver.progress[0].loss_kw
     totals.low, totals.high, totals.outside = low, high, outside
     if totals.live_pairs:
         _take_in_pairs(tally, solver, voltage, tick)
@@ -274,7 +267,13 @@ def take_in_inverters(
 ) -> None:
     totals, source_pu = tally.totals[0], solver.progress[0].source_pu
     inverter_figures.take_in(
-        tally.customers, fleet, terminals, outputs, solver.port_pu, totals.tick
+        tally.customers,
+        fleet,
+        terminals,
+        outputs,
+        solver.ports.power_kva,
+        solver.port_pu,
+        totals.tick,
     )
     if totals.has_protection:
         gain = source_pu / totals.source_pu if totals.source_pu else 1.0
@@ -314,6 +313,7 @@ def figures(tally: Tally, feeder: Feeder, limits: Limits) -> dict[str, Any]:
         "nodes_outside_range": int(tally.ever_outside.sum()),
         "most_nodes_outside_range": int(totals["most_outside"]),
         "node_seconds_outside_range": float(totals["node_seconds"]),
-        **dict(zip(RATES, (tally.energies / 3600).tolist(), strict=True)),
+        **inverter_figures.totals(tally.customers),
+        "losses_kwh": float(totals["loss_kws"]) / 3600,
         "solves": int(totals["solves"]),
     }

@@ -13,7 +13,7 @@ from cosim.results.recorder import Journal
 from cosim.spans.checkpoint import Checkpoint
 from feeders.model import Feeder
 
-_TOTAL_SUMS = ("solves", "ticks_outside", "node_seconds")
+_TOTAL_SUMS = ("solves", "ticks_outside", "node_seconds", "loss_kws")
 _CUSTOMER_SUMS = ("energies", "ticks_at_limit")
 _TRIP_SUMS = ("trips", "cycles", "cycle_ticks")
 _FLOW_SUMS = ("solves", "reverse_ticks", "forward_kws", "reverse_kws")
@@ -25,7 +25,6 @@ _SIGNS = np.array([-1, 1, 1])  # of the lowest voltage, the highest, and the unb
 def _sums(core: Core) -> list[np.ndarray]:
     tally, flows = core.tally, core.flows
     return [
-        tally.energies,
         flows.ticks_above,
         *(tally.totals[key] for key in _TOTAL_SUMS),
         *(tally.customers[key] for key in _CUSTOMER_SUMS),
