@@ -22,21 +22,38 @@ class Exchange(NamedTuple):
     """For each agent: where its own lie in those two lists."""
     ticks: Any
     contents: Any
-    """Both by link, and then by message in flight."""
+    """Both by link. Its messages in flight form a heap, with the next to arrive on top."""
+
+
+def _precedes(ticks: Any, k: int, one: int, other: int) -> bool:
+    sooner = ticks[k, other, ARRIVAL] - ticks[k, one, ARRIVAL]
+    return bool(sooner > 0 or (not sooner and ticks[k, one, SENT] < ticks[k, other, SENT]))
+
+
+def _swap(exchange: Exchange, k: int, one: int, other: int) -> None:
+    ticks, contents = exchange.ticks, exchange.contents
+    for c in range(2):
+        ticks[k, one, c], ticks[k, other, c] = ticks[k, other, c], ticks[k, one, c]
+        contents[k, one, c], contents[k, other, c] = contents[k, other, c], contents[k, one, c]
 
 
 def collect(exchange: Exchange, k: int, tick: int, sent_before: int) -> bool:
     """Take what has arrived on a link. Returns whether any of it is newer than what was known."""
     link, ticks, contents = exchange.links[k], exchange.ticks, exchange.contents
     known = link.newest
-    for m in range(link.in_flight - 1, -1, -1):
-        if ticks[k, m, ARRIVAL] <= tick and ticks[k, m, SENT] < sent_before:
-            if ticks[k, m, SENT] > link.newest:
-                link.newest = ticks[k, m, SENT]
-                link.heard[0], link.heard[1] = contents[k, m, 0], contents[k, m, 1]
-            last = link.in_flight = link.in_flight - 1
-            for c in range(2):
-                ticks[k, m, c], contents[k, m, c] = ticks[k, last, c], contents[k, last, c]
+    while link.in_flight and ticks[k, 0, ARRIVAL] <= tick and ticks[k, 0, SENT] < sent_before:
+        if ticks[k, 0, SENT] > link.newest:
+            link.newest = ticks[k, 0, SENT]
+            link.heard[0], link.heard[1] = contents[k, 0, 0], contents[k, 0, 1]
+        link.in_flight, m, child = link.in_flight - 1, 0, 1
+        if link.in_flight:
+            _swap(exchange, k, 0, link.in_flight)
+        while child < link.in_flight:
+            child += child + 1 < link.in_flight and _precedes(ticks, k, child + 1, child)
+            if not _precedes(ticks, k, child, m):
+                break
+            _swap(exchange, k, m, child)
+            m, child = child, 2 * child + 1
     return link.newest > known
 
 
@@ -47,6 +64,9 @@ def post(exchange: Exchange, k: int, tick: int, first: float, second: float) -> 
         exchange.ticks[k, m, SENT], exchange.ticks[k, m, ARRIVAL] = tick, arrival
         exchange.contents[k, m, 0], exchange.contents[k, m, 1] = first, second
         link.in_flight = m + 1
+        while m and _precedes(exchange.ticks, k, m, (m - 1) // 2):
+            _swap(exchange, k, m, (m - 1) // 2)
+            m = (m - 1) // 2
 
 
 def has_room(exchange: Exchange, i: int) -> bool:

@@ -26,6 +26,26 @@ def data():
     return Path(os.environ["COSIM_TEST_DATA"])
 
 
+@pytest.fixture
+def spans_here(monkeypatch):
+    """Does the workers' part of a run in spans here, and lists whether each task was a guess."""
+    from cosim.spans import long_run, span
+    from cosim.sweeps import dispatch
+
+    done, real = [], span.SpanTask.__call__
+
+    def call(task, payload):
+        done.append((task.number, task.start < task.join))
+        return real(task, payload)
+
+    def here(waiting, payload, jobs, client):
+        return dispatch.outcomes(waiting, payload, 1, None)
+
+    monkeypatch.setattr(span.SpanTask, "__call__", call)
+    monkeypatch.setattr(long_run, "outcomes", here)
+    return done
+
+
 @pytest.fixture(scope="session")
 def saved(tmp_path_factory):
     """Writes a table as a TOML file in a folder of its own, and returns the path."""

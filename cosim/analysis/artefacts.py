@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from agents.ticks import to_seconds, to_ticks
-from cosim.engine.rest import HUNTS, NO_REST, WOULD_TRIP
+from cosim.engine.rest import HUNTS, NO_REST, RESTLESS, WOULD_TRIP
 from cosim.findings import FAIL, WARNING, Finding
 from cosim.results.run_data import RunData
 from cosim.setup.events import BY_ITSELF
@@ -55,9 +55,11 @@ def _no_rest(setup: Setup, summary: Summary, events: pd.DataFrame) -> Iterator[F
         if setup.scenario.grid.update == "rest":
             when = f"at {count:,} solves from" if count > 1 else "at"
             when, outcome = f"{when} {style.moment(first_s)}", "Those solves are not a steady state"
+            outcome += ", so no voltage or loading is judged there" * (detail == RESTLESS)
             outcome += '; grid.update = "periodic" with a short period shows what happens'
         else:
             when, outcome = "at the start", "The run shows what follows from there"
+            outcome = "The run starts cold instead" if detail == RESTLESS else outcome
         sentence = f"There is no rest for {some(names, 3)} {when}: {detail}. {outcome}."
         yield Finding("no_rest", WARNING, names[0], first_s, len(names), "", sentence)
         is_named = any(each["kind"] == "hunting" for each in summary["findings"])

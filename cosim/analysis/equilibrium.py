@@ -144,7 +144,7 @@ def _relaxed(
     setup: Setup, stage: Stage, mu: Sequence[float], hold_devices: bool
 ) -> Equilibrium | None:
     """For what the paper's problem does not describe. Trips are left out."""
-    from cosim.engine.rest import RESTLESS, find_rest
+    from cosim.engine.rest import find_rest, has_given_up
 
     if not all(unit.declaration.is_known for unit in stage.units if not unit.tripped):
         return None
@@ -152,7 +152,7 @@ def _relaxed(
         rest = find_rest(setup, stage, mu, hold_devices=hold_devices)
     except PowerFlowError:
         return None
-    if any(each.detail == RESTLESS for each in rest.unrest):
+    if has_given_up(rest.unrest):
         return None
     free = shares_at_work(stage.units, mu, rest.slopes)
     return Equilibrium(rest.q_kvar, np.flatnonzero(stage.acts), free)

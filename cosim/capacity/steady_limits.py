@@ -10,6 +10,7 @@ from agents.ticks import to_seconds
 from cosim.capacity.bench import Bench, Reading, Sizes
 from cosim.capacity.moments import Moments
 from cosim.capacity.search import Trial
+from cosim.engine.rest import has_given_up
 from cosim.results.limit_findings import ROUNDING_PERCENT
 from feeders.errors import InputError
 from feeders.model import Floats
@@ -93,7 +94,7 @@ class SteadyLimits:
     def _excesses(self, sizes: Sizes, point: Point) -> tuple[dict[str, Floats], Reading] | None:
         bench, allowed = self.benches[point.stage], self.allowed[point]
         reading = bench.rest(sizes, point.tick) if sizes else allowed.base
-        if reading is None:
+        if reading is None or (sizes and has_given_up(reading.unrest)):
             return None
         voltage_pu = reading.voltage_pu
         found = {

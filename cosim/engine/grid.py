@@ -51,9 +51,10 @@ NO_SOLUTION, BAD_OUTPUT, TRACE_FULL, RING_FULL, REVIEW = (1 << k for k in range(
 PACE = np.dtype(
     [(name, np.int64) for name in ("row_ticks", "source_channel", "loads_move", "review_at")]
     + [(name, np.int64) for name in ("is_solved", "is_counted", "culprit", "held_at", "period")]
-    + [("source_pu", float), ("drive", float)]
+    + [("is_guess", np.int64), ("source_pu", float), ("drive", float)]
 )
-"""Unless `held_at` is 0, the profiles and the batteries' charge stay as they are at that tick."""
+"""Unless `held_at` is 0, the profiles and the batteries' charge stay as they are at that tick.
+No limit is judged on a solution that `is_guess`: one where the search for rest has given up."""
 
 
 class Core(NamedTuple):
@@ -175,11 +176,11 @@ def keep(core: Core, tick: int, periodic: bool) -> int:
         drive += batteries.take_in(core.batteries, core.p_kw, rows.present, tick, pace.period)
     _remember_voltages(core.past, core.terminals, tick)
     if is_new:
-        voltages.take_in(core.tally, solver, tick)
+        voltages.take_in(core.tally, solver, tick, pace.is_guess)
     core.tally.totals[0].solves += 1
     outputs = core.p_kw, core.q_kvar
     voltages.take_in_inverters(core.tally, solver, core.fleet, core.terminals, outputs)
-    flows.take_in(core.flows, solver, tick, is_new)
+    flows.take_in(core.flows, solver, tick, is_new, pace.is_guess)
     history.remember(core.history, tick, solver.voltage_pu, core.q_kvar, drive)
     totals = core.tally.totals[0]
     rows.envelope[0], rows.envelope[1] = (

@@ -51,7 +51,9 @@ def hold_profiles(
         state.sensor.noise_pu = 0.0
 
     stride = max(round(_CYCLES_BETWEEN_LOOKS * suspect.cycle_ticks), 32 * twin.period)
-    stride = min(stride, max(engine.end, _LEAST_ROOM * twin.period))
+    room = max(engine.end, _LEAST_ROOM * twin.period)
+    # If not even one cycle would fit in all the looks, only a quick swing can show.
+    stride = 32 * twin.period if suspect.cycle_ticks > _LOOKS * room else min(stride, room)
     moved = recorder.journal.operations.totals()
     for look in range(1, _LOOKS + 1):
         try:

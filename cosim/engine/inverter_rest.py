@@ -30,7 +30,8 @@ _COUNT = len(BUILT_IN)
 _IS_KNOWN = tuple(rule.is_known for rule in BUILT_IN.values())
 _INTEGRATING = [k for k, rule in enumerate(BUILT_IN.values()) if rule.feedback in INTEGRATING]
 _AT_REST = 1e-9  # of the rating; for a gradient rule, of squared voltage
-_MOST_PASSES, _MOST_STRIDES = 5000, 300
+_MOST_PASSES, _PASSES_IN_A_LOOK = 5000, 60
+_LEAST_HEADWAY = 0.05  # of the way that it has travelled
 _LEAST_SHARE = 1e-4
 _NEAR_PU = 0.001
 
@@ -82,9 +83,10 @@ class Relaxation:
         self._solve_first(tick)
         terminals, members = self._engine.core.terminals, self._members
         kva = self._trial["controller"]["kva"]  # 0 for one that has never had a supply
-        ratings, before = np.where(kva > 0, kva, 1.0)[:, None], np.zeros((len(terminals), 2))
-        share, length, last_stride = 0.5, FIRST_LENGTH, np.zeros(len(members))
-        for _ in range(_MOST_STRIDES if len(members) == self._moving else _MOST_PASSES):
+        ratings = np.where(kva > 0, kva, 1.0)[:, None]
+        steps, strides, length = _Damper(0.5), _Damper(1.0), FIRST_LENGTH
+        course = _Course(terminals[:, [TARGET_KVAR, CAP_KW]])
+        for _ in range(_MOST_PASSES):
             present = terminals[:, [TARGET_KVAR, CAP_KW]]
             gap = (self._wishes() - present) / ratings
             if len(members):
@@ -92,19 +94,13 @@ class Relaxation:
                 wish = pull.turn(ratings[members, 0])[0]
                 gap[members, 0] = (wish - pull.q_kvar) / ratings[members, 0]
             is_restless = abs(gap).max(axis=1) > _AT_REST
-            if not is_restless.any():
+            if not is_restless.any() or course.goes_in_circles(present, abs(gap).max()):
                 break
             gap[members, 0] = 0
-            # Go a share of the way to their wishes, and a smaller one whenever they overshoot.
-            share = max(share / 2, _LEAST_SHARE) if _undoes(gap, before) else min(1.1 * share, 1)
-            move, before = share * gap * ratings, gap
+            move = steps.damped(gap) * ratings
             if len(members):
                 q_kvar, length = self._strides_now().take(pull, length)
-                move[members, 0] = stride = q_kvar - present[members, 0]
-                length, last_stride = (
-                    length / 32 if _undoes(stride, last_stride) else length,
-                    stride,
-                )
+                move[members, 0] = strides.damped(q_kvar - present[members, 0])
             self._go(tick, present, move)
         return is_restless
 
@@ -114,7 +110,9 @@ class Relaxation:
         on, terminals = trial["running"], core.terminals
         if len(members):  # a rule winds up to its own limit, even beyond what it can deliver
             pull, limit = self._pull(), terminals[members, LIMIT_KVAR]
+            ends = np.where(pull.error > 0, pull.low, pull.high)
             is_pushed = abs(pull.error) > pull.cost + 10 * _AT_REST
+            is_pushed &= abs(pull.q_kvar - ends) <= _AT_REST * trial["controller"]["kva"][members]
             terminals[members, TARGET_KVAR] = np.where(
                 is_pushed, -np.sign(pull.error) * limit, pull.q_kvar
             )
@@ -155,9 +153,6 @@ class Relaxation:
         self._members = np.flatnonzero(integrates & (trial["controller"]["mu"] > 0))
         is_known = np.isin(trial["controller"]["rule"], np.flatnonzero(_IS_KNOWN))
         self._unknown = np.flatnonzero(trial["running"] & ~is_known).tolist()
-        self._moving = (
-            -1 if trial["controller"]["volt_watt"]["points"].any() else int(trial["running"].sum())
-        )
 
     def _solve_first(self, tick: int) -> None:
         try:
@@ -250,5 +245,34 @@ def _settles(stage: Stage) -> Flags:
     return stage.acts & ~np.array([unit.declaration.has_links for unit in stage.units], dtype=bool)
 
 
-def _undoes(move: Floats, before: Floats) -> bool:
-    return bool(np.vdot(move, before) < -0.5 * np.vdot(before, before))
+class _Damper:
+    """Goes a share of the way, and a smaller one whenever a move would undo the last."""
+
+    def __init__(self, share: float) -> None:
+        self._share, self._last = share, np.zeros(0)
+
+    def damped(self, move: Floats) -> Floats:
+        last, self._last = self._last, move
+        if last.size and np.vdot(move, last) < -0.5 * np.vdot(last, last):
+            self._share = max(self._share / 2, _LEAST_SHARE)
+        else:
+            self._share = min(1.1 * self._share, 1)
+        return self._share * move
+
+
+class _Course:
+    """Tells a search that gets nowhere from one that is only slow."""
+
+    def __init__(self, start: Floats) -> None:
+        self._start = self._last = start
+        self._passes, self._travel, self._gaps = 0, 0.0, [np.inf, np.inf]
+
+    def goes_in_circles(self, present: Floats, gap: float) -> bool:
+        self._passes, self._gaps[1] = self._passes + 1, min(self._gaps[1], gap)
+        self._travel, self._last = self._travel + abs(present - self._last).sum(), present
+        if self._passes % _PASSES_IN_A_LOOK:
+            return False
+        is_closer = self._gaps[1] < self._gaps[0] / 2
+        has_got_on = abs(present - self._start).sum() > _LEAST_HEADWAY * self._travel
+        self._start, self._travel, self._gaps = present, 0.0, [self._gaps[1], np.inf]
+        return not (is_closer or has_got_on)

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +39,11 @@ class Rest(NamedTuple):
     """See `Relaxation.slopes`."""
     unrest: list[Happening]
     """Empty if everything is at rest."""
+
+
+def has_given_up(unrest: Iterable[Happening]) -> bool:
+    """Whether the search has left the inverters at a mere guess."""
+    return any(each.detail == RESTLESS for each in unrest)
 
 
 def find_rest(

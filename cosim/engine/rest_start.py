@@ -8,7 +8,7 @@ import numpy as np
 from agents.terminal import CAP_KW, RAMP_FROM_KVAR, TARGET_KVAR, VOLTAGE
 from agents.ticks import NEVER, to_ticks
 from cosim.engine.base import Engine
-from cosim.engine.rest import Settler, check_protection
+from cosim.engine.rest import Settler, check_protection, has_given_up
 from cosim.setup.events import Happening, Stage
 from cosim.stability.conditions import Loop
 from cosim.stability.steps import Steps, shares_at_work
@@ -23,8 +23,16 @@ _NEAR_EXACT_MARGIN, _NEAR_ESTIMATED_MARGIN = 0.9, 0.6
 def start_at_rest(engine: Engine, stage: Stage, steps: Steps) -> Stage:
     """The engine is in `stage`, at tick 0. Returns the stage that it has come to."""
     settler, before = Settler(engine), [device.tap for device in engine.devices]
+    cold = engine.core.fleet.copy(), engine.core.terminals.copy()
     unrest = settler.settle(0, math.inf)
     stop_timers(engine)
+    if has_given_up(unrest) and engine.setup.scenario.grid.update != "rest":
+        engine.core.fleet[:], engine.core.terminals[:] = cold
+        engine.configure(stage, None)
+        engine.core.pace["is_solved"] = 0
+        engine.adopt_rest()
+        engine.recorder.log(0, [each for each in unrest if has_given_up([each])])
+        return stage
     engine.recorder.log(0, _positions(engine, before))
     if engine.setup.scenario.grid.update != "rest":  # or else the first solve will say the same
         engine.recorder.log(0, unrest)

@@ -10,7 +10,7 @@ from agents.parts.protection import TRIPS
 from agents.records import from_record, to_record
 from agents.terminal import HIGHEST, LOWEST
 from cosim.engine.base import Engine, Listener
-from cosim.engine.rest import REMEMBERS, WOULD_TRIP, Settler, check_protection
+from cosim.engine.rest import REMEMBERS, WOULD_TRIP, Settler, check_protection, has_given_up
 from cosim.errors import RuleError
 from cosim.metering.operations import Operations
 from cosim.results.recorder import Recorder
@@ -37,6 +37,7 @@ class RestingEngine(Engine):
     def _come_to_rest(self) -> None:
         stage, before = self.stage, [device.tap for device in self.devices]
         unrest = self._protect(self._settle(self.period))
+        self.core.pace[["is_guess", "is_counted"]] = has_given_up(unrest), 0
         self.recorder.log(self.now, [each for each in unrest if each.detail != WOULD_TRIP])
         # Only where a device ends up counts. The event handler takes it there, as in any run.
         moves = [round(now.tap - tap) for now, tap in zip(self.devices, before, strict=True)]
@@ -71,7 +72,7 @@ class RestingEngine(Engine):
         """Each rest counts as having lasted a period. The worst placed inverters trip first."""
         fleet, terminals = self.core.fleet, self.core.terminals
         unchecked = fleet["is_protected"] & fleet["running"]
-        while unchecked.any():
+        while unchecked.any() and not has_given_up(unrest):
             trial = fleet.copy()
             changes = check_protection(trial, terminals, self.now) * unchecked
             chosen = unchecked

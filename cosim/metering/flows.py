@@ -61,7 +61,7 @@ def _hold(flows: Flows, tick: int) -> None:
 
 
 @compiled
-def take_in(flows: Flows, solver: kernels.Solver, tick: int, is_new: bool) -> None:
+def take_in(flows: Flows, solver: kernels.Solver, tick: int, is_new: bool, is_guess: int) -> None:
     """Count a solution, which `is_new` unless it is the last one again."""
     _hold(flows, tick)
     flows.totals[0].solves += 1
@@ -69,6 +69,8 @@ def take_in(flows: Flows, solver: kernels.Solver, tick: int, is_new: bool) -> No
         return
     gauges.read(flows.gauges, solver)
     totals, loadings, peaks = flows.totals[0], flows.gauges.squared_loadings, flows.peaks
+    for k in range(len(loadings) if is_guess else 0):
+        loadings[k] = 0.0
     # Positive floats order as their bit patterns do, and integer comparisons vectorise.
     bits, highest, peak_ticks = loadings.view(np.int64), np.int64(0), flows.peak_ticks
     for k in range(len(loadings)):

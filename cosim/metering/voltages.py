@@ -213,7 +213,7 @@ def _take_in_pairs(tally: Tally, solver: kernels.Solver, voltage: Floats, tick: 
 
 
 @compiled
-def take_in(tally: Tally, solver: kernels.Solver, tick: int) -> None:
+def take_in(tally: Tally, solver: kernels.Solver, tick: int, is_guess: int) -> None:
     """Count a solution that differs from the last. `advance` comes first."""
     totals, voltage, ignored = tally.totals[0], solver.voltage_pu, tally.ignored
     records = tally.extremes[0].value, tally.extremes[1].value
@@ -229,6 +229,14 @@ def take_in(tally: Tally, solver: kernels.Solver, tick: int) -> None:
         lowest = min(lowest, max(bits[i], masks[i]))
         highest = max(highest, bits[i] if counts else np.int64(0))
     low, high = np.int64(lowest).view(np.float64), np.int64(highest).view(np.float64)
+    totals.low, totals.high, totals.outside = low, high, 0
+    totals.loss_kw = solver.progress[0].loss_kw
+    if is_guess:
+        values = tally.values[: len(voltage) + totals.live_pairs]
+        for i in range(len(values)):
+            values[i] = math.nan
+        excursions.take_in(tally.excursions, values, tick)
+        return
     if low < tally.extremes[0].value:
         _note(tally.extremes[0], low, voltage, ignored, tick)
     if high > tally.extremes[1].value:
@@ -240,8 +248,7 @@ def take_in(tally: Tally, solver: kernels.Solver, tick: int) -> None:
             ever[i] |= is_outside
             outside += is_outside
     _unbalance(tally, solver, tick)
-    totals.loss_kw = solver.progress[0].loss_kw
-    totals.low, totals.high, totals.outside = low, high, outside
+    totals.outside = outside
     if totals.live_pairs:
         _take_in_pairs(tally, solver, voltage, tick)
     totals.most_outside = max(totals.most_outside, totals.outside)

@@ -216,6 +216,13 @@ class LinkPlan:
                 f"; raise it to {to_seconds(max(hasty.values())):g} s or more, which allows for "
                 "the delay, the sender's period and a run of losses"
             )
+        end = to_ticks(scenario.run.duration)
+        if late := sorted(pair for pair in ever if self.channel(pair).delay > end > 0):
+            named = [f"{self.names[a]} to {self.names[b]}" for a, b in late]
+            yield (
+                f"no message arrives within the run from {some(named, 3)}, since the link's delay "
+                f"is longer than run.duration; delays are in seconds"
+            )
         if strangers := self._strangers(
             max(stages, key=lambda s: len(self.members(s).dual_ascent))
         ):

@@ -1,6 +1,8 @@
 """The two rules that talk, against an independent solver and against their recursions."""
 
 import itertools
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,9 @@ import pytest
 from scipy.optimize import minimize
 
 import cosim
+from agents import inverter
+from agents.exchange import Exchange, collect, post
+from agents.links import Link, launch
 from cosim.verdict import judge
 from tests.cosim.test_engines import assert_same
 from tests.support import paper
@@ -373,3 +378,25 @@ def test_no_margin_is_called_exact_over_a_cut_link(saved):
     for events in ([], [{"at": 0, "cut": "a"}]):
         case = scenario(saved(chain(1)), group | {"v_range": [0.95, 1.01]}, events=events)
         assert cosim.analyze(case)["groups"][0]["margin_is_exact"] == (not events)
+
+
+def test_a_delay_longer_than_the_run_is_named_and_costs_little(monkeypatch):
+    turns, listen = [], inverter.listen
+    monkeypatch.setattr(inverter, "listen", lambda *given: turns.append(listen(*given)))
+    result = run(Path(__file__).parents[1] / "cases/stress/long-link-delay/s.toml")
+    assert any("no message arrives within the run" in each for each in result.summary["warnings"])
+    assert 0 < len(turns) < 1000
+
+
+def test_a_link_delivers_the_newest_of_whatever_has_arrived():
+    link, rng = Link(delay=3, delay_spread=200, spread_key=1), np.random.default_rng(0)
+    exchange = Exchange([link], [0], None, np.zeros((1, 256, 2), int), np.zeros((1, 256, 2)))
+    twin, arrivals = replace(link), []
+    for tick in range(1000):
+        post(exchange, 0, tick, 2.0 * tick, 0.0)
+        arrivals.append(launch(twin, tick))
+        if rng.random() < 0.5:
+            collect(exchange, 0, tick, tick)
+            arrived = [sent for sent, at in enumerate(arrivals) if at <= tick]
+            assert link.in_flight == tick + 1 - len(arrived)
+            assert link.heard[0] == 2.0 * max(arrived, default=0)

@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 import cosim
 from agents.rules import BUILT_IN, RULES, Rule
 from cosim.engine.gradient_rest import Pull
+from cosim.engine.inverter_rest import Relaxation
 from tests.cosim.test_engines import ENGINES, assert_same, random_study
 from tests.support.feeders import two_bus, two_bus_voltage
 from tests.support.opendss import PUBLIC, day_in_opendss, solved
@@ -370,3 +371,68 @@ def test_the_longest_stride_keeps_a_small_move(side):
     moved, is_free = pull.turn(np.array([step]), change)
     assert is_free.all()
     assert moved[0] == pytest.approx(q_kvar - side * 1e-5, abs=1e-9)
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """Has an entry for each pass of the search."""
+    made, go = [], Relaxation._go
+    monkeypatch.setattr(Relaxation, "_go", lambda *given: made.append(go(*given)))
+    return made
+
+
+def large_plant():
+    plant = {"buses": ["76"], "kw": 11_300, "kva": 12_430}
+    return scenario("ieee123", plant, model="ac", load_scale=0.3, regulators="bypass")
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        tomllib.loads((CASES.parent / "stress/rest-reactive-priority/s.toml").read_text()),
+        large_plant(),
+    ],
+    ids=["reactive priority", "large plant"],
+)
+def test_the_search_finds_the_rest_of_a_loop_that_is_far_from_linear(case, passes):
+    at_rest = run(case | {"grid": {"update": "rest"}, "run": {"duration": 10}})
+    assert not finding(at_rest, "no_rest") and len(passes) < 100
+    cold = run(case | {"grid": {}, "run": {"duration": 2000, "engine": "compiled"}})
+    assert cold.verdict == "settled"
+    for name in ("q_kvar", "p_kw"):
+        np.testing.assert_allclose(at_rest.trace[name][-1], cold.trace[name][-1], atol=0.01)
+
+
+@pytest.fixture
+def restless(saved, monkeypatch):
+    """A relay has no rest between its two outputs. Its guesses lie near 1.06 pu."""
+
+    def relay(voltage_pu, inverter):
+        return inverter.limit_kvar * (voltage_pu < 1.06)
+
+    monkeypatch.setitem(RULES, "relay", Rule("relay", relay))
+    feeder = two_bus() | {"lines": [two_bus()["lines"][0] | {"amps": 100}]}
+    group = {"buses": ["a"], "kva": 5000, "rule": "relay", "trip_levels": [[1.055, 0]]}
+    return scenario(saved(feeder), group, model="ac", duration=3)
+
+
+def test_a_search_that_goes_in_circles_gives_up_and_its_guess_is_not_judged(restless, passes):
+    events = [{"at": 2, "trip": "all"}]
+    result = run(restless | {"grid": {"update": "rest"}, "events": events})
+    assert result.trace["voltage"][:2].max("node").values == pytest.approx(1.06, abs=1e-3)
+    assert len(passes) < 1000
+    assert [each["kind"] for each in result.summary["findings"]] == ["no_rest"]
+    assert result.summary["voltage_max_pu"] == pytest.approx(1) and not result.summary["trips"]
+
+
+def test_a_run_of_nothing_but_guesses_has_no_extremes_and_a_report(restless, tmp_path):
+    result = run(restless | {"grid": {"update": "rest"}}, tmp_path)
+    assert result.summary["voltage_max_pu"] is None
+    assert "no voltage or loading is judged" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_start_that_finds_no_rest_is_cold(restless, engine):
+    result = run(rested(restless, engine=engine))
+    assert "starts cold" in finding(result, "no_rest")["sentence"]
+    assert result.trace.equals(run(restless).trace)

@@ -20,8 +20,7 @@ from typer.testing import CliRunner
 
 import cosim
 from cosim.cli import app
-from cosim.spans import long_run, span
-from cosim.sweeps import dispatch
+from cosim.spans import long_run
 from tests.support.cases import random_timing
 from tests.support.feeders import two_bus
 from tests.support.runs import scenario
@@ -72,20 +71,8 @@ def random_study(seed):
 
 
 @pytest.fixture
-def tasks(monkeypatch):
-    """Does the workers' part here, and lists whether each task was a guess."""
-    done, real = [], span.SpanTask.__call__
-
-    def call(task, payload):
-        done.append((task.number, task.start < task.join))
-        return real(task, payload)
-
-    def here(waiting, payload, jobs, client):
-        return dispatch.outcomes(waiting, payload, 1, None)
-
-    monkeypatch.setattr(span.SpanTask, "__call__", call)
-    monkeypatch.setattr(long_run, "outcomes", here)
-    return done
+def tasks(spans_here):
+    return spans_here
 
 
 def kept_guesses(tasks):
