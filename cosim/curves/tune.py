@@ -34,7 +34,7 @@ _FILES = (
     "scenario.toml",
     "report.html",
     FEEDER_COPY,
-    exports.SCRIPT,
+    *exports.FIXED_FILES,
 )
 
 
@@ -95,7 +95,6 @@ def tune(
     }
     files = [
         *_FILES,
-        *exports.SINGLE_PHASE,
         *stored_form(setup.scenario)[1],
         *exports.units_of(marked, layout.inverters),
     ]
@@ -128,11 +127,13 @@ def tune(
             texts = {"comparison.csv": csv_text(result.comparison.reset_index())}
             courses = {kind: shown[kind]["course"] for kind in result.comparison.index}
             costs = {time: rows[DESIGN, time].get("seen_cost", math.nan) for time in times_s}
+            exported = exports.export(tuned, gangs) if tuned else exports.Exports({}, [])
+            warn(said := list(map(str, exported.warnings)))
             texts["report.html"] = render_tuning(
-                setup, result[:2], courses, costs, aim.target_pu, check
+                setup, result[:2], courses, costs, aim.target_pu, check, (said, exported.agreement)
             )
             if tuned:
-                texts |= _design_files(means.out, tuned, gangs, result.curves)
+                texts |= _design_files(means.out, tuned, result.curves) | exported.texts
             for name, text in texts.items():
                 write_whole(means.out / name, text)
     return result
@@ -177,19 +178,10 @@ def _comparison(shown: dict[str, Row]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(order, name="settings"))
 
 
-def _design_files(
-    folder: Path, tuned: Setup, gangs: dict[str, Any], curves: pd.DataFrame
-) -> dict[str, str]:
+def _design_files(folder: Path, tuned: Setup, curves: pd.DataFrame) -> dict[str, str]:
     text, copies = stored_form(tuned.scenario)
     for name, profile in copies.items():
         (folder / name).write_bytes(profile_bytes(profile))
     (folder / "settings").mkdir(exist_ok=True)
-    texts = {"scenario.toml": text, "curves.csv": csv_text(curves), **exports.SINGLE_PHASE}
-    texts |= {} if tuned.loaded.is_builtin else {FEEDER_COPY: tuned.loaded.text}
-    if tuned.feeder.single_phase:
-        warn(
-            [f"a single-phase equivalent has no OpenDSS model, so {exports.SCRIPT} is not written"]
-        )
-    else:
-        texts[exports.SCRIPT] = exports.script_text(tuned, gangs)
-    return texts | {name: exports.settings_text(tuned, units) for name, units in gangs.items()}
+    texts = {"scenario.toml": text, "curves.csv": csv_text(curves)}
+    return texts | ({} if tuned.loaded.is_builtin else {FEEDER_COPY: tuned.loaded.text})

@@ -67,7 +67,9 @@ def render_tuning(
     costs: Mapping[float, float],
     target_pu: float,
     check: Mapping[str, Any] | None,
+    exports: tuple[Sequence[str], str],
 ) -> str:
+    """`exports` has the warnings about them, and what their check has confirmed."""
     table, curves = tables
     lead, *rest = tally(table)
     unseen = "in the half of the run that the design did not see"
@@ -86,7 +88,10 @@ def render_tuning(
     )
     tone = "pass" if lead.startswith("The design is better") else "fail"
     title = f"Tuned curves: {setup.scenario.title}" if setup.scenario.title else "Tuned curves"
-    return render_page(title, Opening(lead, tone, [("result", text) for text in rest]), sections)
+    warnings, agreement = exports
+    remarks = [("result", text) for text in (*rest, agreement) if text]
+    remarks += [("warning", text) for text in warnings]
+    return render_page(title, Opening(lead, tone, remarks), sections)
 
 
 def _comparison(table: pd.DataFrame, note: str) -> Iterator[Section]:

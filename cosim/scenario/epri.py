@@ -27,8 +27,10 @@ _MODES = {  # in OpenDER's order of precedence
     "CONST_Q_MODE_ENABLE": ("constant_q", "CONST_Q_RT"),
 }
 _DESCRIPTIVE = re.compile(
-    r"MT_|COMMENT|NP_(MANUFACTURER|MODEL|SERIAL|FW_|AC_V|SUPPORTED|V_DC|TYPE|.*_PF$|.*CHARGE)"
+    r"MT_.*|COMMENT|NP_(MANUFACTURER|MODEL|SERIAL_NUM|FW_VER|SUPPORTED_MODES|TYPE|V_DC)"
+    r"|NP_(AC_V_(NOM|MAX|MIN)|(P_MAX_)?(OVER|UNDER)_PF)"
 )
+_CHARGING = ("NP_P_MAX_CHARGE", "NP_APPARENT_POWER_CHARGE_MAX")
 _OF_A_MODE = re.compile(  # left unread when their mode is off
     r"QV_(CURVE_[VQ][1-4]|OLRT|VREF_(AUTO_MODE|TIME))|QP_(CURVE_[PQ][1-3]_(GEN|LOAD)|RT)"
     r"|PV_CURVE_[VP][12]|CONST_PF(_EXCITATION|_RT)?|CONST_Q(_RT)?"
@@ -95,7 +97,7 @@ class _File:
 
 
 def read_settings(
-    path: Path, code: GridCode | None = None, has_rule: bool = False
+    path: Path, code: GridCode | None = None, has_rule: bool = False, is_battery: bool = False
 ) -> tuple[dict[str, Any], list[str]]:
     """The scenario keys that the file stands for, and notes for the user.
 
@@ -113,19 +115,31 @@ def read_settings(
     keys["priority"] = file.word("NP_PRIO_OUTSIDE_MIN_Q_REQ", priorities)
     keys["low_power_limit"] = file.word("NP_Q_CAPABILITY_LOW_P", {"reduced": True, "same": False})
     keys["three_phase"] = file.word("NP_PHASE", _IS_THREE_PHASE, default=True)
-    if va := file.number("NP_VA_MAX"):
-        watts = file.number("NP_P_MAX", va)
+    va = file.number("NP_VA_MAX")
+    watts = file.number("NP_P_MAX", va) if va else None
+    if va:
         keys |= {"kva": va / 1000, "kw": min(watts, va) / 1000, "rated_power": min(watts / va, 1)}
         for name, key in (("NP_Q_MAX_INJ", "inject_limit"), ("NP_Q_MAX_ABS", "absorb_limit")):
             keys[key] = abs(file.number(name)) / va if name in file.rows else None
     own = Standard(keys["category"], trip_category=keys["trip_category"])
     keys |= _modes(file, own, code, has_rule) | _trips(file, own, code)
 
-    unused = [
-        key for key in file.rows if not (_DESCRIPTIVE.match(key) or _OF_A_MODE.fullmatch(key))
-    ]
-    notes = [f"{path}: these parameters are not modelled: {some(unused, 40)}"] if unused else []
+    unused = ["NP_P_MAX above NP_VA_MAX"] if va and watts > va else []
+    unused += _of_charging(file, (watts, va), keys["rule"], is_battery)
+    unused += [k for k in file.rows if not (_DESCRIPTIVE.fullmatch(k) or _OF_A_MODE.fullmatch(k))]
+    notes = [f"{path}: these parameters are not modelled: {some(unused, 100)}"] if unused else []
     return {key: value for key, value in keys.items() if value is not None}, notes
+
+
+def _of_charging(file: _File, ratings: Sequence[Any], rule: str, is_battery: bool) -> list[str]:
+    """What is not modelled of it. Our batteries charge with the `ratings` of their discharge."""
+    given = {name: file.number(name) for name in _CHARGING if name in file.rows}
+    if not (is_battery or any(given.values())):
+        return []
+    pairs = zip(_CHARGING, ratings, strict=True)
+    names = [name for name, rating in pairs if name in given and abs(given[name]) != rating]
+    on_curve = (key for key in file.rows if re.fullmatch("QP_CURVE_.*_LOAD", key))
+    return [*names, *(on_curve if RULES[rule].uses("watt_var") else ())]
 
 
 def _modes(file: _File, own: Standard, code: GridCode | None, has_rule: bool) -> dict[str, Any]:
