@@ -21,3 +21,8 @@ MOST_TALKING = 1500
 """Inverters under one rule that needs neighbours or a coordinator."""
 MOST_DESIGNED = 1500
 """Inverters whose curves are designed together."""
+
+
+def most_unpacked(file_bytes: int) -> int:
+    """The bytes and cells that a workbook or a MAT file may unpack into."""
+    return 5_000_000 + 100 * file_bytes

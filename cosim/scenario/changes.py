@@ -2,14 +2,13 @@
 
 import copy
 import re
-import tomllib
 from collections.abc import Mapping
 from typing import Any
 
 from cosim.scenario.profile import long_form
 from cosim.scenario.schema import Group
 from feeders.errors import InputError, unknown
-from feeders.io.document import Document, Place
+from feeders.io.document import Document, Place, parse_toml
 
 # Setting one of a pair takes the other's place.
 _ALTERNATIVES = {"step": "mu", "mu": "step", "kw": "penetration", "penetration": "kw"}
@@ -18,6 +17,7 @@ _TEXT_KEYS = (
     *("open", "close", "trip", "reconnect", "cut", "restore"),
 )
 _TABLES = ("profile", "parameters")
+_MOST_PARTS = 50
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
@@ -29,8 +29,8 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     if value == "default" and not is_name:
         return key, None
     try:
-        parsed = tomllib.loads(f"value = {value}")["value"]
-    except tomllib.TOMLDecodeError:
+        parsed = parse_toml(f"value = {value}")["value"]
+    except ValueError:
         return key, value
     return key, value if is_name and not isinstance(parsed, str | list) else parsed
 
@@ -64,6 +64,8 @@ def apply_changes(document: Document, changes: Mapping[str, Any]) -> None:
 
 def _places(data: dict[str, Any], key: str) -> list[Place]:
     section, *rest = key.split(".")
+    if len(rest) > _MOST_PARTS:
+        raise InputError("no key has so many parts; correct it")
     if section not in ("inverters", "coordinators", "events") or not rest:
         return [(section, *rest)]
     rows = data.get(section, [])

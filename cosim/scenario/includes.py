@@ -1,5 +1,7 @@
 """Files that a group takes keys from: a CSV list as its `buses`, and EPRI `settings`."""
 
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ from feeders.errors import InputError
 from feeders.io.catalog import find_file
 from feeders.io.columns import APPARENT, POWER, Column, Columns
 from feeders.io.document import Document
+from feeders.limits import MOST_INVERTERS
 
 _SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0}
 _TIMES = ("period", "offset", "delay", "delay_spread", "filter_time", "actuation_delay")
@@ -29,14 +32,19 @@ _COLUMNS = {
     "connection": Column(("connection",), is_text=True),
 }
 
+_List = tuple[Columns, list[tuple[str, dict[str, Any]]]]
+
 
 def expand_includes(document: Document, folder: Path) -> tuple[list[str], list[Path]]:
     """Put each file's contents into its group. Returns notes for the user, and the files read."""
     notes: list[str] = []
     files: list[Path] = []
+    listed = 0
+    # Many groups may name one file.
+    expand_list = partial(_expand_list, cache(_read_list))
     groups = document.data.get("inverters", [])
     for i, group in enumerate(groups if isinstance(groups, list | tuple) else [groups]):
-        for key, expand in (("buses", _expand_list), ("settings", _expand_settings)):
+        for key, expand in (("buses", expand_list), ("settings", _expand_settings)):
             source = group.get(key) if isinstance(group, dict) else None
             is_file = key == "settings" or str(source).lower().endswith((".csv", ".tsv", ".txt"))
             if isinstance(source, str | Path) and is_file:
@@ -50,6 +58,12 @@ def expand_includes(document: Document, folder: Path) -> tuple[list[str], list[P
                     document.problems += error.problems
                 if document.problems or not files[found:]:
                     document.silenced.add(("inverters", i))
+                listed += len(group.get(key, ()))
+                if listed > MOST_INVERTERS:
+                    raise InputError(
+                        f"{document.label}: its groups' files list over {MOST_INVERTERS:,} "
+                        "inverters; study a part of them"
+                    )
     return notes, files
 
 
@@ -65,9 +79,15 @@ def _expand_settings(document: Document, i: int, group: dict[str, Any], path: Pa
     return notes
 
 
-def _expand_list(document: Document, i: int, group: dict[str, Any], path: Path) -> list[str]:
+def _read_list(path: Path) -> _List:
     table = Columns(path, _COLUMNS, ["bus"])
-    rows = table.read()
+    return table, table.read()
+
+
+def _expand_list(
+    read: Callable[[Path], _List], document: Document, i: int, group: dict[str, Any], path: Path
+) -> list[str]:
+    table, rows = read(path)
     columns: dict[str, list[Any]] = {key: [] for key in table.positions if key != "phase"}
     for k, (place, values) in enumerate(rows):
         document.overridden["inverters", i, "buses", k] = place

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from itertools import product
+from itertools import islice, product
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from feeders.pandapower.python_net import held_net
 
 Changes = Mapping[str, Any]
 _MOST_PROBLEMS = 20
+_MOST_FAILURES = 100  # one slip can fail every run, with the same words
 
 
 @dataclass(frozen=True)
@@ -55,12 +56,14 @@ def make_plan(
     values = {key: _levels(key, given) for key, given in vary.items()}
     total = max(len(variants), 1) * prod(map(len, values.values())) * seeds
     if total > MOST_RUNS:
-        raise InputError(f"the sweep has {total:,} runs, over the limit of {MOST_RUNS:,}; split it")
+        is_cut = total > 10**18 or any(len(levels) > MOST_RUNS for levels in values.values())
+        count = "too many" if is_cut else f"{total:,}"
+        raise InputError(f"the sweep has {count} runs, over the limit of {MOST_RUNS:,}; split it")
     for name, variant in variants.items():
         if twice := values.keys() & _dotted(name, variant):
             raise InputError(f"variant {name!r} sets {min(twice)}, which is also varied; keep one")
 
-    packer, cases, title = Packer(), [], ""
+    packer, cases, title, failures = Packer(), [], "", 0
     inputs, notes, problems = set[Path](), dict[str, None](), dict[str, str]()
     with progress_bar("Checking", total, progress) as show:
         for name, *chosen in product(variants or [""], *values.values()):
@@ -82,7 +85,8 @@ def make_plan(
                 case = ", ".join(f"{key} = {value}" for key, value in labels.items())
                 for problem in error.problems:
                     problems.setdefault(problem, f"{problem} (with {case})" if case else problem)
-                if len(problems) >= _MOST_PROBLEMS:
+                failures += 1
+                if len(problems) >= _MOST_PROBLEMS or failures >= _MOST_FAILURES:
                     break
     if problems:
         raise InputError(*problems.values())
@@ -136,7 +140,7 @@ def _dotted(name: str, changes: Changes) -> dict[str, Any]:
 def _levels(key: str, given: Iterable[Any]) -> list[Any]:
     if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
         raise InputError(f"vary {key}: give a list of values, not {given!r}")
-    levels = given.tolist() if hasattr(given, "tolist") else list(given)
+    levels = list(islice(given.tolist() if hasattr(given, "tolist") else given, MOST_RUNS + 1))
     if not levels:
         raise InputError(f"vary {key}: the list is empty; give some values")
     if len(set(map(_label, levels))) < len(levels):

@@ -8,7 +8,8 @@ from typing import Any
 
 from feeders.errors import InputError, some
 from feeders.io.sheets import Row, Sheet, words
-from feeders.io.text import Text, read_text
+from feeders.io.text import read_text
+from feeders.io.workbook import Worksheet
 
 POWER = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
 REACTIVE = {"var": 1e-3, "kvar": 1.0, "mvar": 1e3}
@@ -40,7 +41,7 @@ class Columns:
         path: Path,
         known: Mapping[str, Column],
         required: Sequence[str],
-        text: Text | None = None,
+        text: Worksheet | None = None,
     ) -> None:
         """With `text`, the path only names the sheet."""
         self._known, self._required = known, required
@@ -59,6 +60,7 @@ class Columns:
         matches = (match for cell in sheet.header.cells for match in self._matches(cell))
         named = {key for key, unit in matches if unit in known[key].units}
         self._names |= {key: names for key, names in loose.items() if key not in named}
+        self._filled = {k for row in sheet.rows for k, cell in enumerate(row.cells) if cell}
         for position, cell in enumerate(sheet.header.cells):
             self._add(sheet.header, position, cell)
         if missing := [key for key in required if key not in self.positions]:
@@ -95,7 +97,7 @@ class Columns:
         """(key, unit) for each column whose name the header starts with."""
         text = _SPLIT_UNIT.sub(r"\1", " ".join(words(cell)))
         for key, column in self._known.items():
-            for name in self._names[key]:
+            for name in filter(text.startswith, self._names[key]):
                 unit = text.removeprefix(name).strip()
                 if f"{text} ".startswith(f"{name} ") if name else text in column.units:
                     yield key, unit
@@ -126,9 +128,7 @@ class Columns:
             if not all(self._known[key].is_extra for key, _ in needing):
                 raise InputError(message)
             self._doubts.append(message)
-        if cell or any(
-            position < len(row.cells) and row.cells[position] for row in self.sheet.rows
-        ):
+        if cell or position in self._filled:
             self.ignored.append(cell or f"column {position + 1}")
 
     @property

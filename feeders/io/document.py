@@ -7,6 +7,7 @@ import typing
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,7 +21,14 @@ Place = tuple[str | int, ...]
 Model = TypeVar("Model", bound=BaseModel)
 
 MOST_PROBLEMS = 50
-_LONGEST_LOCATED = 200_000  # characters; finding a line parses the text a dozen times
+_MOST_REPARSED = 3_000_000  # characters, to find the lines of all of a file's faults
+_DEEPEST = 50
+# tomllib's time and memory grow with the square of a key's parts, and it takes numbers in
+# other bases that are too long to print.
+_TOO_LONG = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{_DEEPEST}}}"""
+    r"|0[xob][0-9a-fA-F_]{1000}"
+)
 _SYNTAX_HINTS = (
     (r"[“”‘’„]", 'replace the curly quotes with straight ones (")'),
     (r"[\u00a0\u2000-\u200b\u202f\ufeff]", "replace the invisible or no-break space with a space"),
@@ -31,6 +39,19 @@ _SYNTAX_HINTS = (
     (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
     (r"=\s*(?!true|false)[A-Za-z]", "put text in quotes"),
 )
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """Raises `ValueError`, which for a fault of syntax is a `TOMLDecodeError`."""
+    with suppress(RecursionError):
+        if not _TOO_LONG.search(text):
+            level: list[Any] = [data := tomllib.loads(text)]
+            for _ in range(_DEEPEST):
+                inner = (each.values() if isinstance(each, dict) else each for each in level)
+                level = [each for some in inner for each in some if isinstance(each, dict | list)]
+            if not level:
+                return data
+    raise ValueError("too long, or nested too deeply")
 
 
 @dataclass
@@ -51,12 +72,13 @@ class Document:
         label = label or str(path)
         text, encoding_known = read_text(path)
         try:
-            data = tomllib.loads(text)
+            data = parse_toml(text)
         except tomllib.TOMLDecodeError as error:
             advice = "" if encoding_known else ", and save the file as UTF-8"
             raise InputError(f"{label}: {_syntax_message(text, str(error))}{advice}") from None
-        except (RecursionError, ValueError):
-            raise InputError(f"{label}: not valid TOML; a value is far too long") from None
+        except ValueError:
+            fault = "a value is far too long, or nested too deeply; correct it"
+            raise InputError(f"{label}: not valid TOML; {fault}") from None
         document = cls(label, data, text)
         if not encoding_known:
             for place in _outside_ascii(data):
@@ -65,8 +87,12 @@ class Document:
         return document
 
     def fault(self, place: Place, message: str) -> None:
-        if place[:2] not in self.silenced and (place, message) not in self.faults[-MOST_PROBLEMS:]:
+        """Past those that are shown, checking stops: the hint for each searches every name."""
+        is_new = place[:2] not in self.silenced and (place, message) not in self.faults
+        if is_new and len(self.faults) <= MOST_PROBLEMS:
             self.faults.append((place, message))
+        if len(self.faults) > MOST_PROBLEMS:
+            self.raise_faults()
 
     @contextmanager
     def at(self, *place: str | int) -> Iterator[None]:
@@ -87,11 +113,11 @@ class Document:
 
     def raise_faults(self) -> None:
         faults = self.faults
-        found = [(self._line(place), place, text) for place, text in faults[:MOST_PROBLEMS]]
+        found = [(self._lines.of(place), place, text) for place, text in faults[:MOST_PROBLEMS]]
         found.sort(key=lambda fault: fault[0] or 0)
         problems = [f"{self._where(line, place)}: {text}" for line, place, text in found]
         if len(faults) > MOST_PROBLEMS:
-            problems.append(f"{self.label}: and {len(faults) - MOST_PROBLEMS} more problems")
+            problems.append(f"{self.label}: and more problems")
         if problems or self.problems:
             raise InputError(*problems, *self.problems)
 
@@ -107,33 +133,43 @@ class Document:
         file = f"{self.label}, line {line}" if line else self.label
         return f"{file}: {key.lstrip('.')}" if key else file
 
+    @cached_property
+    def _lines(self) -> "_Lines":
+        return _Lines(self.text)
+
+
+class _Lines:
+    """Finds a key's line by parsing the first lines alone, as tomllib reports no positions."""
+
+    def __init__(self, text: str) -> None:
+        self._lines, self._left = text.split("\n"), _MOST_REPARSED
+        self._head, self.of = cache(self._parse_head), cache(self._line)
+
     def _line(self, place: Place) -> int | None:
         """The first line by which the text holds `place`, or failing that its nearest parent."""
-        if not self.text or len(self.text) > _LONGEST_LOCATED:
-            return None
-        lines = self.text.split("\n")
-        whole = _parse_head(lines, len(lines))
+        whole = self._head(len(self._lines))
         while place and not _holds(whole, place):
             place = place[:-1]
-        if not place:
-            return None
-        counts = range(len(lines) + 1)
-        return bisect.bisect(counts, False, key=lambda n: _holds(_parse_head(lines, n), place))
+        counts = range(len(self._lines) + 1)
+        line = bisect.bisect(counts, False, key=lambda n: _holds(self._head(n), place))
+        return line if place and self._left >= 0 else None
 
-
-def _parse_head(lines: list[str], count: int) -> dict[str, Any]:
-    """Parse the first lines alone: tomllib reports no positions for what it accepts."""
-    for end in range(count, 0, -1):
-        for closing in ("", "\n]", "\n]]", "\n]}"):
-            with suppress(tomllib.TOMLDecodeError):
-                return tomllib.loads("\n".join(lines[:end]) + closing)
-    return {}
+    def _parse_head(self, count: int) -> dict[str, Any]:
+        for end in range(count, 0, -1):
+            text = "\n".join(self._lines[:end])
+            for closing in ("", "\n]", "\n]]", "\n]}", '"""', "'''"):
+                self._left -= len(text) + 5 * end
+                if self._left < 0:
+                    return {}
+                with suppress(tomllib.TOMLDecodeError):
+                    return tomllib.loads(text + closing)
+        return {}
 
 
 def _holds(data: Any, place: Place) -> bool:
     for part in place:
-        entries = dict(enumerate(data)) if isinstance(data, list) else data
-        if not isinstance(entries, dict) or part not in entries:
+        entries = range(len(data)) if isinstance(data, list) else data
+        if not isinstance(entries, dict | range) or part not in entries:
             return False
         data = entries[part]
     return True

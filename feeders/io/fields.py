@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
 from feeders.errors import unknown
+from feeders.limits import MOST_NODES
 
 T = TypeVar("T")
 
@@ -65,6 +66,8 @@ def name(value: Any) -> str:
 
 def listed(value: Any) -> Any:
     """Let one item stand for a list of one."""
+    if isinstance(value, range) and value[MOST_NODES:]:
+        raise ValueError(f"must have at most {MOST_NODES:,} entries; shorten {value}")
     return list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
 
 

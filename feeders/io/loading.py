@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-import tomllib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,7 +13,7 @@ from feeders.flow.meters import with_metered_regulators
 from feeders.flow.network import Circuit
 from feeders.io.branch_tables import read_tables
 from feeders.io.catalog import builtin_feeders
-from feeders.io.document import Document
+from feeders.io.document import Document, parse_toml
 from feeders.io.other_formats import not_read
 from feeders.io.plausibility import doubt_solution, doubts
 from feeders.io.reader import build_feeder
@@ -185,8 +184,8 @@ def feeder_format(path: Path) -> str:
 
 def _is_toml(content: str) -> bool:
     try:
-        return bool(tomllib.loads(content))
-    except (ValueError, RecursionError):
+        return bool(parse_toml(content))
+    except ValueError:
         return False
 
 

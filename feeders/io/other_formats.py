@@ -14,7 +14,7 @@ _KNOWN = (
     ("a PSS/E raw file", ".raw", r"(?i)PSS.{0,3}E-\d|END OF BUS DATA", _BY_MATPOWER),
     ("a PSS/E file", ".rawx .sav .dyr", r'"caseid"', "save it as .raw; " + _BY_MATPOWER),
     ("a CIM model", ".rdf .cim", r"iec\.ch/TC57|<cim:", _EXPORT),
-    ("a GridLAB-D model", ".glm", r"(?m)^\s*(module powerflow|object \w+(:\w+)?\s*\{)", _EXPORT),
+    ("a GridLAB-D model", ".glm", r"(?m)^[ \t]*(module powerflow|object \w+(:\w+)?\s*\{)", _EXPORT),
     ("a CYME file", ".sxst .xst", r"CYME|CYMDIST|(?m:^FORMAT_(NODE|SECTION)=)", _EXPORT),
     ("a PowerFactory file", ".pfd .dgs .dz", r"\$\$(General|ElmTerm)", _EXPORT),
     ("a PowerWorld file", ".pwb", r"DATA \(Bus,", _EXPORT),

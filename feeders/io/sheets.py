@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from feeders.errors import InputError
 from feeders.io.text import Text
+from feeders.io.workbook import Worksheet
 
 _DELIMITERS = ",;\t|"
 _SAMPLE = 200
@@ -22,7 +23,7 @@ _UNITS = {
 }
 _UNITS |= {"ohm", "ohms", "pu", "ft", "kft", "mi", "min", "h", "percent", "2", "m2"}
 _UNITS |= {"wh", "kwh", "mwh"}
-_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_PLAIN = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?")
 _GROUPED = {m: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{g}\d{{3}})+(\{m}\d*)?") for m, g in (".,", ",.")}
 _SPACED = re.compile(r"(?<=\d)[ '’](?=\d{3}(\D|$))")
 _BLANKS = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None, "−": "-"})
@@ -79,12 +80,15 @@ class Sheet:
     rows: list[Row]
     delimiter: str
     encoding_known: bool
+    fractions: set[tuple[int, int]] | None = None
+    """Of a worksheet alone; see `Worksheet`."""
 
     @classmethod
-    def parse(cls, path: Path, source: Text, is_header: Callable[[list[str]], bool]) -> "Sheet":
+    def parse(
+        cls, path: Path, source: Text | Worksheet, is_header: Callable[[list[str]], bool]
+    ) -> "Sheet":
         """`is_header` recognises the header, above which any title is passed over."""
-        text, encoding_known = source
-        lines = plain_blanks(text).split("\n")
+        lines = plain_blanks(source.content).split("\n")
         declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)
         if declared:
             lines[0] = ""
@@ -96,7 +100,8 @@ class Sheet:
         header = None if start is None else rows[start]
         body = rows if start is None else rows[start + 1 :]
         body = [row for row in body if not is_comment(row)]
-        sheet = cls(path, header, body, delimiter, encoding_known)
+        fractions = source.fractions if isinstance(source, Worksheet) else None
+        sheet = cls(path, header, body, delimiter, source.encoding_known, fractions)
         sheet.merge_units()
         sheet.check_widths()
         return sheet
@@ -146,11 +151,10 @@ class Numbers:
     @cached_property
     def mark(self) -> str | None:
         """None if no value shows it."""
-        marks = set()
+        marks, fractions = set(), self._sheet.fractions or ()
         for row in self._sheet.rows:
-            for cell in (
-                _SPACED.sub("", row.cells[k]) for k in self._columns if k < len(row.cells)
-            ):
+            written = (k for k in self._columns if (row.line, k) not in fractions)
+            for cell in (_SPACED.sub("", row.cells[k]) for k in written if k < len(row.cells)):
                 readings = {mark for mark in ".," if _read(cell, mark) is not None}
                 marks |= readings if len(readings) == 1 else set()
             if len(marks) > 1:
@@ -160,7 +164,7 @@ class Numbers:
     def at(self, row: Row, column: int) -> float:
         sheet = self._sheet
         cell = row.cells[column] if column < len(row.cells) else ""
-        if sheet.delimiter == "," and _PLAIN.fullmatch(cell) and math.isfinite(float(cell)):
+        if _PLAIN.fullmatch(cell) and math.isfinite(float(cell)) and self._has_point(row, column):
             return float(cell)
         cell = _SPACED.sub("", unicodedata.normalize("NFKC", cell))
         values = {mark: value for mark in ".," if (value := _read(cell, mark)) is not None}
@@ -172,11 +176,23 @@ class Numbers:
         if len(set(values.values())) == 1:
             return next(iter(values.values()))
         if self.mark is None:
+            remedy = (
+                "save the file with commas between cells, decimal points and no thousands separator"
+                if sheet.fractions is None
+                else "the cell holds text, so enter it as a number"
+            )
             raise InputError(
                 f"{sheet.where(row, column)}: {cell} could be {values['.']:g} or {values[',']:g}; "
-                "save the file with commas between cells, decimal points and no thousands separator"
+                + remedy
             )
         return values[self.mark]
+
+    def _has_point(self, row: Row, column: int) -> bool:
+        """Whether a point in this cell is a decimal point, though no other cell may show that."""
+        if self._sheet.fractions is not None:
+            return (row.line, column) in self._sheet.fractions
+        may_group = _GROUPED[","].fullmatch(row.cells[column])
+        return self._sheet.delimiter == "," and not (may_group and self.mark == ",")
 
 
 def _read(cell: str, mark: str) -> float | None:

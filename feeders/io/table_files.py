@@ -8,8 +8,7 @@ from feeders.errors import InputError, some
 from feeders.io.columns import APPARENT, POWER, REACTIVE, Column, Columns
 from feeders.io.schema import METRES
 from feeders.io.sheets import words
-from feeders.io.text import Text
-from feeders.io.workbook import is_workbook, read_workbook
+from feeders.io.workbook import Worksheet, is_workbook, read_workbook
 
 _FILES = {
     "lines": ("lines", "branches", "line", "branch"),
@@ -111,7 +110,7 @@ class _Source(NamedTuple):
     path: Path
     """Of a sheet, it is only a name for messages."""
     title: str
-    text: Text | None = None
+    text: Worksheet | None = None
 
     @property
     def stem(self) -> str:

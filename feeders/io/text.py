@@ -1,7 +1,7 @@
 """Turn a file into text, however it was saved."""
 
-import codecs
 import io
+import math
 import re
 import stat
 import unicodedata
@@ -10,16 +10,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+from charset_normalizer import from_bytes
+
 from feeders.errors import InputError
 from feeders.limits import MOST_FILE_BYTES
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_UNICODE = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_LEGACY = ["cp1252", "latin_1"]  # the second takes any bytes, as in another code page's comments
 _CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19\x1b-\x1f]")
 _BINARY = "this is not a text file; save it as plain text in UTF-8"
 
@@ -50,13 +47,9 @@ def read_text_without_nuls(path: Path) -> tuple[Text, bool]:
 def read_blocks(path: Path, size: int, most_bytes: int) -> Iterator[str]:
     """The text of `read_text` in blocks of whole lines, for a file too large to hold twice."""
     with opened(path, most_bytes) as file:
-        encoding = _encoding(file.read(1 << 16))
-        file.seek(0)
-        try:
-            for _ in codecs.iterdecode(iter(lambda: file.read(size), b""), encoding):
-                pass
-        except UnicodeDecodeError:
-            encoding = "cp1252"
+        # Pieces of plain ASCII tell no more than the first, and a meter file holds little else.
+        pieces = enumerate(iter(lambda: file.read(4096), b""))
+        encoding = _encoding(b"".join(raw for k, raw in pieces if not (k and raw.isascii())))
         file.seek(0)
         with io.TextIOWrapper(file, encoding, errors="replace") as text:
             while block := text.read(size) + text.readline():
@@ -91,10 +84,8 @@ def opened(path: Path, most_bytes: int | None = None) -> Iterator[BinaryIO]:
 
 def _decode(path: Path) -> Text:
     raw = read_bytes(path)
-    try:
-        return Text(raw.decode(_encoding(raw)), True)
-    except UnicodeDecodeError:
-        return Text(raw.decode("cp1252", errors="replace"), False)
+    encoding = _encoding(raw)
+    return Text(raw.decode(encoding, errors="replace"), encoding in _UNICODE)
 
 
 def _tidy(content: str) -> str:
@@ -103,13 +94,8 @@ def _tidy(content: str) -> str:
 
 
 def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    # Unmarked UTF-16 shows as a zero byte beside each ASCII character. Padding does not count.
-    raw = raw[: len(raw.rstrip(b"\0")) + 1]
-    if raw[1::2].count(0) > len(raw) // 4:
-        return "utf-16-le"
-    if raw[::2].count(0) > len(raw) // 4:
-        return "utf-16-be"
-    return "utf-8"
+    # Tables and scripts are no prose, so none is too untidy to be text.
+    found = from_bytes(
+        raw, threshold=math.inf, cp_isolation=_UNICODE + _LEGACY, preemptive_behaviour=False
+    )
+    return found[0].encoding

@@ -5,15 +5,27 @@ import datetime
 import io
 import warnings
 import zipfile
+from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from feeders.errors import InputError
-from feeders.io.text import Text, read_bytes
+from feeders.io.text import read_bytes
+from feeders.limits import most_unpacked
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 _OTHER_BOOKS = {"xl/workbook.bin", "content.xml"}  # .xlsb and .ods
 _REMEDY = "save it as .xlsx, without a password, or as CSV"
+
+_Cells = dict[tuple[int, int], Any]
+"""By line, from 1, and column, from 0."""
+
+
+class Worksheet(NamedTuple):
+    content: str
+    fractions: set[tuple[int, int]]
+    """The line and column of each number cell with a fraction. Any other `1.500` is text."""
+    encoding_known: bool = True
 
 
 def is_workbook(path: Path) -> bool:
@@ -33,39 +45,66 @@ def is_workbook(path: Path) -> bool:
         return False
 
 
-def read_workbook(path: Path) -> dict[str, Text]:
+def read_workbook(path: Path) -> dict[str, Worksheet]:
     """The sheets that hold anything, by name. A line's number is that of its row."""
     raw = read_bytes(path)
     sheets = _sheets(path, raw, data_only=True)
-    if any(None in row for rows in sheets.values() for row in rows):
+    if any(None in cells.values() for cells in sheets.values()):
         # A formula that no spreadsheet has computed has no value, and must not pass for a blank.
-        for name, rows in _sheets(path, raw, data_only=False).items():
-            for line, (row, values) in enumerate(zip(rows, sheets[name], strict=True), 1):
-                if any(a is not None and b is None for a, b in zip(row, values, strict=True)):
+        for name, cells in _sheets(path, raw, data_only=False).items():
+            for place, written in cells.items():
+                if written is not None and sheets[name].get(place) is None:
                     raise InputError(
-                        f"{path}, sheet {name}, row {line}: a formula has no value yet; "
+                        f"{path}, sheet {name}, row {place[0]}: a formula has no value yet; "
                         "open the workbook in a spreadsheet, and save it"
                     )
-    texts = {name: _as_csv(rows) for name, rows in sheets.items()}
-    if not any(texts.values()):
+    found = {
+        name: Worksheet(text, {place for place, value in cells.items() if isinstance(value, float)})
+        for name, cells in sheets.items()
+        if (text := _as_csv(cells))
+    }
+    if not found:
         raise InputError(f"{path}: the workbook is empty; fill it in")
-    return {name: Text(text, True) for name, text in texts.items() if text}
+    return found
 
 
-def _sheets(path: Path, raw: bytes, data_only: bool) -> dict[str, list[list[Any]]]:
+def _sheets(path: Path, raw: bytes, data_only: bool) -> dict[str, _Cells]:
     import openpyxl
+    from openpyxl.cell.read_only import EMPTY_CELL
 
+    left = most_unpacked(len(raw))
+
+    def spend(size: int) -> None:
+        nonlocal left
+        if (left := left - size) < 0:
+            raise InputError(
+                f"{path}: this workbook unpacks into far more than its size suggests; copy its "
+                "tables alone into a new one, without stray cells far from them, or save it as CSV"
+            )
+
+    sheets: dict[str, _Cells] = {}
     try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            spend(2 * sum(part.file_size for part in archive.infolist()))  # XML is slow to read
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=data_only)
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # some programs declare fewer rows than they write
-            return {
-                sheet.title: [[_value(cell) for cell in row] for row in sheet.iter_rows()]
-                for sheet in book.worksheets
-            }
+                cells = sheets[sheet.title] = {}
+                for line, row in enumerate(sheet.iter_rows(), 1):
+                    spend(2 + len(row))
+                    cells |= {
+                        (line, k): _value(c) for k, c in enumerate(row) if c is not EMPTY_CELL
+                    }
+                filled = [place for place, value in cells.items() if value is not None]
+                width = max((k + 1 for _, k in filled), default=0)
+                spend(width * len({line for line, _ in filled}))  # as CSV, all rows are as wide
+                spend(sum(len(value) for value in cells.values() if isinstance(value, str)))
+    except InputError:
+        raise
     except Exception as error:  # openpyxl passes on whatever its parsers raise
         raise InputError(f"{path}: this workbook cannot be read ({error}); {_REMEDY}") from None
+    return sheets
 
 
 def _value(cell: Any) -> Any:
@@ -73,14 +112,18 @@ def _value(cell: Any) -> Any:
     return "" if cell.value is None and cell.data_type == "str" else cell.value
 
 
-def _as_csv(rows: list[list[Any]]) -> str:
-    table = [[_cell(value) for value in row] for row in rows]
-    width = max((k + 1 for row in table for k, cell in enumerate(row) if cell), default=0)
+def _as_csv(cells: _Cells) -> str:
+    rows: dict[int, dict[int, str]] = defaultdict(dict)
+    for (line, k), value in cells.items():
+        if cell := _cell(value):
+            rows[line][k] = cell
+    columns = range(max(map(max, rows.values()), default=-1) + 1)
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
-        (row + [""] * width)[:width] if any(row) else [] for row in table
+        [rows[line].get(k, "") for k in columns] if line in rows else []
+        for line in range(1, max(rows, default=0) + 1)
     )
-    return text.getvalue() if width else ""
+    return text.getvalue()
 
 
 def _cell(value: Any) -> str:

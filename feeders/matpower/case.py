@@ -91,6 +91,7 @@ class Case:
         version = fields.get("version", "1" if self.gen.values.shape[1] < 21 else "2")
         if isinstance(version, np.ndarray) and version.size == 1:
             version = version.item()
+        version = version if isinstance(version, str | float) else type(version).__name__
         self._version = str(version).strip().removesuffix(".0")
         if self._version not in _WIDTHS:
             raise InputError(

@@ -14,7 +14,7 @@ import numpy as np
 
 from feeders.errors import InputError
 from feeders.matpower import arithmetic
-from feeders.matpower.arithmetic import EVERY, NotUnderstoodError
+from feeders.matpower.arithmetic import EVERY, Budget, NotUnderstoodError
 from feeders.matpower.columns import INDEX_FUNCTIONS
 
 _BLANK = re.compile(r"(?:[^\S\n]+|\.\.\..*\n?|[%#].*)*")
@@ -23,7 +23,8 @@ _FIELD = re.compile(r"\.([A-Za-z]\w*)", re.ASCII)
 _NUMBER = re.compile(r"(?:\d+(?:\.(?![*/^']|\.\.)\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
 _TEXT = re.compile(r"'(?:[^'\n]|'')*'|\"(?:[^\"\n]|\"\")*\"")
 _PLAIN_ROW = re.compile(
-    r"(?>[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?:[ \t]+|(?=[;\n\]%])))++(?=[;\n\]%])", re.ASCII
+    r"(?>[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?(?:[ \t]+|(?=[;\n\]%])))++(?=[;\n\]%])",
+    re.ASCII,
 )
 _COLON = re.compile(":")
 _LONE_COLON = re.compile(r":(?=\s*[,)])")
@@ -31,6 +32,7 @@ _TRANSPOSE = re.compile(r"\.?'")
 _SUM, _PRODUCT, _POWER = (re.compile(sign) for sign in (r"[-+]", r"\.?[*/]", r"\.?\^"))
 _KEYWORDS = ("if", "for", "parfor", "while", "switch", "try", "function", "global", "persistent")
 _VERSION_1 = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
+_ENTRIES, _ENTRIES_A_CHARACTER = 60_000_000, 10
 _REMEDY = (
     "nothing in a case is run, so make its change in the matrices and then remove it, or save the "
     "case from MATPOWER with savecase"
@@ -77,6 +79,9 @@ class _Script:
         self._path, self._text = path, _without_block_comments(text) + "\n"
         self._starts = [0, *(found.end() for found in re.finditer("\n", self._text))]
         self._at = 0
+        self._budget = Budget(_ENTRIES + _ENTRIES_A_CHARACTER * len(text))
+        self._unshared: dict[Place, Any] = {}
+        """Matrices that no other name holds, so that many small edits need no copy each."""
         self._in_brackets = False
         """There, a blank parts two entries."""
         self._ends: list[int] = []
@@ -190,6 +195,7 @@ class _Script:
         place: Place = (name,)
         while field := self._match(_FIELD):
             place += (field[1:],)
+            self._budget.spend(len(place))
         # Structs are copied on the way down, as another variable may hold the same one.
         holder = self.variables
         for key in place[:-1]:
@@ -197,6 +203,7 @@ class _Script:
                 raise NotUnderstoodError(f"{key} is not a struct")
             holder[key] = dict(holder.get(key, {}))
             holder = holder[key]
+            self._budget.spend(4 * len(holder))
         before, indices = holder.get(place[-1]), None
         if before is not None and self._take("("):
             indices = self._arguments(before)
@@ -204,10 +211,15 @@ class _Script:
             raise NotUnderstoodError("it does not assign to a name, or to part of a known matrix")
         value = self._expression()
         if indices is None:
-            self.row_lines = {p: v for p, v in self.row_lines.items() if p[: len(place)] != place}
+            if isinstance(before, dict):
+                self._budget.spend(10 * len(self.row_lines))
+                kept = (p for p in self.row_lines if p[: len(place)] != place)
+                self.row_lines = {p: self.row_lines[p] for p in kept}
             self.row_lines[place] = self._written[1] if value is self._written[0] else []
         else:
-            value = arithmetic.with_part(before, indices, value)
+            is_shared = self._unshared.get(place) is not before
+            value = arithmetic.with_part(self._budget, before, indices, value, is_shared)
+            self._unshared[place] = value
         holder[place[-1]] = value
 
     def _operator(self, pattern: re.Pattern[str]) -> str:
@@ -227,31 +239,33 @@ class _Script:
         parts = [self._sum()]
         while len(parts) < 3 and self._operator(_COLON):
             parts.append(self._sum())
-        return arithmetic.span(parts) if parts[1:] else parts[0]
+        return arithmetic.span(self._budget, parts) if parts[1:] else parts[0]
 
     def _sum(self) -> Any:
         value = self._product()
         while operator := self._operator(_SUM):
-            value = arithmetic.operate(operator, value, self._product())
+            value = arithmetic.operate(self._budget, operator, value, self._product())
         return value
 
     def _product(self) -> Any:
         value = self._signed()
         while operator := self._operator(_PRODUCT):
-            value = arithmetic.operate(operator, value, self._signed())
+            value = arithmetic.operate(self._budget, operator, value, self._signed())
         return value
 
     def _signed(self, is_exponent: bool = False) -> Any:
         """-2^2 is -4, 2^-1 is 0.5, and 2^3^2 is 64."""
         self._next()
         if sign := self._match(_SUM):
-            return arithmetic.operate(sign, 0.0, self._signed(is_exponent))
+            return arithmetic.operate(self._budget, sign, 0.0, self._signed(is_exponent))
         value = self._operand()
         while not is_exponent:
             if self._match(_TRANSPOSE):
                 value = value if isinstance(value, list) else arithmetic.matrix(value).T
             elif operator := self._operator(_POWER):
-                value = arithmetic.operate(operator, value, self._signed(is_exponent=True))
+                value = arithmetic.operate(
+                    self._budget, operator, value, self._signed(is_exponent=True)
+                )
             else:
                 break
         return value
@@ -280,7 +294,7 @@ class _Script:
             if name in arithmetic.CONSTANTS:
                 return arithmetic.matrix(arithmetic.CONSTANTS[name])
             if name in arithmetic.FUNCTIONS and self._opens():
-                return arithmetic.call(name, self._arguments())
+                return arithmetic.call(self._budget, name, self._arguments())
             raise NotUnderstoodError(f"{name} is neither defined above nor a known function")
         value = self.variables[name]
         while field := self._match(_FIELD):
@@ -288,7 +302,12 @@ class _Script:
             if not isinstance(value, dict) or field[1:] not in value:
                 raise NotUnderstoodError(f"{name} is not defined above")
             value = value[field[1:]]
-        return arithmetic.part_of(value, self._arguments(value)) if self._opens() else value
+        if self._opens():
+            return arithmetic.part_of(self._budget, value, self._arguments(value))
+        if isinstance(value, dict):
+            self._unshared.clear()
+        self._unshared.pop(tuple(name.split(".")), None)
+        return value
 
     def _opens(self) -> bool:
         """In brackets, `a (1)` is two entries."""
@@ -339,11 +358,13 @@ class _Script:
         rows = self._rows("]")
         entries = [entry for _, row in rows for entry in row]
         if entries and all(isinstance(entry, str) for entry in entries):
+            self._budget.spend(sum(map(len, entries)))
             texts = ["".join(row) for _, row in rows]
             return texts if texts[1:] else texts[0]
         end, blocks, lines = self._at, [], []
         for self._at, row in rows:
-            if (block := arithmetic.joined(row, axis=1)).size:
+            if (block := arithmetic.joined(self._budget, row, axis=1)).size:
+                self._budget.spend(len(block))
                 blocks.append(block)
                 lines += [self._line()] * len(block)
         widths = Counter(block.shape[1] for block in blocks)
@@ -356,5 +377,5 @@ class _Script:
                 f"{usual}; give each row the same columns, and write numbers with a decimal point"
             )
         self._at = end
-        self._written = arithmetic.joined(blocks, axis=0), lines
+        self._written = arithmetic.joined(self._budget, blocks, axis=0), lines
         return self._written[0]
