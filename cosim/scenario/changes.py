@@ -3,6 +3,7 @@
 import copy
 import re
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 from cosim.scenario.profile import long_form
@@ -90,11 +91,11 @@ def _places(data: dict[str, Any], key: str) -> list[Place]:
 
 
 def _put(data: Any, place: Place, value: Any) -> None:
-    for part in place[:-1]:
+    for part, inner in pairwise(place):
         if str(part).endswith("profile") and not isinstance(data.get(part, {}), dict):
             data[part] = long_form(data[part])
         data = data[part] if isinstance(part, int) else data.setdefault(part, {})
-        if not isinstance(data, dict | list) or (isinstance(data, list) and part != place[0]):
+        if not isinstance(data, list if isinstance(inner, int) else dict):
             raise InputError(f"{part} holds a value and has no keys; set it as a whole")
     if place[0] == "inverters" and place[-1] in Group.model_fields:
         data.pop(_ALTERNATIVES.get(str(place[-1])), None)

@@ -168,8 +168,8 @@ class _Lines:
 
 def _holds(data: Any, place: Place) -> bool:
     for part in place:
-        entries = range(len(data)) if isinstance(data, list) else data
-        if not isinstance(entries, dict | range) or part not in entries:
+        entries: Any = range(len(data)) if isinstance(data, list) else data
+        if not isinstance(data, dict | list) or part not in entries:
             return False
         data = entries[part]
     return True

@@ -92,10 +92,10 @@ def _sheets(path: Path, raw: bytes, data_only: bool) -> dict[str, _Cells]:
                 sheet.reset_dimensions()  # some programs declare fewer rows than they write
                 cells = sheets[sheet.title] = {}
                 for line, row in enumerate(sheet.iter_rows(), 1):
-                    spend(2 + len(row))
-                    cells |= {
-                        (line, k): _value(c) for k, c in enumerate(row) if c is not EMPTY_CELL
-                    }
+                    spend(4 + len(row))
+                    for k, cell in enumerate(row):
+                        if cell is not EMPTY_CELL:
+                            cells[line, k] = _value(cell)
                 filled = [place for place, value in cells.items() if value is not None]
                 width = max((k + 1 for _, k in filled), default=0)
                 spend(width * len({line for line, _ in filled}))  # as CSV, all rows are as wide
