@@ -168,10 +168,10 @@ class _Lines:
 
 def _holds(data: Any, place: Place) -> bool:
     for part in place:
-        entries: Any = range(len(data)) if isinstance(data, list) else data
-        if not isinstance(data, dict | list) or part not in entries:
+        entries = range(len(data)) if isinstance(data, list) else data
+        if not isinstance(entries, dict | range) or part not in entries:
             return False
-        data = entries[part]
+        data = data[part]
     return True
 
 
