@@ -38,7 +38,7 @@ def run(
     ] = None,
 ) -> None:
     """Run a scenario, and write its trace, summary and report."""
-    from cosim.results.summary_text import details, lead
+    from cosim.results.summary_text import details, lead, profile_sentences
     from cosim.running import run_prepared
     from cosim.setup.resolving import prepare
 
@@ -58,7 +58,8 @@ def run(
             if not (note := rule_note(error)):
                 raise
             raise RunError(f"{note}. The partial result is in {out}") from None
-        print(*lead(result.summary), *details(result.summary), sep="\n")
+        summary = result.summary
+        print(*lead(summary), *details(summary), *profile_sentences(summary, 5), sep="\n")
         print(f"Results: {out}" if no_report else f"Report: {(out / 'report.html').resolve()}")
 
 

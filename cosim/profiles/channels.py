@@ -1,7 +1,5 @@
 """Give each inverter, each load and the source the series that a scenario asks for."""
 
-import math
-from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -9,28 +7,28 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.profiles import shapes, synthetic
+from cosim.profiles.matching import Follower, match_columns, shares
 from cosim.profiles.sampling import CHANNEL, Bank
-from cosim.profiles.series import Series, Timeline
+from cosim.profiles.series import Column, Series, Timeline
 from cosim.profiles.sources import Sources
+from cosim.profiles.understanding import Understanding, Use, doubts, understand
 from cosim.scenario.profile import Profile, seconds_of_day
 from cosim.scenario.schema import RunSettings
 from cosim.time_series.readings import Source
-from cosim.time_series.units import split_unit
 from feeders.errors import InputError, some
 from feeders.model import Feeder, Floats
 
 CONSTANT = -1
 """The channel of whatever has no profile."""
-_SUSPICIOUS = {"sun": 3.0, "battery": 3.0, "load": 20.0}
 
 
-class Follower(NamedTuple):
-    """Something that a profile multiplies."""
+class Channels(NamedTuple):
+    """One for each follower."""
 
-    names: Sequence[str]
-    """Under which a column may belong to it, the best first."""
-    bus: str
-    kw: float
+    power: list[int]
+    """Of shares of its nominal kW. With `in_kw`, of kW where it has no nominal."""
+    kvar: dict[int, int]
+    """By the place of each follower that has a series of kvar."""
 
 
 class Drive:
@@ -39,9 +37,11 @@ class Drive:
     def __init__(self, feeder: Feeder, run: RunSettings, period_s: float) -> None:
         self._feeder, self._run, self._period_s = feeder, run, period_s
         self.notes: list[str] = []
+        self.understood: list[Understanding] = []
         self.is_synthetic = False
         self._sources = Sources()
         self._series: dict[tuple[object, ...], Series] = {}
+        self._columns: dict[tuple[object, ...], Column] = {}
         self._channels: dict[tuple[tuple[object, ...], float, float], int] = {}
 
     def bank(self) -> Bank:
@@ -49,42 +49,75 @@ class Drive:
         times, values, channels = self._arrays
         return Bank(times, values, channels.copy(), np.ones(len(channels) + 1))
 
-    def assign(self, profile: Profile, role: str, followers: Sequence[Follower]) -> list[int]:
-        """A channel for each follower of a table or a synthetic day: sun, battery, load, source."""
+    def assign(
+        self, profile: Profile, role: str, followers: Sequence[Follower], key: str = ""
+    ) -> Channels:
+        """Of a table or a synthetic day. The role is sun, battery, load or source."""
         if profile.synthetic:
-            return self._synthetic(profile, role, followers)
-        table = self._sources.open(profile)
+            return Channels(self._synthetic(profile, role, followers), {})
+        table = self._sources.open(profile, (name for f in followers for name in f.names))
         if table.is_weather and role != "sun" and profile.column is None:
             raise InputError(f"{table.path}: is weather; use it for inverters, or set `column`")
-        timeline = Timeline(table, profile, self._run.start_time, self._run.duration, self.notes)
-        columns = self._columns(profile, table, followers)
-        found = {k: self._column(profile, role, table, timeline, k) for k in dict.fromkeys(columns)}
-        if profile.in_kw and (idle := [f.names[0] for f in followers if not f.kw]):
-            raise InputError(f"in_kw needs a nominal kw above 0, which {some(idle)} lack; give one")
-        return [
-            self._channel(found[k][0], 0.0, found[k][1] / (f.kw if profile.in_kw else 1))
-            for k, f in zip(columns, followers, strict=True)
-        ]
+        if profile.kvar_column and role != "load":
+            raise InputError("only loads follow a series of kvar; leave out kvar_column")
 
-    def _columns(self, profile: Profile, table: Source, followers: Sequence[Follower]) -> list[int]:
-        if profile.match is None:
-            return [table.choose(profile.column)] * len(followers)
-        if profile.match == "name":
-            named = _without_units(table) | {table.name(k).lower(): k for k in table.columns}
-            chosen = [next((named[n] for n in f.names if n in named), -1) for f in followers]
-            if bare := [f.names[0] for f, k in zip(followers, chosen, strict=True) if k < 0]:
-                raise InputError(f"{table.path}: has no column for {some(bare)}; add one for each")
-        elif profile.match == "order" and len(followers) > len(table.columns):
-            raise InputError(
-                f"{table.path}: has {len(table.columns)} columns for {len(followers)} users; "
-                'add more, or use match = "cycle"'
+        def note(text: str) -> None:
+            self.note(f"{table.path}: {text}")
+
+        takes_kvar = role == "load" and profile.in_kw
+        columns, partners = match_columns(profile, table, followers, takes_kvar, note)
+        found, kvar_table = self._read(profile, role, table, columns), table
+        if profile.kvar_column and profile.value_column:  # the same meters, with other values
+            kvar_table = self._sources.open(
+                profile.model_copy(update={"value_column": profile.kvar_column})
             )
-        else:
-            chosen = [table.columns[i % len(table.columns)] for i in range(len(followers))]
-        used = set(chosen)
-        if spare := [table.name(k) for k in table.columns if k not in used]:
-            self.note(f"{table.path}: these columns are not used: {some(spare)}")
-        return chosen
+            partners = {k: k for k in found}
+        reactive = self._read(profile, "kvar", kvar_table, list(partners.values()))
+        if idle := [f.system or f.names[0] for f in followers if not f.kw]:
+            if profile.in_kw and role != "load":
+                raise InputError(
+                    f"in_kw needs a nominal kw above 0, which {some(idle)} lack; give one"
+                )
+            if not profile.in_kw and (
+                role != "load" or profile.match or len(idle) == len(followers)
+            ):
+                note(f"there is no kW for it to multiply at {some(idle)}; give some, or set in_kw")
+
+        channels, weights, nominal = (
+            Channels([], {}),
+            dict.fromkeys(found, 0.0),
+            dict.fromkeys(found, 0.0),
+        )
+        parts = zip(followers, columns, shares(profile, followers, columns), strict=True)
+        for i, (follower, k, share) in enumerate(parts):
+            series, scale = found[k]
+            base = (follower.kw or 1) if profile.in_kw else 1
+            channels.power.append(self._channel(series, 0.0, scale * share / base))
+            if k in partners:
+                channels.kvar[i] = self._channel(reactive[partners[k]][0], 0.0, scale * share)
+            weights[k] += scale * (share if profile.in_kw else follower.kw)
+            nominal[k] += follower.kw
+        uses = {
+            k: Use(self._columns[own], scale, weights[k], nominal[k])
+            for k, (own, scale) in found.items()
+        }
+        kvar = [uses[k]._replace(column=self._columns[reactive[q][0]]) for k, q in partners.items()]
+        if followers:
+            active = list(uses.values())
+            self.understood.append(
+                understand(key, profile, table, role, len(followers), active, kvar)
+            )
+            for doubt in doubts(profile, table, role, active):
+                note(doubt)
+        return channels
+
+    def _read(
+        self, profile: Profile, role: str, table: Source, columns: list[int]
+    ) -> dict[int, tuple[tuple[object, ...], float]]:
+        if not columns:
+            return {}
+        timeline = Timeline(table, profile, self._run.start_time, self._run.duration, self.notes)
+        return {k: self._column(profile, role, table, timeline, k) for k in dict.fromkeys(columns)}
 
     def _column(
         self, profile: Profile, role: str, table: Source, timeline: Timeline, column: int
@@ -100,26 +133,33 @@ class Drive:
         meaning = (profile.in_kw, profile.unit, profile.stamps, profile.cumulative)
         timing += (profile.interpolation,)
         # Whether a unit is converted depends on the scale.
-        scaling = profile.scale if table.has_unit(column) or profile.unit else None
-        key = (id(table), column, role == "sun", flipped, scaling, *timing, *meaning)
+        scaling = (
+            profile.scale if table.has_unit(column) or profile.unit or role == "kvar" else None
+        )
+        key = (
+            id(table),
+            column,
+            role == "sun",
+            role == "kvar",
+            flipped,
+            scaling,
+            *timing,
+            *meaning,
+        )
         if key not in self._series:
-            series = timeline.series(column, role)
-            values = -series.values if flipped else series.values
+            read = timeline.column(column, role)
+            values = -read.series.values if flipped else read.series.values
             if role == "sun" and (values < 0).any():
                 self.note(f"{table.path}: negative values, as at night, count as 0")
                 values = np.maximum(values, 0)
-            self._series[key] = series._replace(values=values)
+            self._series[key] = read.series._replace(values=values)
+            self._columns[key] = read._replace(series=self._series[key])
         values = self._series[key].values
         peak = float(abs(values).max())
         scale = 1 / (peak or 1) if isinstance(profile.scale, str) else abs(profile.scale)
         if role == "source" and not 0.1 <= scale * values.min() <= scale * peak <= 2:
             raise InputError(
                 f"{table.path}: multiplies the source's voltage, so must be near 1; set scale"
-            )
-        if scale * peak > _SUSPICIOUS.get(role, math.inf) and not profile.in_kw:
-            self.note(
-                f"{table.path}: multiplies power by up to {scale * peak:.4g}; "
-                'if its values are not shares, set scale (to "peak", say) or in_kw'
             )
         return key, scale
 
@@ -208,13 +248,6 @@ class Drive:
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
-
-
-def _without_units(table: Source) -> dict[str, int]:
-    """The columns by their names alone, as `65` for `65 (kW)`, where only one has that name."""
-    names = {k: split_unit(table.name(k))[0].lower() for k in table.columns}
-    counts = Counter(names.values())
-    return {name: k for k, name in names.items() if counts[name] == 1}
 
 
 def plain_scale(profile: Profile) -> float:

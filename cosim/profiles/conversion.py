@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosim.findings import counted
 from cosim.scenario.profile import Profile
 from cosim.time_series.readings import Readings, Source
+from cosim.time_series.timestamps import DAY_S
 from cosim.time_series.units import IRRADIANCE, KILO
 from feeders.errors import InputError
 from feeders.model import Floats
@@ -18,11 +20,15 @@ _OTHER_UNIT = re.compile(r"(?i:\b[km]?wh\b)|[,;\t:] ?M?W\s*([,;\t]|$)", re.MULTI
 _NOT_KW = re.compile(r"energ|usage|consum|verbrauch|volume|wh\b|kva", re.IGNORECASE)
 _REGISTER = re.compile(r"cumul|register|lifetime|counter|odometer|running", re.IGNORECASE)
 
+_OF_THE_DAY = re.compile(r"today|so far|to date", re.IGNORECASE)
+
 
 class Conversion(NamedTuple):
     factor: float = 1.0
     """Gives kW, kWh or a share."""
     is_energy: bool = False
+    unit: str | None = None
+    """That the values were taken to have, once scaled; None for plain multipliers."""
 
 
 def conversion(
@@ -41,7 +47,7 @@ def conversion(
         return _of_weather(source, readings, profile, note)
     if unit == IRRADIANCE and role == "sun" and scale == 1 and not profile.in_kw:
         note('W/m² are divided by 1,000, so that full sun is 1; unit = "none" stops that')
-        return Conversion(1 / _FULL_SUN)
+        return Conversion(1 / _FULL_SUN, unit=unit)
     is_bare = unit is None and profile.in_kw and scale == 1
     if is_bare and (_NOT_KW.search(readings.heading) or _OTHER_UNIT.search(readings.preamble)):
         note(
@@ -49,7 +55,7 @@ def conversion(
             'set unit, as to "kWh" for the energy of each interval, or to "kW"'
         )
     if unit is None or unit not in KILO:
-        return Conversion()
+        return Conversion(unit="kW" if profile.in_kw else None)
     if not profile.in_kw:
         if scale == 1 and role != "source":
             note(
@@ -57,7 +63,7 @@ def conversion(
                 'in_kw = true if they are the power itself, or unit = "none" if they are shares'
             )
         return Conversion()
-    found = Conversion(KILO[unit], unit.endswith("h"))
+    found = Conversion(KILO[unit], unit.endswith("h"), unit)
     if found.is_energy and not step_s:
         raise InputError(f"{source.path}: one row of {unit} has no interval; add more rows")
     whole = found.factor * (3600 / step_s if found.is_energy else 1)
@@ -65,12 +71,12 @@ def conversion(
         return found
     if scale and math.isclose(scale, whole, rel_tol=1e-3):
         note(f"scale turns its {unit} into kW, so they are not converted again")
-        return Conversion()
-    raise InputError(
-        f"{source.path}: its header says {unit}, and scale = {profile.scale:g} may or may not "
-        f'convert that; add unit = "{unit}" to have it turned into kW before it is scaled, '
-        'or unit = "none" if scale already gives kW'
-    )
+    else:
+        note(
+            f"its header says {unit}, but scale = {profile.scale:g} alone is taken to give kW; add "
+            f'unit = "{unit}" to have it turned into kW before it is scaled, or else unit = "none"'
+        )
+    return Conversion(unit="kW")
 
 
 def _of_weather(
@@ -97,19 +103,47 @@ def _of_weather(
             )
         factor = 1.0
     note(said)
-    return Conversion(factor)
+    return Conversion(factor, unit=readings.unit)
 
 
-def refuse_running_total(source: Source, readings: Readings, values: Floats) -> None:
-    """A meter's register only rises, and must not pass for the energy of each interval."""
+def refuse_running_total(source: Source, readings: Readings, times: Floats, values: Floats) -> None:
+    """A register rises, and may start again each day. It must not pass for intervals' energy."""
     rises = np.diff(values)
     if not len(rises) or not rises.any():
         return
-    is_rising = (rises >= 0).all() and (
-        np.count_nonzero(rises) >= 12 or (len(rises) > 1 and values[0] > 10 * rises.max())
-    )
-    if is_rising or _REGISTER.search(readings.heading):
+    ups, falls, days = (rises > 0).sum(), (rises < 0).sum(), np.ptp(times) / DAY_S
+    is_rising = not falls and (ups >= 12 or (len(rises) > 1 and values[0] > 10 * rises.max()))
+    is_daily = (days > 0.8 and ups >= 4 * max(falls, 1)) or _OF_THE_DAY.search(readings.heading)
+    is_daily = is_daily and falls <= _resets(values).sum() <= days + 1
+    if is_rising or is_daily or _REGISTER.search(readings.heading):
         raise InputError(
             f"{source.path}: {readings.name} looks like a running total; set cumulative = true "
             "if it is, or cumulative = false if each value is the energy of one interval"
         )
+
+
+def _resets(totals: Floats) -> np.ndarray:
+    """Which steps fall to what one or two of them could have counted from 0."""
+    rises = np.diff(totals)
+    is_low = totals[1:] <= np.minimum(2 * rises.max(initial=0), totals[:-1] / 2)
+    return np.asarray((rises < 0) & is_low)
+
+
+def rates(times: Floats, totals: Floats, note: Callable[[str], None]) -> Floats:
+    """Energy per hour from each time to the next. NaN where a total falls, and is not reset."""
+    known = np.flatnonzero(~np.isnan(totals))
+    totals, hours = totals[known], np.diff(times[known]) / 3600
+    found, is_reset = np.diff(totals) / hours, _resets(totals)
+    found[found < 0] = np.nan
+    if is_reset.any() and not np.isnan(found).all():
+        # A reading of 0 does not tell what was counted just before the reset.
+        around = np.pad(found, 1, constant_values=np.nan)
+        lesser = np.nan_to_num(np.fmin(around[:-2], around[2:]))
+        found[is_reset] = np.where(totals[1:] > 0, totals[1:] / hours, lesser)[is_reset]
+        note(
+            f"its total has {counted(int(is_reset.sum()), 'reset')}; an interval "
+            "that ends at a reading of 0 gets the lesser power of the two beside it"
+        )
+    spread = np.full(len(times) - 1, np.nan)
+    spread[known[0] : known[-1]] = np.repeat(found, np.diff(known))
+    return spread

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cosim.profiles.conversion import conversion, refuse_running_total
+from cosim.profiles.conversion import conversion, rates, refuse_running_total
 from cosim.profiles.sampling import LAST, LINE
 from cosim.scenario.profile import Profile
 from cosim.time_series.readings import TO_MIDDLE, Readings, Source
 from cosim.time_series.timestamps import DAY_S, Stamps, as_date, parse_stamps
 from cosim.time_series.typical_year import in_year_of
+from cosim.time_series.units import as_active, split_unit
 from feeders.errors import InputError
 from feeders.model import Floats, Integers
 
@@ -24,6 +25,19 @@ class Series(NamedTuple):
     between: int = LINE
     interval_h: float = 0.0
     """If not 0, the points are this far apart from 0 on."""
+
+
+class Column(NamedTuple):
+    """A series from a file, and how it was understood."""
+
+    series: Series
+    name: str
+    unit: str | None
+    kind: str
+    """What a value is: an "instant", a "mean", an "energy" or a "total"."""
+    interval_s: float
+    clock_s: float | None
+    """What the file's own clock shows at the start of the run, if it has a clock."""
 
 
 class _Axis(NamedTuple):
@@ -54,9 +68,13 @@ class Timeline:
         self._whole = self._axis(table.stamps)
         self._origins: dict[float, float] = {}
 
-    def series(self, column: int, role: str) -> Series:
+    def column(self, column: int, role: str) -> Column:
         table, profile = self._table, self._profile
         readings = table.readings(column)
+        if role == "kvar" and (heading := as_active(readings.heading)) != readings.heading:
+            readings = readings._replace(unit=split_unit(heading)[1], heading=heading)
+            if profile.unit not in (None, "none"):  # which is that of the active power
+                profile = profile.model_copy(update={"unit": readings.unit})
         for text in table.notes:
             self._note(text)
         axis = self._axis(readings.stamps)
@@ -65,17 +83,17 @@ class Timeline:
         known = ~np.isnan(values)
         if not known.any():
             raise InputError(f"{table.path}: column {readings.name} has no values")
-        factor, is_energy = conversion(table, readings, profile, role, step_s, self._note)
+        factor, is_energy, unit = conversion(table, readings, profile, role, step_s, self._note)
         marks = profile.stamps or (table.stamp_marks if table.is_weather else None)
         if is_energy and profile.cumulative:
-            values, marks = _rates(axis.times, values), "start"
+            values, marks = rates(axis.times, values, self._note), "start"
             axis = axis._replace(times=axis.times[:-1])
             known = ~np.isnan(values)
             if not known.any():
                 raise InputError(f"{table.path}: {readings.name} falls, so it is no running total")
         elif is_energy:
             if profile.cumulative is None:
-                refuse_running_total(table, readings, values[known])
+                refuse_running_total(table, readings, axis.times[known], values[known])
             self._check_even(readings, axis, known)
             factor, marks = factor * 3600 / step_s, marks or self._guess_marks(axis)
             self._note(
@@ -107,10 +125,18 @@ class Timeline:
             times = times - step_s / 2
         cycle_s, between = times[-1] - times[0] + step_s, LAST if is_held else LINE
         times, values = times[known], factor * values[known]
-        if profile.after_end != "repeat" or not step_s:
-            return Series(times, values, False, between)
-        times, values = np.append(times, times[0] + cycle_s), np.append(values, values[0])
-        return Series(times, values, True, between)
+        if repeats := profile.after_end == "repeat" and bool(step_s):
+            times, values = np.append(times, times[0] + cycle_s), np.append(values, values[0])
+        kind = "total" if profile.cumulative else "energy" if is_energy else "mean"
+        clock_s = self._origins[lead_s] + float(axis.stamps.local[0] - axis.stamps.seconds[0])
+        return Column(
+            Series(times, values, repeats, between),
+            readings.name,
+            unit,
+            kind if marks else "instant",
+            step_s,
+            None if table.is_in_seconds else clock_s,
+        )
 
     def _axis(self, stamps: Stamps) -> _Axis:
         """Columns, and most meters, share their times."""
@@ -308,11 +334,3 @@ class Timeline:
     def _note(self, text: str) -> None:
         if (note := f"{self._table.path}: {text}") not in self._notes:
             self._notes.append(note)
-
-
-def _rates(times: Floats, totals: Floats) -> Floats:
-    """Energy per hour from each time to the next. A total that falls was reset: that is a gap."""
-    known = ~np.isnan(totals)
-    totals = np.interp(times, times[known], totals[known], np.nan, np.nan)
-    rates = 3600 * np.diff(totals) / np.diff(times)
-    return np.where(rates < 0, np.nan, rates)

@@ -1,10 +1,12 @@
 """Open each profile's file once, as weather or as a plain table."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cosim.scenario.profile import Profile
 from cosim.time_series.readings import Source
+from cosim.time_series.timestamps import is_stamp
 from feeders.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,7 +18,8 @@ class Sources:
         self._files: dict[tuple[object, ...], ProfileFile] = {}
         self._sources: dict[tuple[object, ...], Source] = {}
 
-    def open(self, profile: Profile) -> Source:
+    def open(self, profile: Profile, names: Iterable[str] = ()) -> Source:
+        """`names` are those that `match = "name"` may look for."""
         # Arrow is slow to import, and most runs have no file.
         from cosim.time_series.files import ProfileFile
         from cosim.time_series.tables import Layout, ProfileTable
@@ -33,14 +36,35 @@ class Sources:
                 self._sources[key] = WeatherTable(file.path, file.weather, siting)
             return self._sources[key]
         _refuse(profile, _FOR_WEATHER, f"{file.path}: is not a weather file of a known format")
-        given = {key: getattr(profile, key) for key in Layout._fields if key != "by_name"}
-        layout = Layout(**given, by_name=profile.match == "name")
+        column = profile.column
+        asked = (
+            names
+            if profile.match == "name"
+            else [column.strip().lower()]
+            if isinstance(column, str)
+            else []
+        )
+        layout = Layout(
+            **{key: getattr(profile, key) for key in Layout._fields if hasattr(profile, key)},
+            by_name=profile.match == "name",
+            keeps_columns=isinstance(column, int) or is_stamp(column or ""),
+            asks_for_header=not {name.lower() for name in file.cells.names}.isdisjoint(asked),
+            merges=profile.duplicates != "error",
+        )
         if (own := (id(file), "table", layout)) not in self._sources:
             self._sources[own] = ProfileTable(file.cells, layout)
         return self._sources[own]
 
 
-_FOR_TABLES = ("match", "step", "cumulative", "meter_column", "value_column", "date_order")
+_FOR_TABLES: tuple[str, ...] = (
+    "match",
+    "step",
+    "cumulative",
+    "meter_column",
+    "value_column",
+    "date_order",
+)
+_FOR_TABLES += ("kvar_column", "decimal_mark", "missing")
 _FOR_WEATHER = ("tilt", "azimuth", "latitude", "longitude")
 
 
@@ -48,7 +72,7 @@ def _is_weather(file: "ProfileFile", profile: Profile) -> bool:
     """An MIDC file is also a plain table, and stays one for whoever says how to read it."""
     if file.weather_kind != "MIDC" or profile.tilt is not None:
         return file.weather_kind is not None
-    if profile.match or profile.date_order:
+    if profile.match or profile.date_order or profile.step:
         return False
     if profile.column is None and profile.scale == 1 and not profile.in_kw:
         return True

@@ -18,7 +18,13 @@ from cosim.report.time_axis import timed
 from cosim.report.voltage_profile import profile_figure
 from cosim.results.recorder import Snapshot
 from cosim.results.run_data import RunData
-from cosim.results.summary_text import details, engineering_figures, headline, outcome
+from cosim.results.summary_text import (
+    details,
+    engineering_figures,
+    headline,
+    outcome,
+    profile_sentences,
+)
 from cosim.scenario.files import scenario_text
 from cosim.setup.resolved import Setup
 from cosim.time_style import TimeStyle
@@ -27,6 +33,7 @@ from feeders.model import Floats
 
 _MOST_EVENTS = 200
 _MOST_STAGES = 20
+_MOST_PROFILES = 10
 _LEAST_SHARE = 0.1
 
 
@@ -59,6 +66,7 @@ def render_report(setup: Setup, result: RunData, snapshots: Sequence[Snapshot]) 
 def _opening(setup: Setup, summary: dict[str, Any], times: TimeStyle) -> Opening:
     remarks = [(finding["severity"], finding["sentence"]) for finding in summary["findings"]]
     remarks.append(("verdict", headline(summary)))
+    remarks += [("profile", text) for text in profile_sentences(summary, _MOST_PROFILES)]
     remarks += [("input", f"{text}.") for text in summary["warnings"]]
     kva = float(f"{sum(unit.kva for unit in setup.units):.4g}")
     fleet = f"with {kva:,.10g} kVA of inverters" if setup.units else "with no inverters"

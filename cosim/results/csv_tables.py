@@ -10,7 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-_NOT_FIGURES = ("format", "versions", "input_hashes", "earlier_oscillations", "voltage_range_pu")
+_NOT_FIGURES = {"format", "versions", "input_hashes", "earlier_oscillations", "voltage_range_pu"}
+_NOT_FIGURES |= {"profiles"}
 # A spreadsheet runs a cell that starts with one of these; a leading apostrophe stops it.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 

@@ -383,6 +383,7 @@ class Recorder:
             "nodes": len(setup.feeder.nodes),
             "inverters": len(setup.units),
             "synthetic_sun": setup.profiles.drive.is_synthetic,
+            "profiles": list(map(asdict, setup.profiles.drive.understood)),
             "warnings": self.warnings,
             "versions": dict(_versions()),
             "input_hashes": {"scenario": digest(text), "feeder": setup.loaded.digest, **hashes},

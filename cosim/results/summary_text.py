@@ -4,7 +4,7 @@ from typing import Any
 
 from cosim.findings import ARTEFACTS, FAIL, counted
 from cosim.scenario.limits import ANSI_RANGE_A
-from cosim.time_style import TimeStyle, lasting
+from cosim.time_style import DAY_S, TimeStyle, lasting
 from cosim.verdict.windows import FOLLOWING
 from feeders.errors import some
 
@@ -26,6 +26,13 @@ _CAUSES = {
     "trips": "inverters trip and return",
     "interaction": "controls work against each other ({})",
     "period": "grid.period is too coarse",
+}
+
+_VALUE_KINDS = {
+    "instant": "a sample",
+    "mean": "a mean",
+    "energy": "one interval's energy",
+    "total": "a running total",
 }
 
 
@@ -110,6 +117,43 @@ def details(summary: dict[str, Any]) -> list[str]:
         for earlier in summary["earlier_oscillations"][: 0 if "findings" in summary else 5]
     ]
     return lines
+
+
+def profile_sentences(summary: dict[str, Any], most: int) -> list[str]:
+    """How each profile's file was understood. Results of earlier releases do not say."""
+    profiles = summary.get("profiles", [])
+    sentences = list(map(_profile_sentence, profiles[:most]))
+    if len(profiles) > most:
+        sentences.append(f"summary.json tells of {counted(len(profiles) - most, 'more profile')}.")
+    return sentences
+
+
+def _profile_sentence(read: dict[str, Any]) -> str:
+    columns = (
+        read["columns"][0] if read["column_count"] == 1 else f"{read['column_count']:,} columns"
+    )
+    source = f"{columns} of {read['file'] or 'the values given'}"
+    if (scale := read["scale"]) != 1:
+        source += ", over its peak," if scale == "peak" else f", times {scale:g},"
+    kinds = " or ".join(_VALUE_KINDS[kind] for kind in read["kinds"])
+    units = f"in {' or '.join(read['units'])}" if read["units"] else "as multipliers"
+    pace = f" every {lasting(read['interval_s'])}" if read["interval_s"] else ""
+    text = f"{read['key']} reads {source} {units}: {kinds}{pace}."
+    if read["peak_kw"] is None:
+        return f"{text} The peak is {read['peak']:.4g}."
+    peak = f"{_amount(read['peak_kw'])} kW"
+    peak += "" if read["peak_kvar"] is None else f" and {_amount(read['peak_kvar'])} kvar"
+    whom = counted(read["followers"], "load" if read["key"].startswith("feeder") else "plant")
+    energy = f"{_amount(read['kwh_per_day'])} kWh a day"
+    if 0 < read["span_s"] < 0.95 * DAY_S:
+        whole = _amount(read["kwh_per_day"] * read["span_s"] / DAY_S)
+        energy = f"{whole} kWh in its {lasting(read['span_s'])}, a rate of {energy}"
+    whom += f" ({_amount(read['nominal_kw'])} kW nominal)"
+    return f"{text} For {whom}, that is a peak of {peak}, and {energy}."
+
+
+def _amount(value: float) -> str:
+    return f"{float(f'{value:.4g}') + 0:,.10g}"
 
 
 def _band(summary: dict[str, Any]) -> str:

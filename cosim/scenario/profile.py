@@ -8,12 +8,13 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, model_validator
 
-from feeders.io.fields import NonNegative, Positive, Table, choice, number
+from feeders.io.fields import NonNegative, Positive, Table, choice, listed, number
 from feeders.settings import SHAPE_KINDS
 
 _SOURCES = ("file", "csv", "synthetic", "shape")
 _FOR_TABLES: tuple[str, ...] = ("column", "match", "in_kw", "step", "time_zone", "date_order")
 _FOR_TABLES += ("sheet", "unit", "stamps", "cumulative", "meter_column", "value_column")
+_FOR_TABLES += ("kvar_column", "shared", "decimal_mark", "missing")
 _FOR_TABLES += ("tilt", "azimuth", "latitude", "longitude")
 
 
@@ -46,6 +47,16 @@ def _unit(value: Any) -> str:
     if str(value).strip().lower() not in units:
         raise ValueError(f"must be one of {', '.join(units.values())}, not {value!r}")
     return units[str(value).strip().lower()]
+
+
+def _decimal_mark(value: Any) -> str:
+    if value not in (".", ","):
+        raise ValueError(f'must be "." or ",", not {value!r}')
+    return str(value)
+
+
+def _missing(value: Any) -> tuple[str, ...]:
+    return tuple(map(str, [value] if isinstance(value, str | int | float) else listed(value)))
 
 
 def long_form(given: Any) -> dict[str, Any]:
@@ -86,6 +97,10 @@ class Profile(Table):
     cumulative: bool | None = None
     meter_column: str | None = None
     value_column: str | None = None
+    kvar_column: str | None = None
+    shared: bool | None = None
+    decimal_mark: Annotated[str, BeforeValidator(_decimal_mark)] | None = None
+    missing: Annotated[tuple[str, ...], BeforeValidator(_missing)] | None = None
 
     tilt: Annotated[float, BeforeValidator(number(0, 90))] | None = None
     azimuth: Annotated[float, BeforeValidator(number(0, 360))] | None = None
@@ -127,7 +142,14 @@ class Profile(Table):
         for pair in (("tilt", "azimuth"), ("latitude", "longitude")):
             if (pair[0] in given) != (pair[1] in given):
                 raise ValueError(f"{pair[0]} and {pair[1]} go together; give both")
-        if not self.in_kw and (self.cumulative or self.unit not in (None, "none")):
-            key = "cumulative" if self.cumulative else "unit"
-            raise ValueError(f"{key} turns the values into kW; add in_kw = true")
+        for key in ("cumulative", "unit", "kvar_column", "shared"):
+            if not self.in_kw and getattr(self, key) not in (None, False, "none"):
+                raise ValueError(
+                    f"{key} applies to values that are turned into kW; add in_kw = true"
+                )
+        if self.kvar_column and self.match and not self.value_column:
+            raise ValueError(
+                "beside match, kvar_column is for a long table, and needs value_column; in a wide "
+                "table, head each load's kvar with its name, as in `shop (kvar)`"
+            )
         return self

@@ -1,14 +1,16 @@
 """Which profile each inverter, each load and the source follow."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
 from agents.parts.converter import kvar_per_kw
-from cosim.profiles.channels import CONSTANT, Drive, Follower, plain_scale
+from cosim.profiles.channels import CONSTANT, Drive, plain_scale
+from cosim.profiles.matching import Follower
 from cosim.profiles.shapes import shape_name
 from cosim.scenario.files import map_profiles
 from cosim.scenario.profile import Profile
@@ -21,6 +23,7 @@ from feeders.errors import InputError, some
 from feeders.io.catalog import find_file
 from feeders.io.document import Document, Place
 from feeders.model import Complexes, Feeder, Integers, Load
+from feeders.pandapower.injections import ROW_LEFT_OUT
 from feeders.settings import Following
 
 
@@ -71,6 +74,15 @@ def with_own_shapes(scenario: Scenario) -> Scenario:
     return scenario.model_copy(update={"inverters": tuple(groups)})
 
 
+def with_nominal_kw(scenario: Scenario, units: Sequence[Unit]) -> tuple[Unit, ...]:
+    """A profile in kW is held as shares of `kw`, which a model saved at night does not give."""
+    in_kw = [bool(g.profile and g.profile.in_kw and g.kw is None) for g in scenario.inverters]
+    return tuple(
+        replace(u, kw=u.kva) if in_kw[u.group] and u.entry.replaces and not u.kw else u
+        for u in units
+    )
+
+
 def assign_profiles(
     document: Document, scenario: Scenario, feeder: Feeder, units: Sequence[Unit], taken: set[int]
 ) -> ProfileAssignment:
@@ -104,6 +116,7 @@ class _Assigner:
             np.full(count, CONSTANT) for count in (len(units), *[len(feeder.loads)] * 2)
         )
         nominal = np.array([complex(load.kw, load.kvar) for load in feeder.loads], dtype=complex)
+        self._left_out = Counter(x.element for x in feeder.unmodelled if x.setting == ROW_LEFT_OUT)
         self.profiles = ProfileAssignment(self._drive, sun, load_p, load_q, nominal)
 
     def sunshine(self, profile: Profile | None, entries: list[list[int]]) -> None:
@@ -118,7 +131,12 @@ class _Assigner:
             self._note_bare(profile, bare, len(bare) < len(entries) or is_inherited)
         elif profile:
             role = "battery" if firsts[0].battery else "sun"
-            channels = self._drive.assign(profile, role, list(map(_follower, firsts)))
+            number = firsts[0].group
+            takes_all = self._scenario.inverters[number].buses == "pvsystems"
+            followers = [_follower(u, self._left_out if takes_all else Counter()) for u in firsts]
+            channels = self._drive.assign(
+                profile, role, followers, f"inverters[{number + 1}].profile"
+            ).power
         for entry, unit, channel, temperature in zip(entries, firsts, channels, heat, strict=True):
             self.profiles.sun[entry] = channel
             if unit.nameplate.has_panels and (pv := unit.entry.pv):
@@ -147,11 +165,16 @@ class _Assigner:
         if profile:
             chosen = [i for i in free if loads[i].kind == "load"]
             followers = [
-                Follower((x.name, f"load.{x.name}", x.bus), x.bus, x.kw)
+                Follower((x.name, f"load.{x.name}", x.bus), x.bus, x.kw, self._left_out[x.name])
                 for x in map(loads.__getitem__, chosen)
             ]
-            channels = self._drive.assign(profile, "load", followers)
-            profiles.load_p[chosen] = profiles.load_q[chosen] = channels
+            channels = self._drive.assign(profile, "load", followers, "feeder.load_profile")
+            profiles.load_p[chosen] = profiles.load_q[chosen] = channels.power
+            for place, i in enumerate(chosen if profile.in_kw else ()):
+                if not loads[i].kw:  # so it has no power factor to keep
+                    profiles.load_kva.real[i], profiles.load_q[i] = 1.0, CONSTANT
+                if place in channels.kvar:
+                    profiles.load_kva.imag[i], profiles.load_q[i] = 1.0, channels.kvar[place]
         for i in free:
             unit, duration_s = loads[i].storage, self._scenario.run.duration
             if unit and pv_and_storage.may_run_out(unit, loads[i].kw, duration_s):
@@ -163,7 +186,8 @@ class _Assigner:
             self._note_bare(profile, [], self.profiles.source != CONSTANT)
         else:
             follower = Follower(["source"], self._feeder.source.bus, 1.0)
-            (self.profiles.source,) = self._drive.assign(profile, "source", [follower])
+            channels = self._drive.assign(profile, "source", [follower], "feeder.source_profile")
+            (self.profiles.source,) = channels.power
 
     def _follow_shape(self, profile: Profile, i: int, load: Load) -> None:
         profiles, level = self.profiles, self._own_shape(profile, load)
@@ -225,8 +249,12 @@ class _Assigner:
             )
 
 
-def _follower(unit: Unit) -> Follower:
-    system = unit.entry.replaces
+def _follower(unit: Unit, left_out: Counter[str]) -> Follower:
+    system, kw = unit.entry.replaces, unit.kw / unit.share
     names = [unit.name, unit.port.bus] if unit.share == 1 else [unit.port.bus, unit.name]
-    names += [system.name, system.name.partition(".")[2]] if system else []
-    return Follower(names, unit.port.bus, unit.kw / unit.share)
+    if not system:
+        return Follower(names, unit.port.bus, kw)
+    if unit.nameplate.has_panels and system.pv:
+        kw = pv_and_storage.panel_state(system.pv).kw_per_sun
+    names += [system.name, system.name.partition(".")[2]]
+    return Follower(names, unit.port.bus, kw, left_out[system.name], system.name)

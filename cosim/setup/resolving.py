@@ -23,6 +23,7 @@ from cosim.setup.link_plan import LinkPlan, coordinator_names
 from cosim.setup.profile_assignment import (
     assign_profiles,
     locate_profiles,
+    with_nominal_kw,
     with_own_shapes,
 )
 from cosim.setup.regulators_and_capacitors import find_devices
@@ -87,7 +88,7 @@ def _resolve(
     sites = Sites(circuit, circuit.network(state.switching), kept)
     groups = scenario.inverters
     units = build_fleet(document, groups, sites, scenario.run, scenario.grid.period)
-    units = share_frames(document, scenario, units, notes)
+    units = share_frames(document, scenario, with_nominal_kw(scenario, units), notes)
     check_size(document, scenario, units)
     scales = (0.0 if i in sites.taken_over else x for i, x in enumerate(state.load_scales))
     initial = Stage(replace(state, load_scales=tuple(scales)), units)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,12 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cosim.time_series.layout import MISSING
+from cosim.time_series.sizes import clipped
 from feeders.errors import InputError
 from feeders.io.sheets import Numbers, Row, Sheet, looks_numeric
 from feeders.model import Floats, Integers
 
 _PLAIN = r"^-?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d\d?)?$"
 _TWO_READINGS = r"^-?[1-9]\d{0,2}[.,]\d{3}$"  # the mark may be decimal, or part thousands
+_LARGEST = 1e100  # so that no sum or product overflows
+_IF_MISSING = ", or if it stands for no value, list it in the profile's `missing`"
 
 
 class Labels(NamedTuple):
@@ -43,6 +46,25 @@ class Cells:
     notes: list[str] = field(default_factory=list)
     preamble: str = ""
     """The lines above the header."""
+    decimal_mark: str | None = None
+
+    def as_told(self, decimal_mark: str | None, missing: Sequence[str]) -> "Cells":
+        """With the user's decimal mark, and with empty cells for the user's missing values."""
+        codes = pa.array([code.strip().lower() for code in missing], pa.string())
+
+        def emptied(column: Any) -> Any:
+            texts = pc.utf8_lower(pc.utf8_trim_whitespace(pc.cast(column, pa.string())))
+            return pc.if_else(pc.is_in(texts, codes), None, column)
+
+        columns = list(map(emptied, self.columns)) if missing else self.columns
+        delimiter = "" if decimal_mark == "," else self.delimiter
+        return replace(
+            self,
+            columns=columns,
+            delimiter=delimiter,
+            notes=[*self.notes],
+            decimal_mark=decimal_mark,
+        )
 
     @cached_property
     def names(self) -> list[str]:
@@ -53,7 +75,7 @@ class Cells:
         return f"{self.path}, {self.line_word} {self.lines[row]}"
 
     def sample(self, column: int, count: int = 1) -> list[str]:
-        return [_text(cell) for cell in self.columns[column][:count].to_pylist()]
+        return [_text(cell) for cell in self.columns[column].slice(0, count).to_pylist()]
 
     def is_text(self, column: int) -> bool:
         """Whether its first rows hold words, and no number."""
@@ -69,6 +91,15 @@ class Cells:
 
     def numbers(self, column: int, alike: Sequence[int]) -> Floats:
         """NaN where one is missing. The columns `alike` together settle the decimal mark."""
+        values = self._numbers(column, alike)
+        if (is_vast := abs(values) > _LARGEST).any():
+            place = f"{self.where(int(is_vast.argmax()))}: {self.names[column]}"
+            raise InputError(
+                f"{place}: {values[is_vast][0]:g} is too large; correct it{_IF_MISSING}"
+            )
+        return values
+
+    def _numbers(self, column: int, alike: Sequence[int]) -> Floats:
         cells = self.columns[column]
         if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
             values = np.asarray(pc.cast(cells, pa.float64(), safe=False).to_numpy())
@@ -83,11 +114,9 @@ class Cells:
         if self.delimiter == ",":
             is_open = pc.and_(is_open, pc.match_substring(cells, ","))
         if pc.any(is_open).as_py():
-            if mark := self._reader(alike).mark:
-                whole = pc.replace_substring(cells, "," if mark == "." else ".", "")
-                cells = pc.if_else(is_open, whole, cells)
-            else:
-                is_plain = pc.and_not(is_plain, is_open)
+            mark = self._mark(alike, column, pc.index(is_open, True).as_py())
+            whole = pc.replace_substring(cells, "," if mark == "." else ".", "")
+            cells = pc.if_else(is_open, whole, cells)
         plain = pc.replace_substring(pc.if_else(is_plain, cells, "nan"), ",", ".")
         values = np.array(pc.cast(plain, pa.float64()).to_numpy())
         rows = np.flatnonzero(~np.isfinite(values))
@@ -99,16 +128,36 @@ class Cells:
             values[rows] = np.array([self._number(*pair, column, alike) for pair in pairs])[codes]
         return values
 
+    def _mark(self, alike: Sequence[int], column: int, row: int) -> str:
+        """The decimal mark, which the cell in this row does not show by itself."""
+        if mark := self._reader(alike).mark:
+            return mark
+        cell = _text(self.columns[column][row].as_py())
+        if (
+            self.delimiter == ";"
+            and not pc.any(pc.match_substring(self.columns[column], ".")).as_py()
+        ):
+            self.notes.append(
+                "semicolons part its cells, so a comma is read as the decimal mark; "
+                "decimal_mark changes that"
+            )
+            return ","
+        raise InputError(
+            f"{self.where(row)}: {self.names[column]}: {cell} could be "
+            f"{re.sub('[.,]', '', cell)} or {cell.replace(',', '.')}; "
+            'add decimal_mark = "." or "," to the profile'
+        )
+
     def _number(self, cell: str, row: int, column: int, alike: Sequence[int]) -> float:
         """An unusual cell is read, or refused, as in any other sheet."""
         if cell.lower() in MISSING:
             return np.nan
         try:
-            return self._reader(alike).at(Row(0, [cell]), 0)
+            return self._reader(alike).at(Row(0, [clipped(cell)]), 0)
         except InputError as error:
             name = f": {self.header[column]}" if self.header else ""
             fault = str(error).removeprefix(f"{self.path}, line 0")
-            raise InputError(f"{self.where(row)}{name}{fault}") from None
+            raise InputError(f"{self.where(row)}{name}{fault}{_IF_MISSING}") from None
 
     @cached_property
     def _readers(self) -> dict[tuple[int, ...], Numbers]:
@@ -117,8 +166,8 @@ class Cells:
     def _reader(self, alike: Sequence[int]) -> Numbers:
         """Of a sheet that holds each kind of cell that can show the decimal mark."""
         if (key := tuple(alike)) not in self._readers:
-            found: set[str] = set()
-            for column in alike:
+            found = {f"0{self.decimal_mark}5"} if self.decimal_mark else set()
+            for column in () if self.decimal_mark else alike:
                 marked = pc.cast(self.columns[column], pa.string())
                 marked = marked.filter(pc.match_substring_regex(marked, "[.,]")).unique()
                 marked = pc.utf8_trim_whitespace(marked)
@@ -128,7 +177,7 @@ class Cells:
                 clear = marked.filter(pc.and_not(is_plain, is_open))
                 for mark in ".,":
                     found.update(clear.filter(pc.match_substring(clear, mark))[:1].to_pylist())
-            rows = [Row(0, [cell]) for cell in found]
+            rows = [Row(0, [clipped(cell)]) for cell in found]
             self._readers[key] = Sheet(self.path, None, rows, self.delimiter, True).numbers([0])
         return self._readers[key]
 
@@ -146,4 +195,4 @@ def _with_points(cells: Any) -> Floats | None:
 def _text(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
-    return "" if cell is None else str(cell).strip()
+    return "" if cell is None else clipped(str(cell).strip())

@@ -2,20 +2,27 @@
 
 import re
 import unicodedata
+from functools import cache
 from pathlib import Path
 
+from cosim.time_series.sizes import MOST_COLUMNS, clipped
 from cosim.time_series.time_columns import names_time, seconds_in_unit
 from cosim.time_series.timestamps import is_stamp
 from feeders.errors import InputError
 from feeders.io.sheets import Row, Sheet, is_units, looks_numeric, words
 from feeders.io.text import Text
 
-MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--"}
+MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "?", "n.a."}
+MISSING |= {"unavailable", "unknown", "missing", "no data"}
 _NOT_A_NUMBER = re.compile(r"#[A-Z/0]+[!?]|[-+]?(?i:inf|infinity)")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}( \d{3})+([.,]\d+)?")
 _HALF_DAY = r"(?: [AaPp][Mm]\b)?"
-_TOKEN = re.compile(rf'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?{_HALF_DAY}')
+_TOKEN = re.compile(rf'"[^"]*"|\S+(?: [(\[][^)\]]{{0,100}}[)\]])?{_HALF_DAY}')
 _LONGEST_PREAMBLE = 100
+FORMATS = (
+    "A profile is a table (text, .xlsx or Parquet), "
+    "or weather as TMY3, EPW, NSRDB, PVGIS, PVWatts, SURFRAD or MIDC"
+)
 
 
 def is_spaced(lines: list[str]) -> bool:
@@ -44,9 +51,21 @@ def with_tabs(text: str) -> str:
     return "\n".join("\t".join(_TOKEN.findall(line)) for line in text.split("\n"))
 
 
+def split_sheet(path: Path, text: str) -> Sheet:
+    sheet = Sheet.parse(path, Text(text, True), lambda _: False)
+    for line, cells in sheet.rows:
+        if len(cells) > MOST_COLUMNS:
+            raise InputError(
+                f"{path}, line {line}: has {len(cells):,} cells, and the most is {MOST_COLUMNS:,}; "
+                "give each time, or each reading of a meter, a row of its own"
+            )
+        cells[:] = map(clipped, cells)
+    return sheet
+
+
 def find_table(path: Path, text: str, notes: list[str]) -> Sheet:
     """The header is the last row before the data, or before a row of units; above it is a title."""
-    sheet = Sheet.parse(path, Text(text, True), lambda _: False)
+    sheet = split_sheet(path, text)
     rows = sheet.rows
     start = _first_data(path, rows)
     if past := _past_preamble(rows, start):
@@ -89,27 +108,25 @@ def _first_data(path: Path, rows: list[Row]) -> int:
                 f"{path}, line {line}: {clocks[0]!r} is not a time; write it as "
                 "2024-06-21 13:05:00, with any zone as an offset such as -06:00"
             )
-    raise InputError(
-        f"{path}: holds no numbers; check that it is the right file. A profile is a table (text, "
-        ".xlsx or Parquet), or weather as TMY3, EPW, NSRDB, PVGIS, PVWatts, SURFRAD or MIDC"
-    )
+    raise InputError(f"{path}: holds no numbers; check that it is the right file. {FORMATS}")
 
 
 def _past_preamble(rows: list[Row], start: int) -> int:
     """The row after a header that has numbers above it; 0 if there is no such header."""
+    kinds_of_row = cache(lambda k: _kinds(rows[k].cells))
     for i in range(start + 1, min(len(rows) - 1, start + _LONGEST_PREAMBLE)):
         cells = rows[i].cells
         if _is_data(cells) or any(map(is_stamp, cells)):
             continue
-        below = next((row.cells for row in rows[i + 1 : i + 3] if _is_data(row.cells)), None)
-        if not below or len(_kinds(cells)) < len(_kinds(below)):
+        below = next((k for k in range(i + 1, min(i + 3, len(rows))) if _is_data(rows[k].cells)), 0)
+        if not below or len(kinds_of_row(i)) < len(kinds := kinds_of_row(below)):
             continue
-        alike = sum(_kinds(row.cells) == _kinds(below) for row in rows[start:i])
+        alike = sum(kinds_of_row(k) == kinds for k in range(start, i))
         is_repeat = any(row.cells == cells for row in rows[:start])
         # A header in another language is known by the timestamps that begin below it.
-        is_foreign = not alike and "t" in _kinds(below) and set(_kinds(cells)) == {"w"}
+        is_foreign = not alike and "t" in kinds and set(kinds_of_row(i)) == {"w"}
         if alike < 2 and not is_repeat and (is_foreign or any(map(names_time, cells))):
-            return i + 1 + (rows[i + 1].cells is not below)
+            return below
     return 0
 
 

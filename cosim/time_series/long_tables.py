@@ -36,7 +36,7 @@ def find_meters(cells: Cells, columns: list[int], times: Integers) -> int | None
         # Meters that are read at different times repeat none, so only a plain name counts.
         plain = (k for k in named if cells.is_text(k) or "id" in words(cells.names[k]))
         return next((k for k in plain if 1 < len(cells.labels(k).texts) <= rows // 2), None)
-    texts = [k for k in columns if k not in named and cells.is_text(k)]
+    texts = [k for k in sorted({*columns} - {*named}) if cells.is_text(k)]
     for k in [*named, *texts]:
         labels = cells.labels(k)
         if not 1 < len(labels.texts) <= rows // 2:

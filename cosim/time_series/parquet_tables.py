@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cosim.time_series.cells import Cells
+from cosim.time_series.sizes import check_filled, clipped
 from feeders.errors import InputError
 
 PARQUET_MARK = b"PAR1"
@@ -17,7 +18,9 @@ def read_parquet(path: Path) -> Cells:
     import pyarrow.parquet
 
     try:
-        table = pyarrow.parquet.ParquetFile(path).read()
+        about = pyarrow.parquet.read_metadata(path)
+        check_filled(path, about.num_rows, about.num_columns, path.stat().st_size)
+        table = pyarrow.parquet.ParquetFile(path, read_dictionary=about.schema.names).read()
         named = [_column(*each) for each in zip(table.column_names, table.columns, strict=True)]
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path}: cannot be read as Parquet ({error}); write it again") from None
@@ -37,4 +40,13 @@ def _column(name: str, column: Any) -> tuple[str, Any]:
         return "timestamp" if name.startswith("__index_level_") else name, column
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
         return name, column
+    if pa.types.is_dictionary(kind):  # one long text, stored once, may stand in every row
+        parts = (
+            pa.array(
+                [x and clipped(x) for x in part.dictionary.cast(pa.string()).to_pylist()],
+                pa.string(),
+            ).take(part.indices)
+            for part in column.chunks
+        )
+        return name, pa.chunked_array(parts, pa.string())
     return name, pc.cast(column, pa.string())

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.time_series.cells import Cells
+from cosim.time_series.day_rows import with_row_for_each_time
 from cosim.time_series.long_tables import Meters, find_meters, group_meters, names_meter
 from cosim.time_series.readings import Readings
 from cosim.time_series.time_columns import UNIX_TIMES, TimeColumns
@@ -28,13 +29,23 @@ class Layout(NamedTuple):
     time_zone: str | None = None
     meter_column: str | None = None
     value_column: str | None = None
+    decimal_mark: str | None = None
+    missing: tuple[str, ...] | None = None
     by_name: bool = False
+    keeps_columns: bool = False
+    """Whether one is chosen by its number, or by a time of day that heads it."""
+    asks_for_header: bool = False
+    """Whether a name that must be a column's or a meter's is a column's."""
+    merges: bool = False
+    """Whether rows of one time may differ."""
 
 
 class ProfileTable:
     is_weather, rating_kw = False, 0.0
 
     def __init__(self, cells: Cells, layout: Layout) -> None:
+        cells = cells.as_told(layout.decimal_mark, layout.missing or ())
+        cells = cells if layout.keeps_columns else with_row_for_each_time(cells)
         self.path, self._cells, self._layout = cells.path, cells, layout
         self._time = time = TimeColumns(cells, layout.step, layout.date_order)
         self._others = [
@@ -44,8 +55,6 @@ class ProfileTable:
         ]
         if not self._others:
             raise InputError(f"{self.path}: has times but no values; add a column of them")
-        if time.columns and layout.step:
-            raise InputError(f"{self.path}: has its own times; leave out `step`")
         if not time.columns and not layout.step:
             raise InputError(
                 f"{self.path}: has no column of times; call one `time`, or give the seconds "
@@ -58,7 +67,8 @@ class ProfileTable:
             self._distinct = Stamps(seconds, seconds, True, True)
         self.is_in_seconds = bool(time.unit_s or layout.step) and not self._distinct.has_dates
         self.stamp_marks = time.stamp_marks
-        self.notes = [*cells.notes, *time.notes]
+        self.notes = cells.notes
+        self.notes += time.notes
         if not (self._distinct.has_zone or self.is_in_seconds):
             self._heed_zone()
         self._numeric = [k for k in self._others if not cells.is_text(k)] or self._others
@@ -113,10 +123,11 @@ class ProfileTable:
                 "in quotes, to choose one by its name"
             )
         if self._time.parts.keys() >= {"hour", "day"} and np.ptp(self._distinct.local) < 86_400:
-            raise InputError(
-                f"{self.path}: `column` could count the columns of the date or not; "
-                f"give a header: {some(map(self.name, columns))}"
-            )
+            # Within one day the hour alone tells the time, so the date's columns may count too.
+            counted = sorted({*columns, *self._time.columns} - {self._time.parts["hour"]})
+            if column <= len(counted) and (chosen := counted[column - 1]) in columns:
+                self.notes.append(f"column {column} is taken to be {self.name(chosen)}")
+                return chosen
         if column > len(columns):
             raise InputError(f"{self.path}: has only {len(columns)} {kind}s of values; choose one")
         return columns[column - 1]
@@ -152,7 +163,9 @@ class ProfileTable:
     def _values(self, column: int) -> Floats:
         values = self._cells.numbers(column, self._alike)
         if (values <= max(_MISSING_CODES)).any():
-            is_code = np.isin(values.astype(np.float32), np.array(_MISSING_CODES, np.float32))
+            is_code = np.isin(
+                values.clip(-1e6, 0).astype(np.float32), np.array(_MISSING_CODES, np.float32)
+            )
             return np.where(is_code, np.nan, values)
         return values
 
@@ -168,14 +181,21 @@ class ProfileTable:
             rest, unit = split_unit(first)
             # A lone W may be a reading's status, so it needs a header that speaks of units.
             is_unit = unit and not rest and (len(first) > 1 or _UNIT_WORDS & set(said))
-            if (is_unit or said in (["unit"], ["units"], ["uom"])) and cells.is_text(k):
+            is_unit = is_unit or said in (["unit"], ["units"], ["uom"])
+            # Among other words, `Block W` is a place and `Roof 5 kW` is a size.
+            is_told = (
+                unit and rest and not rest[-1].isdigit() and (unit != "W" or first[-1] in ")]")
+            )
+            if (is_unit or is_told) and cells.is_text(k):
                 texts = [text for text in cells.labels(k).texts if text]
                 units = {split_unit(text)[1] for text in texts}
-                if len(units) > 1:
+                if len(units) == 1:
+                    return units.pop()
+                if is_unit:
                     raise InputError(
                         f"{self.path}: mixes the units {some(texts)}; keep the rows of one"
                     )
-                return units.pop()
+                self.notes.append(f"{cells.names[k]} names no one unit: {some(texts)}; set unit")
         return None
 
     @cached_property
@@ -196,6 +216,12 @@ class ProfileTable:
         if layout.meter_column:
             names = {k: cells.names[k] for k in self._others}
             column = self._named(layout.meter_column, names, "column")
+        elif (
+            layout.asks_for_header
+            and not layout.value_column
+            and (layout.merges or len(self._codes) == len(self._distinct.seconds))
+        ):
+            return None
         else:
             column = find_meters(cells, self._others, self._codes)
         if column is None and (layout.by_name or layout.value_column) and len(self._others) > 1:
@@ -220,7 +246,7 @@ class ProfileTable:
                     f"{self.path}: has a column for each time; rearrange it with a row for each "
                     "time, such as 2024-06-21 13:00,0.41"
                 )
-            values = [k for k in columns if k in self._numeric and not self._is_one_meter(k)]
+            values = [k for k in sorted({*columns} & {*self._numeric}) if not self._is_one_meter(k)]
             values = [k for k in values if cells.sample(k)[0] or any(cells.labels(k).texts)]
             if len(values) == 1:
                 rest = some(cells.names[k] for k in columns if k not in values)

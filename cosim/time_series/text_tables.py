@@ -12,7 +12,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from cosim.time_series.cells import Cells
-from cosim.time_series.layout import find_table, is_spaced, with_tabs
+from cosim.time_series.layout import FORMATS, find_table, is_spaced, with_tabs
+from cosim.time_series.sizes import check_filled
 from cosim.time_series.timestamps import is_stamp
 from feeders.errors import InputError
 from feeders.io.sheets import Row, Sheet, is_comment, plain_blanks, split_rows
@@ -27,6 +28,8 @@ def read_cells(path: Path, blocks: Iterator[str], line_word: str = "line") -> Ce
     """Each block is of whole lines."""
     blocks = map(plain_blanks, blocks)
     head, rest = _head(blocks)
+    if re.match(r'\s*[\[{]\s*["\[{]', head):
+        raise InputError(f"{path}: is JSON; save its values as a table. {FORMATS}")
     blocks, notes = chain([rest], blocks), list[str]()
     if spaced := is_spaced(head.split("\n")):
         head, blocks = "sep=\t\n" + with_tabs(head), map(with_tabs, blocks)
@@ -39,11 +42,13 @@ def read_cells(path: Path, blocks: Iterator[str], line_word: str = "line") -> Ce
         sheet.delimiter = ";"  # one column, so any comma is inside a number
     width = len(sheet.header.cells) if sheet.header else max(len(r.cells) for r in sheet.rows)
 
+    check_filled(path, len(sheet.rows), width, len(head))
     parts, above = [_from_rows(sheet, sheet.rows, width)], head.count("\n") - spaced
     for block in filter(None, blocks):
         part = _at_once(block, sheet, width, above)
         if part is None:
             rows = split_rows(path, block.split("\n"), sheet.delimiter, above)
+            check_filled(path, len(rows), width, len(block))
             part = _from_rows(sheet, [row for row in rows if not is_comment(row)], width)
         parts.append(part)
         above += block.count("\n")
@@ -56,7 +61,7 @@ def read_cells(path: Path, blocks: Iterator[str], line_word: str = "line") -> Ce
         notes.append(f"{line_word} {lines[-1]} holds totals, and is not used")
         columns, lines = [column[:-1] for column in columns], lines[:-1]
     header = sheet.header.cells if sheet.header else None
-    mark = "," if spaced and "," not in head else sheet.delimiter
+    mark = "," if spaced and "," not in head else "" if is_single else sheet.delimiter
     preamble = head.split("\n")[: sheet.header.line - 1 + spaced] if sheet.header else []
     return Cells(path, header, columns, lines, mark, line_word, notes, "\n".join(preamble))
 
@@ -66,7 +71,7 @@ def _head(blocks: Iterator[str]) -> tuple[str, str]:
     text = ""
     for block in blocks:
         text += block
-        for count, line in enumerate(re.finditer(r"[^\s,;][^\n]*\n", text), 1):
+        for count, line in enumerate(re.finditer(r"[^\s,;][^\n]*\n?", text), 1):
             if count == HEAD_LINES:
                 return text[: line.end()], text[line.end() :]
     return text, ""

@@ -13,13 +13,14 @@ from cosim.time_series.timestamps import (
     Stamps,
     closing_midnights,
     is_compact,
+    is_plain_stamp,
     is_stamp,
     offset_s,
     parse_stamps,
     span_starts,
 )
 from cosim.time_series.typical_year import as_one_year
-from feeders.errors import InputError
+from feeders.errors import InputError, some
 from feeders.io.sheets import words
 from feeders.model import Floats, Integers
 
@@ -88,6 +89,8 @@ class TimeColumns:
     def _find(self) -> dict[str, int]:
         cells = self._cells
         first = [cells.sample(k)[0] for k in range(len(cells.columns))]
+        if self._step:
+            return self._beside_step(first)
         named: dict[str, int] = {}
         for k, name in enumerate(cells.header or ()):
             if (part := _part(name)) and first[k].replace(".", "", 1).isdigit():
@@ -97,7 +100,7 @@ class TimeColumns:
         dates = [k for k in stamped if ":" not in first[k] and not is_compact(first[k])]
         if clocks or named.keys() & {"hour", "clock"}:
             dates += [k for k in stamped if self._is_midnight(k)]
-        if len(first) > 1 and not self._step:
+        if len(first) > 1:
             for k, cell in enumerate(first):
                 if cell.isdigit() and (names_time(cells.names[k]) or not (k or stamped)):
                     is_day = "date" in words(cells.names[k]) and is_compact(f"{cell}00")
@@ -115,13 +118,13 @@ class TimeColumns:
             date = {}
         if dates and clocks:
             return date | clock
-        if whole := [k for k in stamped if k not in clocks and k not in dates]:
+        if whole := sorted({*stamped} - {*clocks, *dates}):
             return {"stamp": whole[0]}
-        if date and (clock or dates or not self._step):
+        if date:
             return date | clock
         if clocks:
             return clock
-        if len(first) == 1 or (self._step and not cells.header):
+        if len(first) == 1:
             return {}
         if "clock" in named and "hhmm" in cells.names[named["clock"]].lower():
             return {"clock": named["clock"]}
@@ -135,13 +138,34 @@ class TimeColumns:
         self.unit_s = units[count]
         return {"count": count}
 
+    def _beside_step(self, first: list[str]) -> dict[str, int]:
+        """Only plain times contradict a `step`. It is the user's way past any other kind."""
+        cells = self._cells
+        pairs = list(zip(cells.names, first, strict=True))
+        if any(
+            is_plain_stamp(cell) or (seconds_in_unit(name) and first[1:]) for name, cell in pairs
+        ):
+            raise InputError(f"{cells.path}: has its own times; leave out `step`")
+        if unused := [
+            name for name, cell in pairs if first[1:] and (_part(name) or is_stamp(cell))
+        ]:
+            self.notes.append(
+                f"its rows are `step` apart from 0 s on, whatever {some(unused)} says"
+            )
+        return {}
+
     def _counts_through(self, clock: dict[str, int]) -> bool:
         """Whether the time is a count from the first row, and any date only stands beside it."""
         column = clock.get("hour", clock.get("clock"))
         if column is None:
             return any(map(seconds_in_unit, self._cells.header or ()))
-        counts = pd.to_numeric(pd.Series(self._cells.sample(column, 200)), errors="coerce")
-        return bool((counts % 100 > 59).any() or ("hour" in clock and counts.between(25, 29).any()))
+        texts = self._cells.sample(column, 200)
+        counts = pd.to_numeric(pd.Series(texts), errors="coerce")
+        if "hour" in clock:
+            return bool((counts % 100 > 59).any() or counts.between(25, 29).any())
+        is_hhmm = set(map(len, texts)) in ({4}, {6}) or 100 <= counts.max() <= 2400
+        is_count = seconds_in_unit(self._cells.names[column]) and not self._repeats(column)
+        return bool((counts % 100 > 59).any() or (is_count and not is_hhmm))
 
     def _is_midnight(self, column: int) -> bool:
         """Workbooks and Parquet keep a date as its midnight."""
@@ -170,12 +194,14 @@ class TimeColumns:
             )
             return True
         is_even = len(counts) > 2 and not np.ptp(np.diff(counts // 100 * 60 + counts % 100))
-        is_hourly = len(counts) > 7 and counts[1] - counts[0] == 100
-        if is_even and (np.ptp(np.diff(counts)) or (is_hourly and counts[-1] >= 1700)):
-            raise InputError(
-                f"{cells.path}: a time such as {texts[-1]} could be seconds, or hours and minutes; "
-                "call its column `seconds` or `hhmm`"
-            )
+        if not is_even:
+            return False
+        skips, is_day = np.ptp(np.diff(counts)) > 0, len(counts) > 7 and counts[-1] >= 1700
+        doubt = "could be hours and minutes; call its column `seconds` or `hhmm`"
+        if skips and is_day:  # no count of seconds skips from 45 to 100 all day long
+            raise InputError(f"{cells.path}: a time such as {texts[-1]} {doubt}")
+        if skips or (is_day and counts[1] - counts[0] == 100):
+            self.notes.append(f"a time such as {texts[-1]} is read as seconds, but {doubt}")
         return False
 
     @cached_property
@@ -236,9 +262,10 @@ class TimeColumns:
                     "a missing value; write NaN there, or remove the row"
                 )
             return np.arange(len(cells.lines), dtype=np.float64) * float(self._step or 0)
-        times = cells.numbers(self.columns[0], range(len(cells.columns))) * self.unit_s
+        times = cells.numbers(self.columns[0], range(len(cells.columns)))
         if np.isnan(times).any():
             raise InputError(f"{cells.where(int(np.isnan(times).argmax()))}: has no time; add it")
+        times = times * self.unit_s
         # A spreadsheet's dates, saved without their format, count days since 1900.
         has_unit = set(words(self._header)) & _SECONDS.keys()
         if not has_unit and UNIX_TIMES[0] < times[0] / 1000 < UNIX_TIMES[1]:

@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -14,7 +14,7 @@ from feeders.errors import InputError
 from feeders.model import Floats
 
 _STAMP = re.compile(
-    r"(?P<date>.*?)[ ,T_]*"
+    r"(?P<date>.*?)[ ,T_]*+"
     r"(?:(?<![\d:])(?P<h>\d{1,2}):(?P<m>[0-5]\d)(?::(?P<s>[0-6]\d(?:[.,]\d+)?))?"
     r" ?(?P<half>[ap]\.?m\.?)? ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?)?)?",
     re.IGNORECASE,
@@ -28,6 +28,7 @@ _SPAN = re.compile(r"(.*?\d:\d\d(?: ?[ap]m)?)(?: - | ?\u2013 ?| to ).*\d:\d\d.*"
 _TIGHT_SPAN = re.compile(r"(.*?(\d\d?):(\d\d)(?::00)?)-(\d\d?):(\d\d)(?::00)?")
 STANDARD_ZONES_H = {"AST": -4, "EST": -5, "CST": -6, "MST": -7, "PST": -8, "AKST": -9, "HST": -10}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_LONGEST_STAMP = 100
 DAY_S = 86_400
 
 
@@ -86,7 +87,15 @@ def closing_midnights(local: Floats) -> np.ndarray:
     return np.asarray(found & is_midnight)
 
 
+def is_plain_stamp(cell: str) -> bool:
+    """Neither compact nor a span."""
+    return is_stamp(cell) and _spelt_out(cell) == cell
+
+
+@lru_cache(4096)
 def is_stamp(cell: str) -> bool:
+    if len(cell) > _LONGEST_STAMP:
+        return False
     found = _STAMP.fullmatch(cell if cell.isdigit() else _spelt_out(cell))
     if not found or not found["date"]:
         return bool(found and found["h"])
@@ -98,7 +107,7 @@ def parse_stamps(cells: Sequence[str], where: Callable[[int], str], order: str |
     """On the cells' own clock. `where` gives the place of a cell."""
     found = []
     for i, cell in enumerate(cells):
-        match = _STAMP.fullmatch(_spelt_out(cell))
+        match = _STAMP.fullmatch(_spelt_out(cell)) if len(cell) <= _LONGEST_STAMP else None
         if (
             not cell
             or not match
@@ -196,7 +205,7 @@ def _day(text: str, order: str | None, place: Callable[[], str]) -> int:
     try:
         year, month, day = parts or (1, 0, 0)
         date = datetime.date(year + 2000 * (year < 100), month, day)
-    except ValueError:
+    except (ValueError, OverflowError):
         raise InputError(f"{place()}: {text!r} is not a date; write it as 2024-06-21") from None
     return (date - datetime.date(1970, 1, 1)).days
 

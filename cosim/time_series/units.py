@@ -15,6 +15,11 @@ _NUMBERED = re.compile(r"(?i)(\b(channel|ch|meter|register|phase|tariff) ?|\d\.\
 _INTERVAL = re.compile(r"(/|per[ _]) ?(hh|half|interval|period|\d+ ?min|\d+$)")
 
 
+def as_active(header: str) -> str:
+    """With W in place of var, so that a reactive unit is read and converted like any other."""
+    return re.sub(r"(?i)(?<![a-z])([km]?)var(h?)(?![a-z])", r"\1w\2", header)
+
+
 def split_unit(header: str) -> tuple[str, str | None]:
     """The header without its unit, and the unit: a key of `KILO`, `IRRADIANCE` or None."""
     header = unicodedata.normalize("NFKC", header)

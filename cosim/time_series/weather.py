@@ -88,9 +88,9 @@ class WeatherTable:
     def _night_before(self, first_s: float, zone_s: float) -> Floats:
         """A file in UTC begins after the site's midnight. Till then it may be plainly dark."""
         count = int((first_s + self._to_middle_s + zone_s) % DAY_S // self._step_s)
-        times = first_s - self._step_s * np.arange(count, 0, -1)
-        if not (count and self._site) or self._weather.clock_h:
+        if not (0 < count <= DAY_S and self._site) or self._weather.clock_h:
             return np.zeros(0)
+        times = first_s - self._step_s * np.arange(count, 0, -1)
         is_dark = (sunshine.sun_position(times, self._site)["elevation"] < 0).all()
         return times if is_dark else np.zeros(0)
 

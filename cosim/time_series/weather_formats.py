@@ -19,15 +19,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.time_series.layout import MISSING
+from cosim.time_series.layout import MISSING, split_sheet
+from cosim.time_series.sizes import check_filled
 from cosim.time_series.timestamps import STANDARD_ZONES_H, as_seconds, parse_stamps
 from feeders.errors import InputError
-from feeders.io.sheets import Row, Sheet, looks_numeric
-from feeders.io.text import Text
+from feeders.io.sheets import Row, looks_numeric
 from feeders.model import Floats
 
 _ZONES_H = {"UTC": 0, "GMT": 0} | STANDARD_ZONES_H
 _ZONE = "|".join(_ZONES_H)
+_FARTHEST_S = 8.5e9
 _NOT_GLOBAL = re.compile(r"uv|par\b|tilt|normal|extrater|\b\d+-?(south|north|east|west|deg)|rg780")
 
 
@@ -62,7 +63,7 @@ Reader = Callable[[Path, str], Weather]
 
 def recognise(head: str) -> tuple[str, Reader] | None:
     """From a file's first characters."""
-    plain = re.sub(r" *[;,\t|] *", ",", head.replace('"', "").lstrip())
+    plain = re.sub(r"(?:(?<! ) +)?[;,\t|] *", ",", head.replace('"', "").lstrip())
     for kind, pattern, reader in _FORMATS:
         if re.search(pattern, plain, re.IGNORECASE | re.MULTILINE):
             return kind, reader
@@ -75,12 +76,22 @@ def read_weather(path: Path, text: str, kind: str, reader: Reader) -> Weather:
             weather = reader(path, text)
     except InputError:
         raise
-    except (ValueError, LookupError, TypeError, AttributeError, StopIteration) as error:
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        StopIteration,
+        OverflowError,
+    ) as error:
         cause = str(error).partition("\n")[0] or "a part is missing"
         raise InputError(
             f"{path}: begins as a file of {kind} does, but cannot be read as one ({cause}); "
             "download it again, and leave its header as it is"
         ) from None
+    if not (is_dated := abs(weather.seconds) < _FARTHEST_S).all():
+        place = weather.place(path, int(is_dated.argmin()))
+        raise InputError(f"{place}: has no date and time between 1700 and 2240; mend it")
     if len(weather.data) < 2:
         raise InputError(f"{path}: has fewer than two rows of weather; download it again")
     return weather
@@ -88,7 +99,7 @@ def read_weather(path: Path, text: str, kind: str, reader: Reader) -> Weather:
 
 def _rows(path: Path, text: str) -> list[Row]:
     """With decimal points, and without totals or the empty cells that pad a spreadsheet's rows."""
-    sheet = Sheet.parse(path, Text(text, True), lambda _: False)
+    sheet = split_sheet(path, text)
     for row in sheet.rows:
         while not row.cells[-1]:
             row.cells.pop()
@@ -110,6 +121,7 @@ def _stream(*rows: list[Any]) -> io.StringIO:
 
 def _body(path: Path, rows: list[Row], width: int, whole: range) -> list[list[str]]:
     """The rows at one width. The cells `whole` are parts of the time."""
+    check_filled(path, len(rows), width, sum(len(row.cells) for row in rows))
     for line, cells in rows:
         for k in whole:
             if not (k < len(cells) and cells[k].isdigit()):
@@ -134,6 +146,13 @@ def _dated(path: Path, rows: list[Row], days: list[list[str]]) -> Floats:
     return _stamps(path, rows, [f"{int(y):04}-{month}-{day}" for y, month, day in days])
 
 
+def _station(cells: list[str]) -> list[str]:
+    """Its place, zone and height. Commas in its name move them, and remarks may follow them."""
+    kinds = "".join("n" if looks_numeric(cell) else " " for cell in cells)
+    end = kinds.rfind("nnnn") + 4
+    return cells[end - 4 : end]
+
+
 def _tmy3(path: Path, text: str) -> Weather:
     """Means of the hour that ends at the stamp, in standard time."""
     from pvlib.iotools import read_tmy3
@@ -145,8 +164,10 @@ def _tmy3(path: Path, text: str) -> Weather:
     # pvlib moves a true 29 February to 1 March, and splits a station's name at its commas.
     seconds = _stamps(path, rows, [f"{cells[0]} {cells[1]}" for cells in body])
     body = [["01/01/2001", "01:00", *cells[2:]] for cells in body]
-    data, meta = read_tmy3(_stream([0, "", "", *station[-4:]], names, *body), map_variables=False)
+    stream = _stream([0, "", "", *_station(station[3:])], names, *body)
+    data, meta = read_tmy3(stream, map_variables=False)
     light = {name.lower(): f"{name} (W/m^2)" for name in ("GHI", "DNI", "DHI")}
+    light = {key: name for key, name in light.items() if name in names}
     site = meta["latitude"], meta["longitude"]
     return Weather("TMY3", data, seconds, _lines(rows), "end", meta["TZ"], None, site, light)
 
@@ -165,7 +186,7 @@ def _epw(path: Path, text: str) -> Weather:
     if per_hour > 1:  # pvlib takes no notice of minutes
         seconds += 60.0 * np.array([(int(cells[4]) or 60) - 60 for cells in body])
     body = [["2001", "1", "1", "1", *cells[4:]] for cells in body]
-    data, meta = read_epw(_stream([""] * 6 + location[-4:], *[["-"] * 35] * 7, *body))
+    data, meta = read_epw(_stream([""] * 6 + _station(location[6:]), *[["-"] * 35] * 7, *body))
     light, site = {k: k for k in ("ghi", "dni", "dhi")}, (meta["latitude"], meta["longitude"])
     weather = Weather("EPW", data, seconds, _lines(rows), "end", meta["TZ"], None, site, light)
     offset = re.search(r"Irradiance Time Offset \(h\):\s*([-+\d.]+)", above)
@@ -358,8 +379,12 @@ def numbers(weather: Weather, name: str, where: Callable[[int], str]) -> Floats:
 _NUMBER = r"-?\d+(?:[.,]\d+)?"
 _FORMATS: tuple[tuple[str, str, Reader], ...] = (
     ("EPW", r"^LOCATION,(?s:.*)^DATA PERIODS,", _epw),
-    ("TMY3", rf"(,{_NUMBER}){{4}},*\s+Date \(MM/DD/YYYY\),Time \(HH:MM\),.*GHI \(W/m\^2\)", _tmy3),
-    ("NSRDB", r"^Source,.*Latitude,.*Time Zone(?s:.*)^Year,Month,Day,Hour", _nsrdb),
+    (
+        "TMY3",
+        rf"^(?>.*?(,{_NUMBER}){{4}}).*+[\s,]++Date \(MM/DD/YYYY\),Time \(HH:MM\),.*GHI \(W/m\^2\)",
+        _tmy3,
+    ),
+    ("NSRDB", r"^Source,(?>.*?Latitude,.*?Time Zone)(?s:.*)^Year,Month,Day,Hour", _nsrdb),
     ("PVGIS", r"^Latitude \(decimal degrees\):(?s:.*)^time(\(UTC\))?,", _pvgis_csv),
     ("PVGIS", r"\A\{(?s:.*)\b(tmy_hourly|hourly)\s*:\s*\[", _pvgis_json),
     ("PVWatts", r"^DC System Size(?s:.*)^Month,Day,Hour,", _pvwatts),

@@ -13,6 +13,8 @@ from feeders.pandapower.draft import Draft, Table, element
 from feeders.pandapower.tables import Row
 
 _MOST_STEPS = 100
+ROW_LEFT_OUT = "the row before it, which is left out"
+"""Marks a load or a PV system once for each such row, since a profile's columns may count them."""
 
 
 def add_injections(draft: Draft, ties: list[tuple[str, str]]) -> None:
@@ -23,7 +25,20 @@ def add_injections(draft: Draft, ties: list[tuple[str, str]]) -> None:
 
     for table, read in _READERS.items():
         draft.net.each(table, partial(add, read))
+    loads = {row["name"] for row in draft.lists["loads"]}
+    _mark_gaps(draft, ("load", "motor", "asymmetric_load"), "", loads)
+    systems = {row["name"] for row in draft.lists["generators"] if "pv" in row}
+    _mark_gaps(draft, ("sgen",), "pvsystem.", systems)
     _note_mixed_buses(draft, ties)
+
+
+def _mark_gaps(draft: Draft, tables: tuple[str, ...], prefix: str, kept: set[str]) -> None:
+    gap = 0
+    for name in (prefix + draft.names[row] for table in tables for row in draft.net.rows(table)):
+        if name in kept:
+            mark = {"element": name, "setting": ROW_LEFT_OUT, "when": "shapes"}
+            draft.lists["unmodelled"] += [mark] * gap
+        gap = 0 if name in kept else gap + 1
 
 
 def _kva(row: Row, p: str = "p_mw", q: str = "q_mvar") -> complex:

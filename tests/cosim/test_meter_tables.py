@@ -1,5 +1,6 @@
 """Meter data and plain tables as people download them."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -91,9 +92,12 @@ def test_a_count_of_hours_stays_one_beside_a_date(read):
 
 
 def test_hours_and_minutes_without_zeros_are_asked_about_and_both_answers_work(read):
-    text = "time,pv\n" + "".join(f"{100 * h},{h / 100}\n" for h in range(24))
+    quarters = (f"{100 * h + m},1\n" for h in range(24) for m in (0, 15, 30, 45))
     with pytest.raises(cosim.InputError, match="call its column `seconds` or `hhmm`"):
-        read(text)
+        read("time,pv\n" + "".join(quarters))
+    text = "time,pv\n" + "".join(f"{100 * h},{h / 100}\n" for h in range(24))
+    assert read(text, 200, 100).values == approx([0, 0.01])
+    assert "call its column `seconds` or `hhmm`" in read(text, 200, 100).said
     assert read(text.replace("time", "hhmm"), 7200, 3600).values == approx([0, 0.01])
     assert read(text.replace("time", "seconds"), 200, 100).values == approx([0, 0.01])
 
@@ -136,8 +140,9 @@ def test_units_are_believed_and_never_converted_twice(read, unit, kw):
     assert read(text, scale=3, unit="none", **keys).values == approx(3 * np.array(RAMP))
     assert "add in_kw = true" in read(text, after_end="hold").said
     if kw != 1:
-        with pytest.raises(cosim.InputError, match=f'add unit = "{unit}"'):
-            read(text, scale=3, **keys)
+        scaled = read(text, scale=3, **keys)
+        assert scaled.values == approx(3 * np.array(RAMP))
+        assert f'add unit = "{unit}"' in scaled.said
 
 
 def test_irradiance_is_a_share_of_full_sun_unless_it_is_scaled(read):
@@ -289,7 +294,7 @@ def test_blocks_give_what_rows_give(tmp_path, monkeypatch, seed):
         try:
             return [(int(line), str(float(value))) for line, value in reader()]
         except cosim.InputError as error:
-            return str(error)
+            return re.split("could be|, or if it", str(error))[0]  # a profile has its own remedies
 
     assert outcome(by_blocks) == outcome(by_rows)
 

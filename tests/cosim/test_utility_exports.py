@@ -112,7 +112,7 @@ def test_a_hint_that_is_not_followed_is_named(read, header, tail, advice):
 def test_a_layout_that_is_not_read_is_told_why(read):
     with pytest.raises(InputError, match=r"line 2: .* MDT' is not a time"):
         read(export("time,kWh", STAMP + " MDT,{2}")[0])
-    hours = ",".join(f"{hour}:00" for hour in range(24))
+    hours = ",".join(f"2024-06-21 {hour}:00" for hour in range(24))
     with pytest.raises(InputError, match="a row for each time"):
         read(f"Date,{hours}\n2024-06-21{',1' * 24}\n2024-06-22{',2' * 24}\n")
 

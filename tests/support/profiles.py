@@ -5,7 +5,8 @@ from types import SimpleNamespace
 import numba
 import numpy as np
 
-from cosim.profiles.channels import Drive, Follower
+from cosim.profiles.channels import Drive
+from cosim.profiles.matching import Follower
 from cosim.profiles.sampling import sample
 from cosim.scenario.profile import Profile
 from cosim.scenario.schema import RunSettings
@@ -21,11 +22,13 @@ def sampled(profile, duration, period, start_time=None, names=("a",), role="sun"
     """`at` is the point within each period, as a share. Each follower has a nominal 1 kW."""
     drive = Drive(None, RunSettings(duration=duration, start_time=start_time), period)
     followers = [Follower([name], name, 1.0) for name in names]
-    channels = drive.assign(Profile.model_validate(profile), role, followers)
+    channels = drive.assign(Profile.model_validate(profile), role, followers).power
     bank, times, rows = drive.bank(), np.arange(at * period, duration, period, dtype=float), []
     for time_s in times:
         _sample(bank, time_s)
         rows.append(bank.levels[channels])
     values = np.array(rows)
     values = values[:, 0] if len(names) == 1 else values.T
-    return SimpleNamespace(hours=times / 3600, values=values, said=" ".join(drive.notes))
+    return SimpleNamespace(
+        hours=times / 3600, values=values, said=" ".join(drive.notes), read=drive.understood
+    )
