@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from cosim.verification.comparison import AGREEMENT_OF_ENERGY, AGREEMENT_PU
+from cosim.verification.elements import AGREEMENT_OF_POWER, AGREEMENT_PU
+from feeders.errors import some
 
 
 def _clock(time_s: float) -> str:
@@ -12,7 +13,7 @@ def _clock(time_s: float) -> str:
 
 def verification_text(found: dict[str, Any]) -> str:
     steps = found["steps"]
-    bounds = f"{AGREEMENT_PU:g} pu and {100 * AGREEMENT_OF_ENERGY:g}% of the PV energy"
+    bounds = f"{AGREEMENT_PU:g} pu and {100 * AGREEMENT_OF_POWER:g}% of each element's kW and kvar"
     lines = [
         f"Agrees with OpenDSS, within {bounds}."
         if found["agrees"]
@@ -20,8 +21,14 @@ def verification_text(found: dict[str, Any]) -> str:
         f"Compared {steps:,} step{'s' * (steps > 1)} of {found['step_s']:g} s from "
         f"{_clock(found['start_s'])}, in {found['mode']} mode, with controls {found['controls']}.",
     ]
-    if not found["shapes"]:
-        lines.append(f"Nothing in the model has a {found['mode']} shape.")
+    if not (found["moved"] or found["failure"]):
+        why = "" if found["shapes"] else f" No {found['mode']} shape is in use."
+        lines.append(f"Nothing moved in either program, so this checks only one power flow.{why}")
+    if found["edits"]:
+        lines.append(
+            f"The script changes the circuit between its solves in time: {some(found['edits'], 3)}."
+            " Both days below have that from the start, so neither is the script's own."
+        )
     if found["steps"] * found["step_s"] < 86_399:
         lines.append("That is only part of a day; --duration 86400 compares a whole one.")
     if found["failure"]:
@@ -31,15 +38,20 @@ def verification_text(found: dict[str, Any]) -> str:
             f"Largest difference: {found['difference_pu']:.2g} pu at {found['node']}, "
             f"at {_clock(found['time_s'])}."
         )
-    lines += ["", f"{'':22}{'here':>12}{'OpenDSS':>12}"]
-    for label, key, form in (
-        ("PV energy, kWh", "pv_kwh", ",.1f"),
-        ("Tap operations", "tap_operations", ","),
-        ("Capacitor operations", "capacitor_operations", ","),
-        ("Steps not at rest", "steps_not_at_rest", ","),
+    lines += ["", f"{'Delivered':22}{'here':>12}{'OpenDSS':>12}  Largest difference"]
+    for kind, powers in found["powers"].items():
+        for energy, power, unit in (("kwh", "kw", "kW"), ("kvarh", "kvar", "kvar")):
+            figures = "".join(f"{round(x, 1) + 0:>12,.1f}" for x in powers[energy].values())
+            row = f"{f'{kind}, {unit}h':22}{figures}  {powers[f'difference_{power}']:,.3f} {unit}"
+            names = powers[f"differing_{power}"]
+            lines.append(f"{row}, too much at {some(names, 2)}" if names else row)
+    for label, key in (
+        ("Tap operations", "tap_operations"),
+        ("Capacitor operations", "capacitor_operations"),
+        ("Steps not at rest", "steps_not_at_rest"),
     ):
         if key != "steps_not_at_rest" or any(found[key].values()):
-            lines.append(f"{label:22}" + "".join(f"{x:>12{form}}" for x in found[key].values()))
+            lines.append(f"{label:22}" + "".join(f"{x:>12,}" for x in found[key].values()))
     if suspect := found["suspect"]:
         lines += ["", f"Most likely at fault: {suspect['element']}."]
         lines.append(f"At {_clock(suspect['time_s'])}, {suspect['evidence']}.")

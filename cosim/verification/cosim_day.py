@@ -16,6 +16,7 @@ from cosim.progress import progress_bar
 from cosim.setup.resolved import Setup
 from cosim.setup.resolving import prepare
 from feeders.flow import injection
+from feeders.flow.admittance import incidence
 from feeders.flow.compiling import compiler
 from feeders.model import Complexes, Feeder, Floats
 from feeders.settings import SHAPE_KINDS
@@ -24,14 +25,18 @@ from feeders.settings import SHAPE_KINDS
 class Moment(NamedTuple):
     voltage_pu: Floats
     kva: Complexes
-    """What each of the feeder's loads and generators delivers."""
+    """What each of the feeder's sources delivers, then its loads, then its `banks`."""
     positions: Floats
     """Each device's tap, or its steps that are on."""
     has_settled: bool = True
 
 
+def banks(feeder: Feeder) -> list[str]:
+    return list(dict.fromkeys(step.name for step in feeder.capacitors))
+
+
 def shapes_in_use(feeder: Feeder, mode: str) -> set[str]:
-    tables = [feeder.source.shapes, *(load.shapes for load in feeder.loads)]
+    tables = [each.shapes for each in feeder.sources] + [load.shapes for load in feeder.loads]
     tables += [load.pv.temperature_shapes for load in feeder.loads if load.pv and load.pv.derating]
     return {shape_name(names, mode) for names in tables} - {""}
 
@@ -71,23 +76,52 @@ def _delivered(ports: injection.Ports, u: Complexes, kva: Complexes) -> None:
         kva[k] = injection.delivered(ports, k, u)
 
 
+class _Wattmeter:
+    """Reads `Moment.kva`, port by port. Every source of OpenDSS's has an impedance."""
+
+    def __init__(self, setup: Setup) -> None:
+        feeder, self._circuit = setup.feeder, setup.circuit
+        first, steps = len(feeder.sources), feeder.capacitors
+        loads = {id(load): i for i, load in enumerate(feeder.loads, first)}
+        places = {name: i for i, name in enumerate(banks(feeder), first + len(loads))}
+        self._kva = np.zeros(first + len(loads) + len(places), complex)
+        self._owners = np.array(
+            [i for i, source in enumerate(feeder.sources) for _ in source.ports]
+            + [loads[id(unit.entry.replaces)] for unit in setup.units]
+            + (first + setup.circuit.load_owner).tolist()
+            + [places[step.name] for step in steps for _ in step.ports]
+        )
+        self._across = incidence(feeder, [port for step in steps for port in step.ports])
+        self._steps = [k for k, step in enumerate(steps) for _ in step.ports]
+        self._rated_kva = np.array(
+            [complex(-x.loss_kw, x.kvar) / len(x.ports) for x in steps for _ in x.ports]
+        )
+
+    def read(self, engine: IdleEngine) -> Complexes:
+        solver, circuit, phasors = engine.core.solver, self._circuit, engine.model.phasors()
+        terminals = circuit.source_ports @ phasors
+        current = circuit.source_admittance @ (solver.u[-1 - len(terminals) : -1] - terminals)
+        injected = np.zeros(len(solver.ports.ends), complex)
+        _delivered(solver.ports, solver.u, injected)
+        on = np.array(engine.stage.feeder.switching.capacitors_on)[self._steps]
+        shunts = self._rated_kva * on * abs(self._across @ phasors) ** 2
+        kva = self._kva.copy()
+        np.add.at(kva, self._owners, np.concatenate([terminals * current.conj(), injected, shunts]))
+        return kva
+
+
 def course(setup: Setup, plan: dict[str, Any], progress: bool = False) -> Iterator[Moment]:
     """With every inverter at rest at each solve, as in OpenDSS's time modes."""
-    engine, feeder = IdleEngine(setup, setup.initial, [0.0] * len(setup.units)), setup.feeder
+    engine = IdleEngine(setup, setup.initial, [0.0] * len(setup.units))
     settler = Settler(engine, is_timed=plan["controls"] != "static")
-    places = {id(load): i for i, load in enumerate(feeder.loads)}
-    taken = [places[id(unit.entry.replaces)] for unit in setup.units]
-    owners = np.array([*taken, *setup.circuit.load_owner], dtype=np.int64)
+    meter = _Wattmeter(setup)
     with progress_bar("Here", plan["steps"], progress) as show:
         for step in range(plan["steps"]):
             has_settled = _take_step(engine, settler, step * to_ticks(plan["step"]))
             show(step)
-            solver = engine.core.solver
-            by_port, kva = np.zeros(len(owners), complex), np.zeros(len(feeder.loads), complex)
-            _delivered(solver.ports, solver.u, by_port)
-            np.add.at(kva, owners, by_port)
+            voltage_pu = engine.core.solver.voltage_pu.copy()
             positions = np.array([device.tap for device in engine.devices], dtype=float)
-            yield Moment(solver.voltage_pu.copy(), kva, positions, has_settled)
+            yield Moment(voltage_pu, meter.read(engine), positions, has_settled)
 
 
 def _take_step(engine: IdleEngine, settler: Settler, tick: int) -> bool:

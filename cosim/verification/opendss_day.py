@@ -10,7 +10,7 @@ import numpy as np
 from cosim.progress import progress_bar
 from cosim.setup.regulators_and_capacitors import Device
 from cosim.setup.resolved import Setup
-from cosim.verification.cosim_day import Moment
+from cosim.verification.cosim_day import Moment, banks
 from feeders.model import Feeder
 from feeders.opendss.importer import run_engine
 
@@ -57,8 +57,15 @@ def device_name(feeder: Feeder, device: Device) -> str:
     return f"{regulator.name}/{regulator.winding[1] + 1}" if regulator.winding else regulator.name
 
 
+def element_names(feeder: Feeder, answer: dict[str, Any]) -> list[str]:
+    """In the order of `Moment.kva`."""
+    sources = [name for name in answer["elements"] if name.startswith("vsource.")]
+    capacitors = [f"capacitor.{name}" for name in banks(feeder)]
+    return [*sources, *(load.full_name for load in feeder.loads), *capacitors]
+
+
 def course(setup: Setup, answer: dict[str, Any], file: Path) -> Iterator[Moment]:
-    """A node that OpenDSS does not have is dead."""
+    """A node that OpenDSS does not have is dead, and a bank that it has disabled is off."""
     feeder, nodes, elements = setup.feeder, answer["nodes"], answer["elements"]
     first_device = len(nodes) + 2 * len(elements)
     width = first_device + len(answer["devices"])
@@ -68,7 +75,7 @@ def course(setup: Setup, answer: dict[str, Any], file: Path) -> Iterator[Moment]
         return np.array([index.get(name, missing) for name in ours], dtype=np.int64)
 
     at_nodes = places(nodes, list(feeder.nodes), width)
-    at_loads = len(nodes) + 2 * places(elements, [load.full_name for load in feeder.loads], 0)
+    at_loads = places(elements, element_names(feeder, answer), len(elements))
     names = [device_name(feeder, device) for device in setup.devices]
     at_devices = first_device + places(list(answer["devices"]), names, len(answer["devices"]))
     unsettled = {*answer["unsettled"], *answer["unsolved"]}
@@ -76,7 +83,7 @@ def course(setup: Setup, answer: dict[str, Any], file: Path) -> Iterator[Moment]
         for step in range(answer["plan"]["steps"]):
             row = np.append(np.nan_to_num(np.fromfile(rows, count=width)), 0.0)
             positions = row[at_devices]
-            kva = row[at_loads] + 1j * row[at_loads + 1]
+            kva = np.append(row[len(nodes) : first_device].view(complex), 0)[at_loads]
             yield Moment(
                 row[at_nodes] / 1000 / feeder.base_kv, kva, positions, step not in unsettled
             )

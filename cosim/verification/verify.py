@@ -73,8 +73,6 @@ def verify(
         warn(notes)
         courses = cosim_day.course(setup, plan, progress), opendss_day.course(setup, answer, file)
         found = compare_courses(setup, answer, *courses)
-        if found["suspect"]:
-            found["suspect"] |= _earlier_cause(found["suspect"], answer, notes)
         slack_pu = None
         if has_curves:
             loose = opendss_day.run_opendss(path, asked, loose_file, None, progress)
@@ -95,17 +93,3 @@ def verify(
         "opendss_tolerance_pu": slack_pu,
         "warnings": notes,
     }
-
-
-def _earlier_cause(
-    suspect: dict[str, Any], answer: dict[str, Any], notes: list[str]
-) -> dict[str, Any]:
-    """What OpenDSS did by itself before the first difference, if anything."""
-    plan, (switch, step) = answer["plan"], answer["operated"] or ("", 0)
-    if switch and plan["start"] + (step + 1) * plan["step"] <= suspect["time_s"] + 1e-9:
-        evidence = f"{switch} has opened or closed in OpenDSS, and never does so here"
-        return {"element": switch, "evidence": evidence, "unmodelled": []}
-    if not suspect["unmodelled"] and any("do not come to rest" in note for note in notes):
-        evidence = f"{suspect['evidence']}; but the controls already hunt in the model's snapshot"
-        return {"element": "the model's own controls", "evidence": evidence}
-    return {}

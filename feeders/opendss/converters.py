@@ -182,6 +182,9 @@ def inverter_controls(dss: Any, shapes: Shapes, omitted: list[Row], are_on: bool
     found: dict[str, Row] = {}
     get = dss.Properties.Value
     enabled = {name for kind in ("pvsystem", "storage") for name in each(dss, kind)}
+    nodes: dict[str, list[str]] = {}
+    for bus, _, node in (name.rpartition(".") for name in dss.Circuit.AllNodeNames()):
+        nodes.setdefault(bus, []).append(node)
     for name in each(dss, "invcontrol"):
         key = "combimode" if get("combimode") else "mode"
         mode, listed = get(key).lower(), get("derlist").lower()[1:-1].split(", ")
@@ -204,7 +207,7 @@ def inverter_controls(dss: Any, shapes: Shapes, omitted: list[Row], are_on: bool
         if places := re.findall(r"[^\s,\[\]]+", get("monbus").lower()):
             volts = numbers(get("monbusesvbase"))
             control["monitored"] = [
-                {"bus": _monitored_nodes(place), "kv": v / 1000}
+                {"bus": _monitored_nodes(place, nodes, name, omitted), "kv": v / 1000}
                 for place, v in zip(places, volts, strict=False)
             ]
             if control["phase"].isdigit():  # among these the engine counts from 0
@@ -224,10 +227,20 @@ def inverter_controls(dss: Any, shapes: Shapes, omitted: list[Row], are_on: bool
     return found
 
 
-def _monitored_nodes(place: str) -> str:
-    """The engine reads between two nodes, or else from the first to ground."""
-    bus, *nodes = place.split(".")
-    return ".".join([bus, *(nodes if len(nodes) == 2 else nodes[:1] or ["1"])])
+def _monitored_nodes(place: str, by_bus: dict[str, list[str]], control: str, omitted: list[Row]) -> str:
+    """The engine reads between two nodes, or else from the first to ground.
+
+    It takes their numbers for places among the bus's nodes, in the order in which the circuit
+    first names them. A place that the bus lacks is ground.
+    """
+    bus, *numbers = place.split(".")
+    numbers = numbers if len(numbers) == 2 else numbers[:1] or ["1"]
+    own = {str(k): node for k, node in enumerate(by_bus.get(bus, ()), 1)}
+    if not (nodes := [own[number] for number in numbers if number in own]):
+        why = "OpenDSS counts along the bus's nodes, runs out and reads 0 V; we read this node"
+        row = {"element": control, "setting": f"MonBus={place} ({why})"}
+        omitted.append(row | {"when": "inverter_control"})
+    return ".".join([bus, *(nodes or numbers)])
 
 
 def _scaled(control: Row, rating: Row, omitted: list[Row]) -> Row:

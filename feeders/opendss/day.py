@@ -1,5 +1,6 @@
 """Step a solved model through time in the engine, and write down what it finds."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,15 @@ _TIME_MODE, _CONTROLS_UNSETTLED = 16, 485
 _DAY_S = 86_400.0
 _TIGHT = "voltagechangetolerance=1e-6 varchangetolerance=1e-5 activepchangetolerance=1e-5"
 _MOST_ROUNDS = 2000
+_MOST_OWN_STEPS = 86_400
+"""That are compared unless the user asks for more."""
+_COMMANDERS = {
+    "invcontrol": ("derlist", ""),
+    "expcontrol": ("derlist", "pvsystem"),
+    "storagecontroller": ("elementlist", "storage"),
+    "gendispatcher": ("genlist", "generator"),
+}
+"""The property that lists a control's elements, and their class where the list leaves it out."""
 _ROUNDS_WHEN_HUNTING = 200
 """For each step after one that has not come to rest, since it would take the most every time."""
 
@@ -38,8 +48,14 @@ def plan_day(dss: Any, timing: list[str], asked: Row) -> Row:
     if mode and asked.get("mode", mode) == mode:
         own |= {"mode": mode, "step": round(solution.StepSize(), 6)}
         own["start"] = round(3600 * solution.DblHour(), 6)
-        if solution.Number() > 1:
+        if not (0.001 <= asked.get("step", own["step"]) <= 1e9 and 0 <= own["start"] <= 1e9):
+            raise InputError(
+                f"it sets a step of {own['step']:g} s from {own['start']:g} s; correct that"
+            )
+        if solution.Number() > 1 and own["step"] > 0:
             own["duration"] = min(solution.Number() * own["step"], max(_DAY_S, own["step"]))
+        if "step" not in asked:
+            own["duration"] = min(own["duration"], _MOST_OWN_STEPS * own["step"])
     else:
         scratch(f"set mode={asked.get('mode', own['mode'])}")
     own["controls"] = _CONTROL_MODES.get(solution.ControlMode(), "time")
@@ -60,7 +76,8 @@ def run_day(dss: Any, plan: Row, job: Row, tick: Callable[[], None]) -> Row:
     switches, operated = switch_states(dss), None
     _begin(dss, plan, job["damping"])
     every = [name.lower() for name in dss.Circuit.AllElementNames()]
-    elements = [name for kind in ("load", *GENERATORS) for name in each(dss, kind)]
+    kinds = ("vsource", "load", *GENERATORS, "capacitor")
+    elements = [name for kind in kinds for name in each(dss, kind)]
     places = {name: k for k, name in enumerate(every)}
     chosen = [places[name] for name in elements]
     devices = dict(_devices(dss))
@@ -97,9 +114,22 @@ def run_day(dss: Any, plan: Row, job: Row, tick: Callable[[], None]) -> Row:
     found = {
         "nodes": nodes,
         "elements": elements,
+        "controls": _controls(dss, elements),
         "devices": dict(zip(devices, moves, strict=True)),
     }
     return found | {"unsettled": unsettled, "unsolved": unsolved, "operated": operated}
+
+
+def _controls(dss: Any, elements: list[str]) -> dict[str, list[str]]:
+    """Those that command each element. One that lists none commands all of their class."""
+    found: dict[str, list[str]] = {}
+    for control, (key, kind) in _COMMANDERS.items():
+        for name in each(dss, control):
+            listed = re.findall(r'[^\s,"\[\]][^,"\]]*', dss.Properties.Value(key).lower())
+            members = [x if x.startswith(kind) and "." in x else f"{kind}.{x}" for x in listed]
+            for member in members or [x for x in elements if x.startswith(f"{kind}.")]:
+                found.setdefault(member, []).append(name)
+    return found
 
 
 def _begin(dss: Any, plan: Row, damping: float | None) -> None:

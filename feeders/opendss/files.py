@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
+_LONGEST_TAIL = 40
+
 
 def find(name: str, folder: Path, suffixes: Sequence[str] = ("",)) -> tuple[Path | None, bool]:
     """The file or folder, and whether it had to be looked for nearby.
@@ -19,7 +21,7 @@ def find(name: str, folder: Path, suffixes: Sequence[str] = ("",)) -> tuple[Path
         start = Path(name).anchor if Path(name).is_absolute() else None
         if start and (path := _walk(Path(start), Path(name + suffix).parts[1:])):
             return path, False
-        for skipped in range(1, len(parts)) if foreign else [0]:
+        for skipped in range(1, len(parts))[-_LONGEST_TAIL:] if foreign else [0]:
             if path := _walk(folder, parts[skipped:]):
                 return path, foreign
     return None, False

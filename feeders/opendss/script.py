@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from opendssdirect import DSSException
 
@@ -18,26 +18,34 @@ from feeders.errors import InputError, some
 from feeders.io.text import Text, read_text_without_nuls
 from feeders.limits import MOST_FILE_BYTES
 from feeders.opendss import old_names
+from feeders.opendss.allowance import MOST, PER_LINE, Allowance
 from feeders.opendss.files import find
 from feeders.opendss.tokens import Parameter, expand, quoted, split
 from feeders.opendss.variables import Variables
 
 _EDITS = {"new", "edit", "batchedit", "more", "m", "~"}
-_PASSED = {
-    *("select", "enable", "disable", "open", "close", "clear", "clearall", "reset", "init"),
-    *("calcvoltagebases", "setkvbase", "setloadandgenkv", "makebuslist", "reprocessbuses"),
-    *("allocateloads", "setbusxy", "interpolate", "buildy", "sample", "cleanup"),
+_CHANGING = {
+    *("enable", "disable", "open", "close", "setloadandgenkv", "allocateloads", "estimate"),
     *("remove", "reduce", "makeposseq", "reconductor"),
 }
-_REFUSED = {"rephase", "distribute", "obfuscate"}
-_OPTIONS = {
-    *("type", "element", "class", "object", "terminal", "bus", "year", "%growth", "frequency"),
-    *("basefrequency", "defaultbasefrequency", "loadmodel", "loadmult", "genmult", "cktmodel"),
-    *("voltagebases", "algorithm", "controlmode", "allowduplicates", "earthmodel", "zonelock"),
-    *("allocationfactors", "cfactors", "numallociterations", "longlinecorrection", "neglectloady"),
-    *("keeplist", "reduceoption", "keepload", "zmag", "defaultdaily", "defaultyearly"),
-    *("pricesignal", "pricecurve"),
+_PASSED = {
+    *("select", "clear", "clearall", "reset", "init", "calcvoltagebases", "setkvbase"),
+    *("makebuslist", "reprocessbuses", "setbusxy", "interpolate", "buildy", "sample", "cleanup"),
 }
+_REFUSED = {"rephase", "distribute", "obfuscate"}
+_CHANGING_OPTIONS = {
+    *("year", "%growth", "frequency", "basefrequency", "loadmodel", "loadmult", "genmult"),
+    *("cktmodel", "controlmode", "allocationfactors", "cfactors", "longlinecorrection"),
+    *("defaultdaily", "defaultyearly", "pricesignal", "pricecurve"),
+}
+_OPTIONS = _CHANGING_OPTIONS | {
+    *("type", "element", "class", "object", "terminal", "bus", "defaultbasefrequency"),
+    *("voltagebases", "algorithm", "allowduplicates", "earthmodel", "zonelock", "neglectloady"),
+    *("numallociterations", "keeplist", "reduceoption", "keepload", "zmag"),
+}
+_MODES_IN_TIME = ("da", "du", "dy", "y", "t", "p")
+_MODES_AFTER_A_SOLVE = ("f", "h", "dy")
+_METERS = ("energymeter", "monitor", "sensor")
 _OWN_OPTIONS = {"tolerance", "maxiterations", "miniterations"}
 _TIMING = {
     "mode",
@@ -52,9 +60,18 @@ _TIMING = {
 }
 _LIBRARIES = {"usermodel", "userdata", "shaftmodel", "shaftdata", "dynadll", "dynadata"}
 _TEXT_FILES, _BINARY_FILES = {"file", "csvfile", "pqcsvfile"}, {"sngfile", "dblfile"}
+_LISTS = {"mult", "pmult", "qmult", "hour", "temp", "price", "year", "xarray", "yarray", "points"}
 _DEEPEST, _MOST_CONTROL_ROUNDS = 100, 2000
 _OLD = "names from an older OpenDSS were read as today's"
 _REMOVED = "properties that OpenDSS no longer has were left out"
+
+
+class LateEdit(NamedTuple):
+    """A change to the circuit after a solve in time. Here it holds from the start."""
+
+    element: str
+    text: str
+    solves_before: int
 
 
 class Script:
@@ -67,19 +84,28 @@ class Script:
         self._scratch = dss.NewContext()
         self._scratch("new circuit.scratch")
         self._properties: dict[str, list[str]] = {}
-        self._variables = Variables()
+        self._allowance = Allowance()
+        self._variables = Variables(
+            lambda size: self._spend(size, "its variables grow too long; write the values out")
+        )
+        self._points: dict[str, float] = {}
+        self._texts: dict[Path, Text] = {}
         self._open: list[Path] = []
         self._folder = Path()
-        self._where = ""
-        self._snapshot = True
+        self._where = self._line = ""
         self._copies: dict[Path, str] = {}
         self._coordinates: list[tuple[str, str]] = []
         self._skipped: dict[str, list[str]] = defaultdict(list)
         self._notes: list[str] = []
         self.files: list[Path] = []
+        self._start_circuit()
+
+    def _start_circuit(self) -> None:
+        self._mode = "snapshot"
         self.timing: list[str] = []
         """Its settings of time and of the control mode, up to its first solve in time."""
-        self._has_run_in_time = False
+        self.timed_solves = 0
+        self.late_edits: list[LateEdit] = []
 
     def run(self, path: Path, label: str) -> None:
         self._label, self._root = Path(label).parent, path.parent
@@ -104,9 +130,17 @@ class Script:
         if path in self._open or len(self._open) > _DEEPEST:
             circle = " -> ".join(each.name for each in (*self._open, path))
             raise InputError(f"{self._where}: the files redirect in a circle ({circle}); break it")
-        text, encoding_known = self._text(path)
+        if path in self._texts:
+            text = self._texts[path].content
+            self._spend(
+                len(text) + PER_LINE * (text.count("\n") + 1),
+                f"{path.name} is read over and over; redirect to it less often",
+            )
+        else:
+            self._texts[path] = self._text(path)
+            self.files.append(path)
+        text, encoding_known = self._texts[path]
         name = self._label / path.relative_to(self._root) if self._root in path.parents else path
-        self.files.append(path)
         self._open.append(path)
         self._folder = path.parent
         commented = False
@@ -116,7 +150,7 @@ class Script:
             if commented:
                 commented = "*/" not in line
             elif parameters := split(re.sub(r"^~(?=\S)", "~ ", line)):
-                self._where = f"{name}, line {number}"
+                self._where, self._line = f"{name}, line {number}", f"{path.name}, line {number}"
                 if not (encoding_known or "".join(map(str, parameters)).isascii()):
                     self._skipped["not UTF-8, so read as Windows-1252"].append(path.name)
                 self._command(parameters)
@@ -126,7 +160,28 @@ class Script:
         text, had_nuls = read_text_without_nuls(path)
         if had_nuls:
             self._skipped["stray zero bytes left out"].append(path.name)
+        self._allowance.earn(len(text.content))
         return text
+
+    def _spend(self, size: float, problem: str) -> None:
+        self._allowance.spend(size, f"{self._where}: {problem}")
+
+    def _count(self, name: str, parameter: Parameter) -> float:
+        """The engine works it out, since it may be an expression."""
+        count = 0.0
+        with suppress(DSSException):  # the command itself then gets the engine's complaint
+            self._scratch.Text.Command(f"set {Parameter('loadmult', parameter.raw)}")
+            count = self._scratch.Solution.LoadMult()
+        if not 0 <= count <= MOST[name]:
+            raise InputError(
+                f"{self._where}: {name} must be from 0 to {MOST[name]:,}, not {count:g}; correct it"
+            )
+        return count
+
+    def _note_change(self, element: str, *command: object) -> None:
+        if self.timed_solves:
+            text = f"`{' '.join(map(str, command))[:60]}` ({self._line})"
+            self.late_edits.append(LateEdit(element.lower(), text, self.timed_solves))
 
     def _command(self, parameters: list[Parameter]) -> None:
         first = self._variables.fill(parameters[0])
@@ -141,15 +196,19 @@ class Script:
             self._note_coordinates(command, rest)
         elif command in ("set", "solve", "solveall"):
             self._set(rest)
-            self._has_run_in_time |= command != "set" and not self._snapshot
-            if command != "set" and self._snapshot:
+            self.timed_solves += command != "set" and self._mode.startswith(_MODES_IN_TIME)
+            if command != "set" and self._mode.startswith("s"):
                 self._at(self._where)
                 with suppress(DSSException):  # only the last solve has to succeed
                     self._solve()
         elif command in _EDITS or first.name:
             self._edit(command, rest if command else [first, *rest])
-        elif command in _PASSED or command == "estimate":
+        elif command in _PASSED or command in _CHANGING:
             rest[:1] = map(self._with_classes, rest[:1])
+            if command in _CHANGING:
+                self._note_change(rest[0].value if rest else "the circuit", command, *rest)
+            elif command.startswith("clear"):
+                self._start_circuit()
             self._send("allocateloads" if command == "estimate" else command, rest)
         elif command in _REFUSED:
             raise InputError(f"{self._where}: {command} is not supported; save its result first")
@@ -203,11 +262,14 @@ class Script:
     def _set(self, parameters: list[Parameter]) -> None:
         for option, parameter in _named(parameters, self._options):
             value = parameter.value.lower()
-            if option in _TIMING and not self._has_run_in_time:
+            is_study = option == "mode" and value.startswith(_MODES_AFTER_A_SOLVE)
+            if option in _TIMING and not (self.timed_solves or is_study):
                 self.timing.append(f"{option}={parameter.raw}")
+            if option in _CHANGING_OPTIONS:
+                self._note_change("the circuit", "set", Parameter(option, parameter.raw))
             if option == "mode":
-                self._snapshot = value.startswith("s")
-                if not self._snapshot:
+                self._mode = value
+                if not value.startswith("s"):
                     self._skipped["solution modes replaced by one snapshot"].append(value)
             elif option == "datapath":
                 self._folder = find(parameter.value, self._folder)[0] or self._folder
@@ -216,6 +278,8 @@ class Script:
             elif option == "maxcontroliter" and value.isdecimal():
                 self._send(f"set maxcontroliter={min(int(value), _MOST_CONTROL_ROUNDS)}")
             elif option in _OPTIONS:
+                if option in MOST:
+                    self._count(option, parameter)
                 self._send("set", [self._with_files(option, parameter)])
             elif option not in self._options:
                 raise InputError(f"{self._where}: unknown option {option!r}; correct or remove it")
@@ -236,18 +300,31 @@ class Script:
             kind = self._dss.ActiveClass.ActiveClassName().lower()
             if target:
                 target = [Parameter("", quoted(f"{kind}.{target[0].value}"))]
+        element = target[0].value.lower() if target else f"{kind}.{self._dss.ActiveClass.Name()}"
+        if kind not in _METERS:
+            self._note_change(element, command, *target, *parameters)
         kept = []
         for name, parameter in self._in_present_terms(kind, parameters):
             saves = kind.endswith("shape") and parameter.value.lower()[:1] in ("d", "s")
-            meter = kind in ("energymeter", "monitor")
+            self._check_size(element, name, parameter)
             if name in _LIBRARIES:
                 if parameter.value.lower() not in ("", "none"):
                     self._skipped["user-written models not loaded"].append(self._where)
             elif name not in ("debugtrace", "memorymapping") and not (
-                name == "action" and (saves or meter)
+                name == "action" and (saves or kind in ("energymeter", "monitor"))
             ):
                 kept.append(self._with_files(name, parameter))
         self._send(command, target + kept)
+
+    def _check_size(self, element: str, name: str, parameter: Parameter) -> None:
+        """The engine pads a list to `npts` values, but cuts `npts` to the length of a file."""
+        if name in MOST:
+            count = self._count(name, parameter)
+            if name == "npts":
+                self._points[element] = count
+        elif name in _LISTS and "=" not in parameter.raw:
+            problem = f"{element} has far fewer values than its npts; correct that"
+            self._spend(self._points.get(element, 0), problem)
 
     def _in_present_terms(
         self, kind: str, parameters: list[Parameter]

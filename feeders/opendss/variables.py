@@ -1,6 +1,7 @@
 """A script's `@variables`. They are filled in here, since one may hold the name of a file."""
 
 import re
+from collections.abc import Callable
 
 from feeders.opendss.tokens import Parameter, quoted
 
@@ -9,7 +10,9 @@ _DEEPEST = 20
 
 
 class Variables:
-    def __init__(self) -> None:
+    def __init__(self, spend: Callable[[int], None]) -> None:
+        """`spend` is told the size of each value that is filled in, and may refuse it."""
+        self._spend = spend
         self._values: dict[str, str] = {}
 
     def define(self, parameter: Parameter) -> None:
@@ -32,7 +35,9 @@ class Variables:
         found = re.fullmatch(rf"({_NAME})([.^/\\].*)?", parameter.value)
         if not found or found[1].lower() not in self._values:
             return parameter
-        return Parameter(parameter.name, quoted(self._values[found[1].lower()] + (found[2] or "")))
+        value = self._values[found[1].lower()]
+        self._spend(len(value))
+        return Parameter(parameter.name, quoted(value + (found[2] or "")))
 
     def _inside(self, parameter: Parameter) -> Parameter | None:
         """The items of an array or an expression; None if none of them is a known variable."""

@@ -11,7 +11,7 @@ from typing import Any
 import opendssdirect
 from opendssdirect import DSSException
 
-from feeders.errors import InputError
+from feeders.errors import InputError, some
 from feeders.opendss.day import plan_day, run_day
 from feeders.opendss.engine import Row
 from feeders.opendss.extract import Extractor
@@ -26,8 +26,15 @@ def read(dss: Any, path: Path, label: str, at: At) -> Row:
     modes = [text.lower() for text in script.timing if text.startswith("controlmode=")]
     are_off = bool(modes) and modes[-1].partition("=")[2].lstrip("\"'([{").startswith("o")
     extractor = Extractor(dss, lambda: at(f"{label}, in reading its elements"))
+    data = extractor.tables(script.place_buses, not are_off)
+    if script.late_edits:
+        setting = (
+            f"the time of {some((edit.text for edit in script.late_edits), 3)}. What the script "
+            "changes after a solve in time holds here from the start; make it an event instead"
+        )
+        data["unmodelled"].append({"element": "the circuit", "setting": setting})
     return {
-        "data": extractor.tables(script.place_buses, not are_off),
+        "data": data,
         "voltages": {node: (v.real, v.imag) for node, v in extractor.voltages.items()},
         "notes": script.notes + notes + extractor.notes,
         "files": list(map(str, script.files)),
@@ -41,7 +48,8 @@ def step_through(dss: Any, path: Path, label: str, at: At, job: Row) -> Row:
     found = run_day(
         dss, plan, job, lambda: at(f"{label}, at step {next(steps)} of {plan['steps']}")
     )
-    return found | {"plan": plan}
+    edits = [edit[:2] for edit in script.late_edits if edit.solves_before < script.timed_solves]
+    return found | {"plan": plan, "edits": edits}
 
 
 def main() -> None:

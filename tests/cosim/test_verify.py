@@ -9,9 +9,11 @@ from typer.testing import CliRunner
 
 import cosim
 from cosim.cli import app
-from tests.support.opendss import day_in_opendss
+from cosim.verification.comparison_text import verification_text
+from tests.support.opendss import day_in_opendss, solved
 
 CASES = Path(__file__).parents[1] / "cases" / "opendss"
+INPUTS = CASES.parent / "inputs"
 MODEL = """new circuit.c basekv=12.47 bus1=s pu=1.02
 new transformer.t buses=[s r] kvs=[12.47 12.47] kvas=[9000 9000] xhl=1
 new regcontrol.t transformer=t winding=2 vreg=122 band=2 bus=b
@@ -66,6 +68,125 @@ def test_the_element_at_fault_is_named(saved, edit, element, setting):
     assert not found["agrees"]
     assert found["suspect"]["element"] == element
     assert setting in found["suspect"]["unmodelled"][0]
+
+
+def test_the_energy_of_each_kind_is_a_hand_sum(saved):
+    """With no impedance to speak of, all is at 1.02 pu and nothing is lost."""
+    model = """new circuit.c basekv=12.47 bus1=s pu=1.02 mvasc3=1e8 mvasc1=1e8
+    new loadshape.use npts=2 interval=1 mult=[1 0.5]
+    new load.town bus1=s kw=200 kvar=80 daily=use
+    new generator.mill bus1=s kw=50 kvar=10
+    new capacitor.on bus1=s kvar=100
+    new capacitor.off bus1=s kvar=700 enabled=no
+    set voltagebases=[12.47]
+    calcvoltagebases
+    solve mode=daily stepsize=1h number=2"""
+    found = cosim.verify(saved(model, "m.dss"))
+    assert (found["agrees"], found["moved"]) == (True, True)
+    right = {"load": -300 - 120j, "generator": 100 + 20j, "capacitor": 200j * 1.02**2}
+    right["vsource"] = -sum(right.values())
+    for side in ("ours", "opendss"):
+        energies = {k: x["kwh"][side] + 1j * x["kvarh"][side] for k, x in found["powers"].items()}
+        assert energies == pytest.approx(right, abs=1e-3)
+
+
+def test_a_store_that_moves_no_voltage_is_seen():
+    found = cosim.verify(INPUTS / "verify-blind-to-storage" / "model.dss")
+    assert found["difference_pu"] < 1e-5
+    assert (found["agrees"], found["suspect"]["element"]) == (False, "storage.bank")
+    store = found["powers"]["storage"]
+    assert store["difference_kw"] == pytest.approx(50 + 0.5, abs=1e-3)  # it idles here
+    assert (store["differing_kw"], store["differing_kvar"]) == (["storage.bank"], [])
+
+
+def test_so_are_kvar_alone(saved):
+    model = (INPUTS / "verify-blind-to-storage" / "model.dss").read_text()
+    farm = "new pvsystem.farm bus1=src kva=90 pmpp=50 kvarmaxabs=-30 pf=-0.8 daily=flat\n"
+    model = model.replace("dispmode=price", f"enabled=no\n{farm}!")
+    found = cosim.verify(saved(model, "m.dss"))
+    assert found["difference_pu"] < 1e-4
+    assert found["powers"]["pvsystem"]["differing_kw"] == []
+    assert (found["agrees"], found["suspect"]["element"]) == (False, "pvsystem.farm")
+
+
+TIED = (INPUTS / "verify-wrong-suspect" / "model.dss").read_text()
+DROOP = "New ExpControl.droop derlist=[PVSystem.farm] vreg=1 slope=10 vregtau=0 deltaq_factor=0.5"
+UNSORTED = "npts=5 interval=0 hour=[0 3 1 2 4] mult=(1 1.04 1.02 0.98 1)"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "element"),
+    [
+        # The ExpControl is warned of each time, and only answers the voltage.
+        ("npts=4 interval=1 mult=(1.04 1.02 0.98 1)", UNSORTED, "vsource.tie"),
+        (
+            "daily=swing",
+            "\nnew generator.g bus1=b kw=900 pf=1 dispmode=loadlevel dispvalue=1.01 daily=swing"
+            "\nset defaultdaily=swing",
+            "generator.g",
+        ),
+    ],
+)
+def test_a_control_that_answers_the_difference_is_not_blamed(saved, old, new, element):
+    found = cosim.verify(saved(TIED.replace(old, new), "m.dss"))
+    assert found["powers"]["pvsystem"]["differing_kvar"] == ["pvsystem.farm"]
+    assert found["suspect"]["element"] == element
+
+
+def test_a_control_is_blamed_only_for_its_own_elements(saved):
+    idle = "new pvsystem.roof bus1=s kva=9 pmpp=0\nnew expcontrol.a pvsystemlist=[roof] slope=1e-6"
+    found = cosim.verify(
+        saved(MODEL.format(f"{idle}\nnew expcontrol.b pvsystemlist=[field] slope=10"), "m.dss")
+    )
+    assert found["suspect"]["element"] == "expcontrol.b"
+
+
+def test_it_says_when_nothing_moved(saved):
+    flat = "batchedit loadshape..* mult=[1 1 1 1]"
+    for edit, moved in ((flat, False), ("", True)):
+        found = cosim.verify(saved(MODEL.format(edit), "m.dss"))
+        assert (found["agrees"], found["shapes"], found["moved"]) == (True, 2, moved)
+        assert ("Nothing moved" in verification_text(found)) != moved
+
+
+def test_an_edit_in_the_middle_of_the_day_is_named():
+    folder, named = INPUTS / "script-edits-mid-day", "%pmpp=20` (model.dss, line 11)"
+    assert named in "".join(cosim.run(folder / "s.toml").summary["warnings"])
+    found = cosim.verify(folder / "model.dss")
+    assert (found["agrees"], found["suspect"]["element"]) == (False, "pvsystem.farm")
+    assert named in verification_text(found)
+
+
+@pytest.mark.parametrize(
+    ("script", "between", "is_named"),
+    [
+        ("solve\nopen load.town 1\nset loadmult=2\nload.town.kw=5\n~ pf=1\nsolve", 4, True),
+        ("solve\nbatchedit load..* kw=5", 0, True),
+        ("solve\nnew monitor.m load.town\n~ mode=1\nset number=2\nshow taps\nsolve", 0, False),
+        ("solve mode=faultstudy\nload.town.kw=5\nsolve mode=daily", 0, False),
+        (f"solve\nload.town.kw=5\nclear\n{MODEL.format('')}solve mode=daily", 0, False),
+    ],
+)
+def test_only_what_changes_the_circuit_after_a_solve_in_time_is(saved, script, between, is_named):
+    found = cosim.verify(saved(f"{MODEL.format('')}set mode=daily\n{script}", "m.dss"))
+    assert (len(found["edits"]), found["agrees"]) == (between, not between)
+    assert ("after a solve in time" in "".join(found["warnings"])) == is_named
+
+
+def test_monbus_counts_along_the_nodes_of_its_bus():
+    folder = CASES.parent / "outside" / "monbus-order"
+    trace, dss = cosim.run(folder / "s.toml").trace, solved(folder / "Master.dss")
+    dss.Circuit.SetActiveElement("pvsystem.p")
+    kvar = -dss.CktElement.TotalPowers()[1]
+    assert [trace["q_kvar"].item(), kvar] == pytest.approx([-55.6] * 2, abs=0.05)
+
+
+def test_and_is_named_where_it_runs_out_of_them(saved):
+    lateral = "new line.one bus1=b.3 bus2=one.3 phases=1\n"
+    control = "mode=voltvar vvc_curve1=c monbus=[one.3] monbusesvbase=[7200]"
+    edit = lateral + CURVE.format([0, 1, 2], [0.5, 0, -0.5], control)
+    found = cosim.verify(saved(MODEL.format(edit), "m.dss"))
+    assert found["suspect"]["unmodelled"][0].startswith("MonBus=one.3")
 
 
 STRAIGHT = np.linspace(0, 1, 21)

@@ -23,7 +23,9 @@ STEPS = 24
 class Writer:
     """A trunk of three buses, perhaps behind a regulator, with a few elements on each."""
 
-    def __init__(self, seed, reads_voltage=True):
+    def __init__(self, seed, reads_voltage=True, tangled=False):
+        """If it is `tangled`, its buses list their nodes in any order, and it has more sources."""
+        self._tangled = tangled
         self.random, self.lines, self._reads_voltage = random.Random(seed), [], reads_voltage
         pick = self.random.choice
         self.plan = {
@@ -325,9 +327,17 @@ class Writer:
                 "kvas=[9000 9000] xhl=2"
             )
         for start, end in ("ra", "ab", "bc"):
+            order = ".".join(["", *self.random.sample("123", 3)]) if self._tangled else ""
             self.lines.append(
-                f"new line.{end} bus1={start} bus2={end} r1=0.4 x1=0.8 r0=0.9 x0=2 "
+                f"new line.{end} bus1={start}{order} bus2={end}{order} r1=0.4 x1=0.8 r0=0.9 x0=2 "
                 f"length={self.number(0.5, 2)}"
+            )
+        for _ in range(self.random.randint(0, 2) if self._tangled else 0):
+            self.new(
+                "vsource",
+                f"bus1={self.one('a', 'b', 'c')} basekv=12.47 pu={self.number(0.99, 1.03)} "
+                f"angle={-30 * (kind == 'delta')} mvasc3=30 mvasc1=25 "
+                + self.shapes(0.97, 1.04, actual=7.2),
             )
         self.lines.append("makebuslist")
         for write, most in (

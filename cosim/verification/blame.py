@@ -1,0 +1,115 @@
+"""Find the cause of a difference among its effects, at the first step that differs."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.setup.resolved import Setup
+from cosim.setup.unmodelled import unmodelled_in
+from cosim.verification.cosim_day import Moment
+from cosim.verification.elements import AGREEMENT_PU, Elements
+from feeders.model import Feeder, Source
+
+# Ranks of a lead: the higher, the less else could have brought it about.
+_FOLLOWS, _CONTROLLED, _PUSHES_BACK, _BY_ITSELF, _EMF, _SWITCH = range(6)
+_STEEPEST_LOAD = 6
+"""The most by which a power with no control follows its voltage, in pu for each pu."""
+
+
+class _Lead(NamedTuple):
+    rank: float
+    size: float
+    element: str
+    evidence: str
+
+
+def suspect(
+    setup: Setup,
+    answer: dict[str, Any],
+    elements: Elements,
+    step: int,
+    ours: Moment,
+    theirs: Moment,
+) -> dict[str, Any]:
+    """Only what was measured picks the element. Its settings and controls then explain it."""
+    leads = [*_powers(setup, elements, ours, theirs), *_devices(setup, ours, theirs)]
+    if answer["operated"] and answer["operated"][1] <= step:
+        switch = answer["operated"][0]
+        fact = f"{switch} has opened or closed in OpenDSS, and never does so here"
+        leads.append(_Lead(_SWITCH, 0, switch, fact))
+    gaps = abs(ours.voltage_pu - theirs.voltage_pu)
+    if gaps.max() > AGREEMENT_PU:
+        node = setup.feeder.nodes[k := int(gaps.argmax())]
+        fact = (
+            f"{node} is at {ours.voltage_pu[k]:.5f} pu here, and at {theirs.voltage_pu[k]:.5f} in "
+            "OpenDSS, and no element's power explains it"
+        )
+        leads.append(_Lead(_FOLLOWS, np.inf, f"bus {node.rpartition('.')[0]}", fact))
+    reasons: dict[str, list[str]] = {}
+    for row in unmodelled_in(setup.scenario, setup.feeder, setup.units):
+        reasons.setdefault(row.element, []).append(row.setting)
+    for k, lead in enumerate(leads):
+        names = (*answer["controls"].get(lead.element, ()), lead.element)
+        if name := next((x for x in names if x in reasons), None):
+            # Controls that answer each other all differ alike, so here a warning decides.
+            leads[k] = lead._replace(element=name, rank=lead.rank + (lead.rank == _CONTROLLED) / 2)
+    *_, name, fact = max(leads)
+    if not (ours.has_settled and theirs.has_settled):
+        fact += f"; {'our' if theirs.has_settled else 'its'} solution had not come to rest there"
+    return {"element": name, "evidence": fact, "unmodelled": reasons.get(name, [])}
+
+
+def _powers(setup: Setup, elements: Elements, ours: Moment, theirs: Moment) -> Iterator[_Lead]:
+    """A cause moves the voltage its own way. What answers the voltage pushes back."""
+    feeder, differs = setup.feeder, elements.differ(ours, theirs).any(axis=0)
+    controlled = {unit.entry.replaces.name for unit in setup.units if unit.entry.replaces}
+    controlled |= {f"capacitor.{each.name}" for each in setup.devices if each.regulator is None}
+    for k, (name, bus) in enumerate(zip(elements.names, elements.buses, strict=True)):
+        nodes = feeder.indices(
+            bus, feeder.buses[bus].without_neutrals() or feeder.buses[bus].phases
+        )
+        rises, more = ours.voltage_pu[nodes] - theirs.voltage_pu[nodes], ours.kva[k] - theirs.kva[k]
+        rise_pu = rises[abs(rises).argmax()]
+        fact = f"{name} delivers {_text(ours.kva[k])} here, and {_text(theirs.kva[k])} in OpenDSS"
+        if k < len(feeder.sources):
+            drop_pu = _drop_pu(feeder, feeder.sources[k], more)
+            gap_pu = rises.mean() + drop_pu.real
+            if abs(gap_pu) > (abs(rise_pu) + abs(drop_pu)) / 4 + AGREEMENT_PU / 10:
+                way = "higher" if gap_pu > 0 else "lower"
+                fact += f"; its own voltage is about {abs(gap_pu):.2g} pu {way} here"
+                yield _Lead(_EMF, abs(gap_pu), name, fact)
+            elif differs[k]:
+                yield _Lead(_FOLLOWS, abs(more), name, fact)
+        elif differs[k]:
+            rank = _CONTROLLED if name in controlled else _BY_ITSELF
+            reach_kva = abs(rise_pu) * max(abs(ours.kva[k]), abs(theirs.kva[k]))
+            if abs(more) <= _STEEPEST_LOAD * reach_kva:
+                rank = _FOLLOWS
+            elif rank == _BY_ITSELF and (more.real + more.imag) * rise_pu < 0:
+                rank = _PUSHES_BACK
+            yield _Lead(rank, abs(more), name, fact)
+
+
+def _drop_pu(feeder: Feeder, source: Source, kva: complex) -> complex:
+    """That this much more power causes within the source, if it is balanced."""
+    z, count = source.impedance_ohm, len(source.ports)
+    assert z is not None
+    own_ohm = z[0, 0] - (z[0, 1:].mean() if count > 1 else 0)
+    return complex(
+        own_ohm * kva.conjugate() / (1000 * count * feeder.buses[source.bus].base_kv ** 2)
+    )
+
+
+def _devices(setup: Setup, ours: Moment, theirs: Moment) -> Iterator[_Lead]:
+    for device, a, b in zip(setup.devices, ours.positions, theirs.positions, strict=True):
+        if abs(a - b) > 1e-3:
+            name = f"capacitor.{device.name}" if device.regulator is None else device.name
+            fact = f"{name} is at step {a:.4g} here, and at {round(b, 4) + 0:.4g} in OpenDSS"
+            if any(load.pv and load.pv.controller for load in setup.feeder.loads):
+                fact += "; there, it can be set off by InvControls that have not yet converged"
+            yield _Lead(_CONTROLLED, np.inf, name, fact)
+
+
+def _text(kva: complex) -> str:
+    return f"{round(kva.real, 3) + 0:g} kW and {round(kva.imag, 3) + 0:g} kvar"
