@@ -318,7 +318,7 @@ class Feeder:
 
     @property
     def source(self) -> Source:
-        """The first source. Any others keep their voltage in proportion to it."""
+        """The first source. `source_pu` is its voltage, and moves any others in proportion."""
         return self.sources[0]
 
     @cached_property

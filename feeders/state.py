@@ -32,6 +32,8 @@ class FeederState:
     switching: Switching
     source_pu: float
     load_scales: tuple[float, ...]
+    source_shares: tuple[float, ...] = ()
+    """What multiplies each source's voltage beside `source_pu`, where they have shapes."""
 
 
 def initial_state(

@@ -108,6 +108,7 @@ class Engine(ABC):
             resources=new_resources(
                 profiles.resources, port_owners, scenario.run.start_time or 0, scenario.grid.period
             ),
+            source_channels=np.array(profiles.sources, dtype=np.int64),
             sun_channels=profiles.sun,
             load_channels=np.column_stack([profiles.load_p[owners], profiles.load_q[owners]]),
             load_kva=self._load_kva,

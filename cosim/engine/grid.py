@@ -71,6 +71,8 @@ class Core(NamedTuple):
     q_kvar: Floats
     bank: sampling.Bank
     resources: pv_and_storage.Resources
+    source_channels: Integers
+    """Empty unless the sources move apart."""
     sun_channels: Integers
     load_channels: Integers
     load_kva: Complexes
@@ -106,6 +108,13 @@ def _follow_profiles(core: Core) -> None:
     source_pu = pace.source_pu * levels[pace.source_channel]
     pace.is_solved &= source_pu == progress.source_pu
     progress.source_pu = source_pu
+    shares, has_moved = core.solver.sources.shares, False
+    for k in range(len(core.source_channels)):
+        has_moved |= shares[k] != levels[core.source_channels[k]]
+        shares[k] = levels[core.source_channels[k]]
+    if has_moved:
+        kernels.follow_sources(core.solver)
+        pace.is_solved = 0
     if pace.loads_move:
         loads, channels = core.solver.ports.power_kva[len(core.fleet) :], core.load_channels
         for k in range(len(loads)):

@@ -136,6 +136,12 @@ def read_meters(meters: Meters, solver: kernels.Solver) -> None:
     for k in range(len(meters.entries)):
         entry = meters.entries[k]
         measured[entry.row] += entry.value * solver.u[entry.column]
+    if len(solver.sources.shares) and solver.progress[0].is_linear:
+        for k in range(len(measured)):
+            meters.no_load[k] = 0
+        for k in range(len(meters.entries)):
+            entry = meters.entries[k]
+            meters.no_load[entry.row] += entry.value * solver.no_load[entry.column]
     movables.add(meters.by_moves, solver.moving.factors, 1.0, solver.u, measured)
     for d in range(len(meters.meters)):
         meter = meters.meters[d]

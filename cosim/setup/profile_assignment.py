@@ -19,6 +19,7 @@ from cosim.setup import pv_and_storage
 from cosim.setup.fleet import Unit
 from cosim.setup.model_pv_systems import follows_model
 from cosim.setup.pv_and_storage import Resource
+from cosim.setup.source_shapes import source_channels
 from feeders.errors import InputError, some
 from feeders.io.catalog import find_file
 from feeders.io.document import Document, Place
@@ -38,12 +39,14 @@ class ProfileAssignment:
     """The kW and kvar that each load's channels multiply."""
     source: int = CONSTANT
     resources: list[Resource] = field(default_factory=list)
+    sources: tuple[int, ...] = ()
+    """A further channel for each source, if they move apart."""
 
     @property
     def is_constant(self) -> bool:
         heat = (resource.temperature for resource in self.resources)
         channels = (self.source, self.sun.max(initial=-1), self.load_p.max(initial=-1), *heat)
-        return bool(max(channels) == CONSTANT)
+        return bool(max(channels) == CONSTANT and not self.sources)
 
 
 def locate_profiles(
@@ -151,7 +154,9 @@ class _Assigner:
             for i in free:
                 self._follow_shape(profile, i, loads[i])
             if not self._scenario.feeder.source_profile:
-                profiles.source = self._source_shape(profile)
+                profiles.source, profiles.sources = source_channels(
+                    self._drive, self._feeder, profile
+                )
             bare = [
                 loads[i].name
                 for i in free
@@ -182,8 +187,9 @@ class _Assigner:
 
     def source(self, profile: Profile) -> None:
         if profile.shape:
-            self.profiles.source = self._source_shape(profile, plain_scale(profile))
-            self._note_bare(profile, [], self.profiles.source != CONSTANT)
+            found = source_channels(self._drive, self._feeder, profile, plain_scale(profile))
+            self.profiles.source, self.profiles.sources = found
+            self._note_bare(profile, [], found != (CONSTANT, ()))
         else:
             follower = Follower(["source"], self._feeder.source.bus, 1.0)
             channels = self._drive.assign(profile, "source", [follower], "feeder.source_profile")
@@ -231,14 +237,6 @@ class _Assigner:
         pv = system.pv if system else None
         names = pv.temperature_shapes if pv and pv.derating else {}
         return self._drive.shape(profile, shape_name(names, profile.shape), 1.0)
-
-    def _source_shape(self, profile: Profile, scale: float = 1.0) -> int:
-        """Relative to the source's own setting, so that `source_pu` still counts."""
-        source = self._feeder.source
-        name = shape_name(source.shapes, profile.shape)
-        if name and self._feeder.shapes[name].actual:
-            scale /= abs(source.emf_kv[0])
-        return self._drive.shape(profile, name, scale / source.voltage_pu)
 
     def _note_bare(self, profile: Profile, names: list[str], is_used: bool) -> None:
         if not is_used:

@@ -120,8 +120,8 @@ class Currents:
         if solver.progress["is_linear"][0]:  # there a shunt draws its current of no load
             rows, nodes, values = _joined([switched.shunt, *shunts])
             kept = network.keeps_shunts[nodes]
-            no_load = solver.node_gains[nodes] * solver.no_load[solver.node_slots[nodes]]
-            np.add.at(constants, rows, values * no_load * ~kept)
+            no_load = (network.expand @ network.linear[0].no_load_parts)[nodes]
+            np.add.at(constants, rows, (values * ~kept)[:, None] * no_load)
             series += [switched.series, _Terms(rows[kept], nodes[kept], values[kept])]
         else:
             series += [switched.whole, *shunts]

@@ -85,6 +85,8 @@ def _find_currents(sums: Sums, solver: kernels.Solver, currents: Complexes) -> N
     """The linear model takes every injection at the voltage of no load."""
     progress, ports, u = solver.progress[0], solver.ports, solver.u
     source_pu = progress.source_pu
+    if len(solver.sources.shares):
+        row_sums.follow_sources(sums.by_voltage, solver.sources.shares)
     row_sums.evaluate(sums.by_voltage, source_pu, u, currents)
     movables.add(sums.by_moves, solver.moving.factors, 1.0, u, currents)
     for k in range(len(sums.by_injection)):

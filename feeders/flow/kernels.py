@@ -58,6 +58,15 @@ class Moving(NamedTuple):
     """Of the factors."""
 
 
+class Sources(NamedTuple):
+    """Each source's part in the solver's vectors of these names. Empty if all move together."""
+
+    shares: Floats
+    no_load: Complexes
+    origin: Complexes
+    source_row: Complexes
+
+
 class Solver(NamedTuple):
     passive: row_sums.RowSums
     """It gives the first unknowns, at which nothing is injected, from the others."""
@@ -70,6 +79,7 @@ class Solver(NamedTuple):
     source_slots: np.ndarray
     source_row: Complexes
     not_losses: np.ndarray
+    sources: Sources
 
     ports: injection.Ports
     node_slots: np.ndarray
@@ -346,3 +356,17 @@ def follow_moves(solver: Solver) -> None:
     progress.contraction = max(progress.contraction, FIRST_RATIO)
     progress.unchecked = _MOST_UNCHECKED
     trend.forget(solver.trend, solver.u[first:last].view(np.float64))
+
+
+@compiler(*MODULES, entry=True, fast=True)
+def follow_sources(solver: Solver) -> None:
+    """The sources' shares have changed. The network is linear, so their parts add up."""
+    parts = solver.sources
+    for i in range(len(solver.no_load)):
+        solver.no_load[i] = row_sums.blended(parts.no_load, i, parts.shares)
+        solver.origin[i] = row_sums.blended(parts.origin, i, parts.shares)
+    for i in range(len(solver.source_row)):
+        solver.source_row[i] = row_sums.blended(parts.source_row, i, parts.shares)
+    row_sums.follow_sources(solver.passive, parts.shares)
+    if not solver.progress[0].is_linear:
+        follow_moves(solver)

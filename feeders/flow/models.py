@@ -15,7 +15,7 @@ from feeders.flow.bundles import bundled
 from feeders.flow.movables import Movables, reading_slots
 from feeders.flow.network import SINGULAR, VERY_SPARSE, Circuit, Network
 from feeders.flow.ordering import rounds_of_rows
-from feeders.flow.row_sums import new_row_sums
+from feeders.flow.row_sums import apart, new_row_sums
 from feeders.flow.trend import new_trend
 from feeders.model import Complexes, Floats, Port, Response
 from feeders.state import FeederState
@@ -78,6 +78,9 @@ class GridModel:
             self.network = self._circuit.network(switching)
             self._factor()
         self.move(state)
+        if state.source_shares:
+            self.solver.sources.shares[:] = state.source_shares
+            kernels.follow_sources(self.bundle)
         scales = np.array(state.load_scales)[self._circuit.load_owner]
         self.load_kva = -self._circuit.load_kva * scales
         """What each load's port injects at its rated voltage."""
@@ -223,7 +226,8 @@ class GridModel:
         upper = sparse.csr_array(diagonal(1 / rows.diagonal()) @ sparse.triu(rows, 1))
 
         # The linear model takes its shunts as the constant currents that they draw at no load.
-        constant = np.zeros(size, complex) if shunts is None else -(shunts @ matrix.no_load)
+        no_load = matrix.no_load_parts
+        constant = np.zeros_like(no_load) if shunts is None else -(shunts @ no_load)
         constant[count:] = 0
         responses, windows = self._responses.copy(), self._windows.copy()
         responses["ballast"][self._count :] = network.ballast
@@ -234,8 +238,10 @@ class GridModel:
         windows[responses["ballast"] != 0, 0] = math.inf
         extra, nodes = network.not_losses, _ports(self.expand.copy())
         ends = _ports(diagonal(fed) @ self.incidence @ self.expand)
-        origin = (matrix.no_load + matrix.solve(constant))[order]
-        source_row = (matrix.source_row + constant.conj())[order]
+        origin = (no_load + matrix.solve(constant))[order]
+        source_rows = (matrix.source_rows + constant.conj())[order]
+        source_slots = np.flatnonzero(source_rows.any(axis=1)).astype(np.uint32)
+        parts = [apart(each) for each in (no_load[order], origin, source_rows[source_slots])]
         progress = np.zeros(1, kernels.PROGRESS)
         progress[["tolerance_pu", "is_linear"]] = self._tolerance_pu, self._is_linear
         progress["has_curves"] = (windows != (0, math.inf)).any()
@@ -247,9 +253,10 @@ class GridModel:
             active=active,
             moving=self._moving(active, nodes),
             no_load=matrix.no_load[order],
-            origin=origin,
-            source_slots=np.flatnonzero(source_row).astype(np.uint32),
-            source_row=source_row[source_row != 0],
+            origin=origin.sum(axis=1),
+            source_slots=source_slots,
+            source_row=source_rows[source_slots].sum(axis=1),
+            sources=kernels.Sources(np.ones(parts[0].shape[1]), *parts),
             not_losses=factors.as_entries(place[extra.row], place[extra.col], extra.data),
             ports=injection.Ports(ends, np.zeros(len(ends), dtype=complex), windows, responses),
             node_slots=nodes["a"].copy(),

@@ -35,19 +35,23 @@ def factor(matrix: sparse.csc_array) -> SuperLU:
 
 
 class Factored:
-    """An admittance matrix between slots, with the source held at 1 pu."""
+    """An admittance matrix between slots, with the source held at 1 pu.
+
+    `held`, `no_load_parts` and `source_rows` have the columns of `Circuit.emf_pu`.
+    """
 
     def __init__(self, matrix: sparse.csr_array, held: Complexes) -> None:
         self.unknowns = count = matrix.shape[0] - len(held) - 1
-        self.no_load = np.concatenate([np.zeros(count), held, [0]])
-        self.source_row = matrix.T @ self.no_load.conj()
-        """Its product with the voltages is the conjugate of the source's power."""
+        fixed = np.pad(held, ((count, 1), (0, 0)))
+        self.source_rows = matrix.T @ fixed.conj()
+        """Their product with the voltages is the conjugate of the sources' power."""
         self.admittance = matrix[:count, :count].tocsc()
         try:
             self._lu = factor(self.admittance)
         except RuntimeError:
             raise InputError(SINGULAR) from None
-        self.no_load -= self.solve(matrix @ self.no_load)
+        self.no_load_parts = fixed - self.solve(matrix @ fixed)
+        self.no_load = self.no_load_parts.sum(axis=1)
 
     def solve(self, current: Complexes, transposed: bool = False) -> Complexes:
         """The voltage change at every slot that these currents (a vector, or columns) cause."""
@@ -216,7 +220,11 @@ class Circuit:
             if source.impedance_ohm is not None:
                 ports += source.ports
                 blocks.append(1000 * np.outer(kv, kv) * np.linalg.inv(source.impedance_ohm))
-        self.emf_pu = np.concatenate(emf)
+        self.emf_pu = np.concatenate(emf)[:, None]
+        """One column; or one for each source, if shapes can move them apart."""
+        if len(sources) > 1 and any(source.shapes for source in sources):
+            owners = [feeder.sources.index(source) for source in sources for _ in source.ports]
+            self.emf_pu = self.emf_pu * np.eye(len(sources))[owners]
         self.source_ports = incidence(feeder, ports)
         self.source_admittance = sparse.csr_array(sparse.block_diag(blocks))
 

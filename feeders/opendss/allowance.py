@@ -4,14 +4,15 @@ from feeders.errors import InputError
 
 MOST = {
     **dict.fromkeys(("phases", "nphases", "nconds"), 48),
-    **dict.fromkeys(("numsteps", "seasons", "numharm", "shots", "numallociterations"), 1000),
+    **dict.fromkeys(("seasons", "numharm", "shots", "numallociterations"), 1000),
     **dict.fromkeys(("avgwindowlen", "dynreacavgwindowlen"), 1_000_000),
     "windings": 12,
+    "numsteps": 100,
     "npts": 40_000_000,
 }
 """The counts for which the engine takes memory or time before it has seen any data."""
 PER_LINE = 100
-"""What a command costs beside its text."""
+"""What a command or a variable costs beside its text."""
 _AT_FIRST, _PER_BYTE = 1_000_000, 100
 
 

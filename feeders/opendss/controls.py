@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from typing import Any
 
+from feeders.errors import InputError
 from feeders.opendss.engine import Row, delivered_kva, each, is_yes, numbers, terminals
 from feeders.opendss.properties import omission
 
@@ -119,6 +120,8 @@ def tap_changers(dss: Any, controls: dict[str, Row], omitted: list[Row]) -> dict
         if owner not in transformers:
             continue
         windings.Name(short)
+        if not 0 < terminal <= windings.NumWindings():
+            raise InputError(f"{name}: {owner} has no winding {terminal}; correct TapWinding")
         windings.Wdg(terminal)
         if any(c["terminal"] == terminal for c in changers[owner]) or windings.Tap() <= 0:
             why = "its tap is not positive" if windings.Tap() <= 0 else "a second control on it"

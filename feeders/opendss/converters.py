@@ -227,7 +227,9 @@ def inverter_controls(dss: Any, shapes: Shapes, omitted: list[Row], are_on: bool
     return found
 
 
-def _monitored_nodes(place: str, by_bus: dict[str, list[str]], control: str, omitted: list[Row]) -> str:
+def _monitored_nodes(
+    place: str, by_bus: dict[str, list[str]], control: str, omitted: list[Row]
+) -> str:
     """The engine reads between two nodes, or else from the first to ground.
 
     It takes their numbers for places among the bus's nodes, in the order in which the circuit

@@ -16,7 +16,6 @@ from feeders.opendss.levels import Levels
 from feeders.opendss.nameplates import Nameplates
 from feeders.opendss.shapes import Shapes
 from feeders.opendss.sources import source_row
-from feeders.settings import SHAPE_KINDS
 
 _REFUSED = ("isource", "vccs", "upfc", "vsconverter", "gicsource", "gicline")
 _FROZEN = ("expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
@@ -136,21 +135,13 @@ class Extractor:
                     self._listed["disabled, and left out"].append(name)
 
     def _sources(self, shapes: Shapes) -> list[Row]:
-        """Here all sources move in proportion to the first, so only it can follow a shape."""
         dss, rows = self._dss, []
-        names = list(each(dss, "vsource"))
-        if not names:
-            raise InputError("it has no enabled Vsource; enable one")
-        for name in names:
-            dss.Circuit.SetActiveElement(name)
-            kinds = list(filter(dss.Properties.Value, SHAPE_KINDS))
-            if names[1:]:
-                why = "one of several sources stays constant"
-                self._omitted += [properties.omission(dss, key, "shapes", why) for key in kinds]
+        for _ in each(dss, "vsource"):
             rows.append(source_row(dss))
-            if kinds and not names[1:]:
-                dss.Circuit.SetActiveElement(name)
-                rows[0]["shapes"] = shapes.of_active()
+            if names := shapes.of_active():
+                rows[-1]["shapes"] = names
+        if not rows:
+            raise InputError("it has no enabled Vsource; enable one")
         return rows
 
 

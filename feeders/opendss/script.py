@@ -86,9 +86,10 @@ class Script:
         self._properties: dict[str, list[str]] = {}
         self._allowance = Allowance()
         self._variables = Variables(
-            lambda size: self._spend(size, "its variables grow too long; write the values out")
+            lambda size: self._spend(PER_LINE + size, "its variables grow too long; write them out")
         )
-        self._points: dict[str, float] = {}
+        self._unfilled: dict[str, float] = {}
+        """How many of each shape's or curve's points have been given no value."""
         self._texts: dict[Path, Text] = {}
         self._open: list[Path] = []
         self._folder = Path()
@@ -110,6 +111,9 @@ class Script:
     def run(self, path: Path, label: str) -> None:
         self._label, self._root = Path(label).parent, path.parent
         self._read(path)
+        self._where = label
+        for element in self._unfilled:
+            self._pad(element)
 
     def place_buses(self) -> None:
         """Coordinates wait until every bus exists."""
@@ -321,10 +325,20 @@ class Script:
         if name in MOST:
             count = self._count(name, parameter)
             if name == "npts":
-                self._points[element] = count
-        elif name in _LISTS and "=" not in parameter.raw:
-            problem = f"{element} has far fewer values than its npts; correct that"
-            self._spend(self._points.get(element, 0), problem)
+                self._unfilled[element] = count
+        elif name == "like":
+            original = f"{element.partition('.')[0]}.{parameter.value.lower()}"
+            self._unfilled[element] = self._unfilled.get(original, 0)
+            self._pad(element)
+        elif name in _TEXT_FILES | _BINARY_FILES or (name in _LISTS and "=" in parameter.raw):
+            self._unfilled.pop(element, None)
+        elif name in _LISTS and element in self._unfilled:
+            self._unfilled[element] = max(self._unfilled[element] - len(parameter.raw), 0)
+            self._pad(element)
+
+    def _pad(self, element: str) -> None:
+        problem = f"{element} has far fewer values than its npts; correct that"
+        self._spend(self._unfilled[element], problem)
 
     def _in_present_terms(
         self, kind: str, parameters: list[Parameter]

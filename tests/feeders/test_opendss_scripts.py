@@ -5,10 +5,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import opendssdirect
 import pytest
 
 import cosim
 from feeders.opendss import importer
+from feeders.opendss.day import plan_day
 from tests.support.opendss import assert_agree, flow, solved
 
 HEAD = "clear\nnew circuit.c bus1=s basekv=12.47 r1=0.1 x1=0.8 r0=0.1 x0=0.8\n"
@@ -174,3 +176,41 @@ def test_an_engine_that_dies_or_hangs_gives_a_message(tmp_path, monkeypatch, fau
     message = refusal(write(tmp_path, {"m.dss": HEAD + PARTS + TAIL}))
     assert "m.dss, line 8: the OpenDSS engine" in message
     assert expected in message
+
+
+FAN = {f"f{k}.dss": f"redirect f{k + 1}.dss\n" * 4 for k in range(30)} | {"f30.dss": "load.x.kw=1"}
+PADDED = "far fewer values than its npts"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("redirect f0.dss", "is read over and over"),
+        ("var @a=[@a @a @a @a @a @a]\nload.x.kw=@a", "line 7: its variables grow too long"),
+        ("new loadshape.a (1e4 1e5 *) 1 (1 2)", "line 6: npts must be from 0 to 40,000,000"),
+        ("new loadshape.a npts=3e7\n~ mult=(1 2)", f"line 7: loadshape.a has {PADDED}"),
+        ("new xycurve.a npts=3e7\nnew pvsystem.p bus1=b effcurve=a", PADDED),
+        ("new loadshape.a npts=6e5 mult=(1 2)\nnew loadshape.b like=a", f"b has {PADDED}"),
+        ("new line.m phases=30000", "phases must be from 0 to 48"),
+        ("set numallociterations=1e9", "numallociterations must be"),
+        ("new regcontrol.r transformer=t tapwinding=3", "transformer.t has no winding 3"),
+        ("redirect /" + "./" * 20_000 + "x", "cannot find"),
+    ],
+    ids=range(10),
+)
+def test_a_small_script_cannot_ask_for_much(tmp_path, text, message):
+    assert message in refusal(write(tmp_path, {"m.dss": f"{HEAD}{PARTS}{text}\n{TAIL}"} | FAN))
+
+
+def test_but_it_may_repeat_a_file_and_overstate_the_length_of_one(tmp_path, clean):
+    text = "new loadshape.a npts=2e7\n~ csvfile=a.csv\n" + "redirect f30.dss\n" * 8760
+    files = {"m.dss": HEAD + PARTS + text + TAIL, "a.csv": "1\n2\n", "f30.dss": "line.l.length=3"}
+    np.testing.assert_allclose(flow(write(tmp_path, files))[0], clean, atol=1e-9)
+
+
+def test_its_own_steps_are_compared_only_so_far():
+    dss, asked = opendssdirect.NewContext(), {"usual": {"mode": "daily", "step": 60.0}}
+    timing = ["mode=daily", "number=1e9"]
+    assert plan_day(dss, [*timing, "stepsize=0.001s"], asked)["steps"] == 86_400
+    with pytest.raises(cosim.InputError, match="a step of 0 s"):
+        plan_day(dss, [*timing, "stepsize=0"], asked)
