@@ -1,4 +1,4 @@
-"""Find the cause of a difference among its effects, at the first step that differs."""
+"""Find the cause of a difference among its effects."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -18,46 +18,70 @@ _STEEPEST_LOAD = 6
 
 
 class _Lead(NamedTuple):
-    rank: float
+    rank: int
     size: float
     element: str
     evidence: str
 
 
+class Step(NamedTuple):
+    number: int
+    ours: Moment
+    theirs: Moment
+
+
 def suspect(
-    setup: Setup,
-    answer: dict[str, Any],
-    elements: Elements,
-    step: int,
-    ours: Moment,
-    theirs: Moment,
+    setup: Setup, answer: dict[str, Any], elements: Elements, first: Step, worst: Step
 ) -> dict[str, Any]:
-    """Only what was measured picks the element. Its settings and controls then explain it."""
-    leads = [*_powers(setup, elements, ours, theirs), *_devices(setup, ours, theirs)]
-    if answer["operated"] and answer["operated"][1] <= step:
-        switch = answer["operated"][0]
+    """What was measured picks the element. Its settings and controls then explain it.
+
+    By the `worst` step, effects of the `first` difference have spread, so only a plain cause
+    counts there.
+    """
+    plan, (switch, when) = answer["plan"], answer["operated"] or ("", np.inf)
+    leads = [(lead, first) for lead in _leads(setup, elements, first.ours, first.theirs)]
+    if when <= first.number:
         fact = f"{switch} has opened or closed in OpenDSS, and never does so here"
-        leads.append(_Lead(_SWITCH, 0, switch, fact))
-    gaps = abs(ours.voltage_pu - theirs.voltage_pu)
-    if gaps.max() > AGREEMENT_PU:
-        node = setup.feeder.nodes[k := int(gaps.argmax())]
-        fact = (
-            f"{node} is at {ours.voltage_pu[k]:.5f} pu here, and at {theirs.voltage_pu[k]:.5f} in "
-            "OpenDSS, and no element's power explains it"
-        )
-        leads.append(_Lead(_FOLLOWS, np.inf, f"bus {node.rpartition('.')[0]}", fact))
+        leads.append((_Lead(_SWITCH, 0, switch, fact), first))
+    if max(lead.rank for lead, _ in leads) < _BY_ITSELF and when > worst.number:
+        later = _powers(setup, elements, worst.ours, worst.theirs)
+        leads += [(lead, worst) for lead in later if lead.rank >= _BY_ITSELF]
     reasons: dict[str, list[str]] = {}
     for row in unmodelled_in(setup.scenario, setup.feeder, setup.units):
         reasons.setdefault(row.element, []).append(row.setting)
-    for k, lead in enumerate(leads):
-        names = (*answer["controls"].get(lead.element, ()), lead.element)
-        if name := next((x for x in names if x in reasons), None):
-            # Controls that answer each other all differ alike, so here a warning decides.
-            leads[k] = lead._replace(element=name, rank=lead.rank + (lead.rank == _CONTROLLED) / 2)
-    *_, name, fact = max(leads)
-    if not (ours.has_settled and theirs.has_settled):
-        fact += f"; {'our' if theirs.has_settled else 'its'} solution had not come to rest there"
-    return {"element": name, "evidence": fact, "unmodelled": reasons.get(name, [])}
+
+    def explained(element: str) -> str | None:
+        names = (*answer["controls"].get(element, ()), element)
+        return next((name for name in names if name in reasons), None)
+
+    def weight(lead: _Lead) -> tuple[int, bool, float]:
+        """Controls that answer each other all differ alike, so among them a warning decides."""
+        return lead.rank, lead.rank == _CONTROLLED and bool(explained(lead.element)), lead.size
+
+    (*_, name, fact), step = max(leads, key=lambda pair: weight(pair[0]))
+    if not (step.ours.has_settled and step.theirs.has_settled):
+        whose = "our" if step.theirs.has_settled else "its"
+        fact += f"; {whose} solution had not come to rest there"
+    name, time_s = explained(name) or name, plan["start"] + (step.number + 1) * plan["step"]
+    return {
+        "element": name,
+        "evidence": fact,
+        "unmodelled": reasons.get(name, []),
+        "time_s": time_s,
+    }
+
+
+def _leads(setup: Setup, elements: Elements, ours: Moment, theirs: Moment) -> Iterator[_Lead]:
+    yield from _powers(setup, elements, ours, theirs)
+    yield from _devices(setup, ours, theirs)
+    gaps = abs(ours.voltage_pu - theirs.voltage_pu)
+    node = setup.feeder.nodes[k := int(gaps.argmax())]
+    fact = (
+        f"{node} is at {ours.voltage_pu[k]:.5f} pu here, and at {theirs.voltage_pu[k]:.5f} in "
+        "OpenDSS, and no element's power explains it"
+    )
+    size = np.inf if gaps[k] > AGREEMENT_PU else 0
+    yield _Lead(_FOLLOWS, size, f"bus {node.rpartition('.')[0]}", fact)
 
 
 def _powers(setup: Setup, elements: Elements, ours: Moment, theirs: Moment) -> Iterator[_Lead]:

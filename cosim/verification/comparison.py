@@ -23,15 +23,16 @@ def compare_courses(
     start = [d.position(feeder, setup.initial.feeder.switching)["tap"] for d in setup.devices]
     before, moves = np.array(start, dtype=float), np.zeros(len(start))
     restless, worst, has_moved = [0, 0], (-1.0, 0, 0.0), False
-    suspect, failure, first, time_s = None, None, None, plan["start"]
+    onset, failure, first, time_s = None, None, None, plan["start"]
     try:
         for step, pair in enumerate(zip(ours, theirs, strict=True)):
             time_s, first = plan["start"] + (step + 1) * step_s, first or pair
             gaps = abs(pair[0].voltage_pu - pair[1].voltage_pu)
             if gaps.max() > worst[0]:
                 worst = (float(gaps.max()), int(gaps.argmax()), time_s)
-            if suspect is None and not elements.are_alike(*pair):
-                suspect = blame.suspect(setup, answer, elements, step, *pair) | {"time_s": time_s}
+                widest = blame.Step(step, *pair)
+            if onset is None and not elements.are_alike(*pair):
+                onset = blame.Step(step, *pair)
             has_moved = has_moved or not all(map(elements.are_alike, pair, first))
             powers.add(*pair, step_s / 3600)
             for side, moment in enumerate(pair):
@@ -39,6 +40,7 @@ def compare_courses(
             before, moves = pair[0].positions, moves + abs(pair[0].positions - before)
     except PowerFlowError as error:
         failure = f"at {time_s + step_s:g} s, {error}"
+    suspect = blame.suspect(setup, answer, elements, onset, widest) if onset else None
     if answer["edits"] and not suspect:
         element, edit = answer["edits"][0]
         evidence = f"{edit} holds already, and in the script it does not"

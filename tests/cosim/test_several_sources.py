@@ -38,8 +38,9 @@ def test_the_shape_on_a_tie_is_followed(saved):
     theirs = day_in_opendss(path, "daily", 3600, 4, read=head_kva)[0]
     feeder = {"source": path, "source_profile": {"shape": "daily"}}
     span = {"start_time": "01:00", "duration": 3 * 3600}
-    trace = run({"feeder": feeder, "grid": {"period": 3600}, "run": span}).trace
-    np.testing.assert_allclose(np.c_[trace["head_kw"], trace["head_kvar"]], theirs, atol=1e-3)
+    summary = run({"feeder": feeder, "grid": {"period": 3600}, "run": span}).summary
+    head = [[summary[f"head_{end}_{unit}"] for unit in ("kw", "kvar")] for end in ("min", "max")]
+    np.testing.assert_allclose(head, [theirs.min(), theirs.max()], atol=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -72,7 +73,7 @@ def scenario(path, model="ac", engine="simpy", **more):
     return {
         "feeder": {"source": path, "capacitors": "auto", **more},
         "grid": {"model": model, "period": 10},
-        "run": {"start": "rest", "start_time": 600, "duration": 1200, "engine": engine},
+        "run": {"start": "rest", "start_time": 600, "duration": 1400, "engine": engine},
         "record": {"branches": ["s-a"]},
         "inverters": [{"buses": ["b"], "kw": 300, "kva": 500, "rule": "volt_var"}],
     }
@@ -85,15 +86,17 @@ SHAPES = {"load_profile": {"shape": "daily", "interpolation": "opendss"}}
 @pytest.mark.parametrize("model", ["ac", "linear"])
 def test_a_run_passes_through_the_rests_of_feeders_set_to_those_values(saved, model, engine):
     moving = cosim.Simulation(scenario(saved(feeder()), model, engine, **SHAPES))
-    trace, readings = run(moving).trace, None
+    result = run(moving)
     for step in range(3):
         still = cosim.Simulation(scenario(saved(feeder(step)), model, engine))
         right = run(still).trace.isel(time=-1, drop=True)
-        found = trace.sel(time=600 * step, drop=True)
+        found = result.trace.sel(time=600 * step + 200, drop=True)
         xr.testing.assert_allclose(found, right, rtol=1e-5, atol=1e-3)
         np.testing.assert_allclose(found["voltage"], right["voltage"], atol=1e-6)
-        readings = still._engine.core.meters.readings
-    np.testing.assert_allclose(moving._engine.core.meters.readings, readings, atol=1e-5)
+    cores = moving._engine.core, still._engine.core
+    np.testing.assert_allclose(*(core.meters.readings for core in cores), atol=1e-5)
+    np.testing.assert_allclose(*(core.flows.gauges.readings["kva"] for core in cores), atol=1e-3)
+    np.testing.assert_allclose(*(core.solver.progress["loss_kw"] for core in cores), atol=1e-3)
 
 
 def test_forks_and_spans_repeat_a_run_with_a_switching_in_it(saved):

@@ -160,7 +160,7 @@ def test_an_edit_in_the_middle_of_the_day_is_named():
 @pytest.mark.parametrize(
     ("script", "between", "is_named"),
     [
-        ("solve\nopen load.town 1\nset loadmult=2\nload.town.kw=5\n~ pf=1\nsolve", 4, True),
+        ("solve\ndisable pvsystem.field\nset loadmult=2\nload.town.kw=5\n~ pf=1\nsolve", 4, True),
         ("solve\nbatchedit load..* kw=5", 0, True),
         ("solve\nnew monitor.m load.town\n~ mode=1\nset number=2\nshow taps\nsolve", 0, False),
         ("solve mode=faultstudy\nload.town.kw=5\nsolve mode=daily", 0, False),

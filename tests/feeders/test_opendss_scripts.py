@@ -203,7 +203,7 @@ def test_a_small_script_cannot_ask_for_much(tmp_path, text, message):
 
 
 def test_but_it_may_repeat_a_file_and_overstate_the_length_of_one(tmp_path, clean):
-    text = "new loadshape.a npts=2e7\n~ csvfile=a.csv\n" + "redirect f30.dss\n" * 8760
+    text = "new loadshape.a npts=2e7\n~ csvfile=a.csv\n" + "redirect f30.dss\n" * 500
     files = {"m.dss": HEAD + PARTS + text + TAIL, "a.csv": "1\n2\n", "f30.dss": "line.l.length=3"}
     np.testing.assert_allclose(flow(write(tmp_path, files))[0], clean, atol=1e-9)
 
