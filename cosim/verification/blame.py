@@ -43,7 +43,7 @@ def suspect(
     if when <= first.number:
         fact = f"{switch} has opened or closed in OpenDSS, and never does so here"
         leads.append((_Lead(_SWITCH, 0, switch, fact), first))
-    if max(lead.rank for lead, _ in leads) < _BY_ITSELF and when > worst.number:
+    if when > worst.number:
         later = _powers(setup, elements, worst.ours, worst.theirs)
         leads += [(lead, worst) for lead in later if lead.rank >= _BY_ITSELF]
     reasons: dict[str, list[str]] = {}

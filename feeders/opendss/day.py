@@ -48,7 +48,7 @@ def plan_day(dss: Any, timing: list[str], asked: Row) -> Row:
     if mode and asked.get("mode", mode) == mode:
         own |= {"mode": mode, "step": round(solution.StepSize(), 6)}
         own["start"] = round(3600 * solution.DblHour(), 6)
-        if not (0.001 <= asked.get("step", own["step"]) <= 1e9 and 0 <= own["start"] <= 1e9):
+        if not (0.001 <= (own | asked)["step"] <= 1e9 and 0 <= own["start"] <= 1e9):
             raise InputError(
                 f"it sets a step of {own['step']:g} s from {own['start']:g} s; correct that"
             )
