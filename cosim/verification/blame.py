@@ -86,7 +86,7 @@ def _leads(setup: Setup, elements: Elements, ours: Moment, theirs: Moment) -> It
 
 def _powers(setup: Setup, elements: Elements, ours: Moment, theirs: Moment) -> Iterator[_Lead]:
     """A cause moves the voltage its own way. What answers the voltage pushes back."""
-    feeder, differs = setup.feeder, elements.differ(ours, theirs).any(axis=0)
+    feeder, differs = setup.feeder, np.logical_or(*elements.differ(ours, theirs))
     controlled = {unit.entry.replaces.name for unit in setup.units if unit.entry.replaces}
     controlled |= {f"capacitor.{each.name}" for each in setup.devices if each.regulator is None}
     for k, (name, bus) in enumerate(zip(elements.names, elements.buses, strict=True)):
