@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cosim.curves.invcontrols import SCRIPT, InvControls
-from cosim.engine.rest import RESTLESS, IdleEngine, Settler
+from cosim.engine.rest import IdleEngine, Settler, has_given_up
 from cosim.setup.events import Stage
 from cosim.setup.profile_assignment import assign_profiles
 from cosim.setup.resolved import Setup
@@ -91,7 +91,7 @@ def _our_rest(setup: Setup, designed: set[str]) -> tuple[dict[str, complex], dic
     profiles = assign_profiles(Document("scenario", {}), scenario, feeder, units, taken)
     steady = replace(setup, scenario=scenario, initial=stage, stages={0: stage}, profiles=profiles)
     engine = IdleEngine(steady, stage, [0.0] * len(units))
-    if any(each.detail == RESTLESS for each in Settler(engine).settle(0, None)):
+    if has_given_up(Settler(engine).settle(0, None)):
         raise PowerFlowError("the search for rest did not converge")
     powers = engine.core.p_kw + 1j * engine.core.q_kvar
     volts = 1000 * feeder.base_kv * engine.model.phasors()

@@ -318,7 +318,11 @@ def try_out(seed, folder):
         return [our_rest(setup, *moment) for moment in moments]
 
     def script_pu(export=None):
-        return max(script_error_pu(tuned, folder, rest) for rest in rests(export))
+        try:
+            return max(script_error_pu(tuned, folder, rest) for rest in rests(export))
+        except opendssdirect.DSSException as error:
+            assert error.args[0] == 485  # its controls find no rest
+            return np.inf
 
     def shares(export=None):
         return pd.DataFrame([settings_errors(tuned, gangs, folder, x) for x in rests(export)]).max()
@@ -329,9 +333,10 @@ def try_out(seed, folder):
 
     verdicts = ["agrees"]
     if not (error_pu := script_pu()) <= WITHIN_PU:
-        verdicts = [warned(SCRIPT) if script_pu(SCRIPT) <= WITHIN_PU else "WRONG"]
+        otherwise = "WRONG" if exported.agreement else "differs, as its own check reports"
+        verdicts = [warned(SCRIPT) if script_pu(SCRIPT) <= WITHIN_PU else otherwise]
     elif not exported.agreement:
-        verdicts = ["agrees, but its own check is WRONG"]
+        verdicts = ["agrees in voltage, and its own check reports a difference"]
     for name, share in shares().items():
         if share <= WITHIN_SHARE:
             verdicts.append("agrees")
