@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Generator
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -22,7 +21,8 @@ from cosim.engine.simpy_engine import SimpyEngine
 from cosim.errors import RuleError, RunError, in_words, warn
 from cosim.progress import SpeedTip, Supervisor
 from cosim.result import Result
-from cosim.results.folder import RunFolder
+from cosim.results.folder import claim_for_run
+from cosim.results.output_folder import OutputFolder, owned
 from cosim.results.recorder import Recorder
 from cosim.scenario.files import ScenarioLike
 from cosim.setup.checks import checked_event
@@ -154,7 +154,7 @@ class Simulation:
         self._recorder.check_fits_in_memory(until)
         if error := self._advance(until, progress=False):
             self._finish(error)
-            raise self._raised(error, self._result)
+            self._outcome(error)
 
     def fork(self) -> "Simulation":
         """An independent copy that goes on from the same state, with the same hooks."""
@@ -195,32 +195,32 @@ class Simulation:
         self._check_paused()
         if out is None:
             self._recorder.check_fits_in_memory(self._engine.end)
-        folder = None if out is None else RunFolder(Path(out), self._setup, force)
-        return self._run_into(folder, report, progress)
-
-    def _run_into(self, folder: RunFolder | None, report: bool, progress: bool) -> Result:
-        setup = self._setup
-        try:
-            self._begin()
+        with owned(out, "run", force, self._setup.inputs) as folder:
             if folder:
-                self._recorder.stream_to(
-                    folder, with_defaults(setup, self._handler.agenda.steps.default)
-                )
-            error = self._advance(self._engine.end, progress)
-            self._finish(error)
-            if folder and report:
-                from cosim.report.run import render_report
+                claim_for_run(folder, self._setup, report)
+            error = self._run_into(folder, report, progress)
+        return self._outcome(error)
 
-                page = render_report(setup, self._result, self._recorder.journal.snapshots)
-                folder.write("report.html", page)
-        except OSError as failure:
+    def _run_into(
+        self, folder: OutputFolder | None, report: bool, progress: bool
+    ) -> BaseException | None:
+        """Returns what stopped it early, which must not pass for a failure to write."""
+        setup = self._setup
+        self._begin()
+        try:
+            if folder:
+                scenario = with_defaults(setup, self._handler.agenda.steps.default)
+                self._recorder.stream_to(folder, scenario)
+            error = self._advance(self._engine.end, progress)
+        finally:
             self._state = "finished"
-            reason = os.strerror(failure.errno) if failure.errno else failure
-            out = folder and folder.path
-            raise RunError(f"{out}: cannot write ({reason}); free some space there") from None
-        if error is not None:
-            raise self._raised(error, self._result)
-        return self._result
+        self._finish(error)
+        if folder and report:
+            from cosim.report.run import render_report
+
+            page = render_report(setup, self._result, self._recorder.journal.snapshots)
+            folder.write("report.html", page)
+        return error
 
     def _begin(self) -> None:
         if self._state == "new":
@@ -304,10 +304,12 @@ class Simulation:
         twin._finish(twin._advance(twin._engine.end, progress=False))
         return twin._result
 
-    @staticmethod
-    def _raised(error: BaseException, result: Result) -> BaseException:
-        failed = isinstance(error, PowerFlowError | RuleError)
-        return RunError(result.summary["reason"], result) if failed else error
+    def _outcome(self, error: BaseException | None) -> Result:
+        if isinstance(error, PowerFlowError | RuleError):
+            raise RunError(self._result.summary["reason"], self._result)
+        if error is not None:
+            raise error
+        return self._result
 
     def _check_paused(self) -> None:
         if self._state == "finished":

@@ -4,7 +4,6 @@ import math
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,12 +16,12 @@ from cosim.capacity.moments import choose_moments
 from cosim.capacity.whole_runs import MOST_SOLVES, is_short_enough, needs_whole_runs
 from cosim.errors import warn
 from cosim.results.csv_tables import csv_text
-from cosim.results.folder import write_whole
+from cosim.results.output_folder import owned
 from cosim.scenario.files import ScenarioLike
 from cosim.setup.resolved import Setup
 from cosim.setup.resolving import prepare
 from cosim.sweeps.dispatch import check_workers
-from cosim.sweeps.studies import Means, Row, finish_all, key_of, writing
+from cosim.sweeps.studies import Means, Row, finish_all, key_of
 from cosim.sweeps.worker_inputs import Packer
 from feeders.errors import InputError
 from feeders.limits import MOST_RUNS
@@ -30,7 +29,7 @@ from feeders.limits import MOST_RUNS
 UP_TO_KW = 20_000.0
 _PASSIVE_IN_A_TASK, _OTHERS_IN_A_TASK = 128, 8
 _LEVELS = 10
-_FILES = ("hosting.csv", "placements.csv", "report.html")
+_FILES = ("hosting.csv", "report.html")
 _PLACE = ["limit", "where", "time_s", "stage_s"]
 
 
@@ -62,10 +61,9 @@ def hosting(
             "with live taps the worst voltage comes just before a move, which only a run finds; "
             f"none is made for placements or for over {MOST_SOLVES:,} solves, so less may fit"
         )
-    means = Means(None if out is None else Path(out), force, jobs, scheduler, progress)
     choose_moments(setup, given.scenario.grid.period)  # to refuse a run in the dark
-    study = _Study(setup, given, means)
-    with writing(means.out):
+    with owned(out, "hosting", force, given.inputs) as folder:
+        study = _Study(setup, given, Means(folder, jobs, scheduler, progress))
         if placements is None:
             warn(notes)
             table, files = study.by_bus(float(up_to_kw or UP_TO_KW)), {}
@@ -75,13 +73,13 @@ def hosting(
             table, each = study.spread(placements, levels)
             files = {"placements.csv": csv_text(each)}
         warn(study.notes)
-        if means.out is not None:
+        if folder:
             from cosim.report.hosting import render_hosting
 
             files |= {"hosting.csv": csv_text(table)}
             files |= {"report.html": render_hosting(setup, table, [*study.notes, *notes])}
             for name, text in files.items():
-                write_whole(means.out / name, text)
+                folder.write(name, text)
     return table
 
 
@@ -126,15 +124,15 @@ def _levels(setup: Setup, given: Iterable[float] | None) -> list[float]:
 
 class _Study:
     def __init__(self, setup: Setup, given: Setup, means: Means) -> None:
-        self._setup, self._given, self._means = setup, given, means
+        self._setup, self._means = setup, means
         self._period_s = given.scenario.grid.period
         self._packer, self._plants = Packer(), template.plants(setup)
         self._key, _, self._data = self._packer.add(setup)
         self.notes: list[str] = []
 
-    def _finish(self, tasks: Mapping[Any, Callable[[bytes], Row]]) -> list[Row]:
+    def _finish(self, tasks: Mapping[Any, Callable[[bytes], Row]], *files: str) -> list[Row]:
         keyed = {key_of(self._key, self._period_s, facts): task for facts, task in tasks.items()}
-        done = finish_all(keyed, self._packer.payload, [self._given], _FILES, self._means)
+        done = finish_all(keyed, self._packer.payload, (*_FILES, *files), self._means)
         self.notes = list(dict.fromkeys(note for part in done for note in part["notes"]))
         return [row for part in done for row in part["rows"]]
 
@@ -177,7 +175,7 @@ class _Study:
                 }
                 for x, sizes in zip(levels, filled, strict=True)
             ]
-        fates = pd.DataFrame(self._finish(tasks), columns=["passed", *_PLACE])
+        fates = pd.DataFrame(self._finish(tasks, "placements.csv"), columns=["passed", *_PLACE])
         each = pd.concat([pd.DataFrame(labels), fates], axis=1)
         shares = {"share_passing": each["passed"]}
         shares |= {f"share_{limit}": each["limit"] == limit for limit in (*LIMITS, "power_flow")}

@@ -77,7 +77,7 @@ def flow(
     """Solve one power flow, and give every node's voltage or every branch's flow."""
     from cosim import powerflow
     from cosim.results.csv_tables import csv_text
-    from cosim.results.folder import claim, write_whole
+    from cosim.results.output_folder import write_file
     from feeders.io.catalog import find_feeder
     from feeders.io.loading import load_feeder
 
@@ -89,8 +89,7 @@ def flow(
             digits = dict.fromkeys(table, 4) | {"voltage_pu": 8, "angle_deg": 6}
             print(csv_text(table.round(digits)), end="")
         else:
-            claim(csv.parent, [csv.name], force, load_feeder(find_feeder(feeder)).files)
-            write_whole(csv, csv_text(table))
+            write_file(csv, csv_text(table), force, load_feeder(find_feeder(feeder)).files)
             print(f"Wrote {len(table)} {'branches' if branches else 'nodes'} to {csv}")
 
 
@@ -127,7 +126,7 @@ def convert(
     force: Force = False,
 ) -> None:
     """Save any feeder in the project's own format."""
-    from cosim.results.folder import claim, write_whole
+    from cosim.results.output_folder import write_file
     from feeders.io.catalog import find_feeder
     from feeders.io.loading import load_feeder
 
@@ -137,8 +136,7 @@ def convert(
             raise InputError("name a TOML file to write, as in --out feeder.toml")
         loaded = load_feeder(find_feeder(feeder))
         warn(loaded.notes)
-        claim(path.parent, [path.name], force, loaded.files)
-        write_whole(path, loaded.text)
+        write_file(path, loaded.text, force, loaded.files)
         print(f"Wrote {len(loaded.whole.feeder.nodes)} nodes to {path}")
 
 
@@ -206,7 +204,7 @@ def init(
     force: Force = False,
 ) -> None:
     """Write a commented example scenario to edit."""
-    from cosim.results.folder import claim, write_whole
+    from cosim.results.output_folder import write_file
     from cosim.scenario.files import examples
     from feeders.io.document import Document
 
@@ -219,6 +217,5 @@ def init(
         if example not in examples():
             raise InputError(unknown("example", example, examples()))
         target = out or Path(f"{example}.toml")
-        claim(target.parent, [target.name], force, [examples()[example]])
-        write_whole(target, examples()[example].read_text(encoding="utf-8"))
+        write_file(target, examples()[example].read_bytes(), force, [examples()[example]])
         print(f"Wrote {target}. Edit it, then: cosim run {target} --out out/{target.stem}")

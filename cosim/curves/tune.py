@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +14,14 @@ from cosim.curves.layout import lay_out
 from cosim.curves.observing import Aim
 from cosim.errors import warn
 from cosim.results.csv_tables import csv_text
-from cosim.results.folder import FEEDER_COPY, profile_bytes, stored_form, write_whole
+from cosim.results.folder import input_copies, stored_form
+from cosim.results.output_folder import owned
 from cosim.scenario.files import ScenarioLike
 from cosim.scenario.schema import Scenario
 from cosim.setup.resolved import Setup
 from cosim.setup.resolving import prepare
 from cosim.sweeps.dispatch import check_workers
-from cosim.sweeps.studies import Means, Row, finish_all, key_of, writing
+from cosim.sweeps.studies import Means, Row, finish_all, key_of
 from cosim.sweeps.worker_inputs import Packer
 from feeders.errors import InputError
 
@@ -33,7 +33,6 @@ _FILES = (
     "curves.csv",
     "scenario.toml",
     "report.html",
-    FEEDER_COPY,
     *exports.FIXED_FILES,
 )
 
@@ -68,10 +67,7 @@ def tune(
     layout, marked = lay_out(setup, per_group)
     other = prepare(scenario, {**(changes or {}), **check}) if check else None
     _check_runs(setup, other)
-    packer, means = (
-        Packer(),
-        Means(None if out is None else Path(out), force, jobs, scheduler, progress),
-    )
+    packer = Packer()
     (key, _, data), (other_key, _, other_data) = (
         packer.add(setup),
         packer.add(other) if other else (None,) * 3,
@@ -93,13 +89,9 @@ def tune(
         )
         for kind in kinds
     }
-    files = [
-        *_FILES,
-        *stored_form(setup.scenario)[1],
-        *exports.units_of(marked, layout.inverters),
-    ]
-    with writing(means.out):
-        done = finish_all(tasks, packer.payload, [setup, other or setup], files, means)
+    files = [*_FILES, *input_copies(setup), *exports.units_of(marked, layout.inverters)]
+    with owned(out, "tune", force, [*setup.inputs, *(other or setup).inputs]) as folder:
+        done = finish_all(tasks, packer.payload, files, Means(folder, jobs, scheduler, progress))
         rows = dict(zip(kinds, done, strict=True))
         designs = {time: rows[DESIGN, time] for time in times_s if rows[DESIGN, time]}
         shown: dict[str, Row] = {
@@ -121,21 +113,23 @@ def tune(
         result = Tuning(
             _comparison(shown), exports.curves_table(gangs), tuned.scenario if tuned else None
         )
-        if means.out is not None:
+        if folder:
             from cosim.report.tuning import render_tuning
 
-            texts = {"comparison.csv": csv_text(result.comparison.reset_index())}
+            folder.write("comparison.csv", csv_text(result.comparison.reset_index()))
             courses = {kind: shown[kind]["course"] for kind in result.comparison.index}
             costs = {time: rows[DESIGN, time].get("seen_cost", math.nan) for time in times_s}
             exported = exports.export(tuned, gangs) if tuned else exports.Exports({}, [])
             warn(said := list(map(str, exported.warnings)))
-            texts["report.html"] = render_tuning(
+            if tuned:
+                folder.write("curves.csv", csv_text(result.curves))
+                texts = input_copies(tuned) | {"scenario.toml": stored_form(tuned.scenario)[0]}
+                for name, text in (texts | exported.texts).items():
+                    folder.write(name, text)
+            page = render_tuning(
                 setup, result[:2], courses, costs, aim.target_pu, check, (said, exported.agreement)
             )
-            if tuned:
-                texts |= _design_files(means.out, tuned, result.curves) | exported.texts
-            for name, text in texts.items():
-                write_whole(means.out / name, text)
+            folder.write("report.html", page)
     return result
 
 
@@ -176,12 +170,3 @@ def _comparison(shown: dict[str, Row]) -> pd.DataFrame:
         {"response_time_s": shown[k].get("time") or math.nan} | shown[k]["figures"] for k in order
     ]
     return pd.DataFrame(rows, pd.Index(order, name="settings"))
-
-
-def _design_files(folder: Path, tuned: Setup, curves: pd.DataFrame) -> dict[str, str]:
-    text, copies = stored_form(tuned.scenario)
-    for name, profile in copies.items():
-        (folder / name).write_bytes(profile_bytes(profile))
-    (folder / "settings").mkdir(exist_ok=True)
-    texts = {"scenario.toml": text, "curves.csv": csv_text(curves)}
-    return texts | ({} if tuned.loaded.is_builtin else {FEEDER_COPY: tuned.loaded.text})

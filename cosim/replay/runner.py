@@ -1,5 +1,6 @@
 """Run experiments and write their figures, data and claims."""
 
+import io
 import json
 import math
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from cosim.replay import multiphase, single_phase
 from cosim.replay.choices import open_choices
 from cosim.replay.claims import Claim, Outcome, variant
 from cosim.results.csv_tables import csv_text
-from cosim.results.folder import check_free, claim, write_whole
+from cosim.results.output_folder import OutputFolder, owned
 from feeders.errors import InputError, unknown
 
 EXPERIMENTS: dict[str, Callable[..., Outcome]] = {
@@ -34,21 +35,26 @@ def replay(name: str, out: Path, force: bool) -> list[dict[str, Any]]:
     if name.lower() not in ("all", *EXPERIMENTS):
         raise InputError(unknown("experiment", name, ["all", *EXPERIMENTS]))
     names = [each for each in EXPERIMENTS if name.lower() in (each, "all")]
-    check_free(out, ["claims.json", *names], force)
+    with owned(out, "replay", force) as folder:
+        assert folder
+        folder.claim(["claims.json"])
+        return _replay(names, folder)
+
+
+def _replay(names: list[str], folder: OutputFolder) -> list[dict[str, Any]]:
     claims = []
     with matplotlib.rc_context(_STYLE), progress_bar("Replaying", len(names), True) as show:
         for done, experiment in enumerate(names, 1):
             plots, found = EXPERIMENTS[experiment]()
             for plot in plots() + open_choices(experiment, EXPERIMENTS[experiment], found):
-                paths = [out / experiment / f"{plot.name}.{end}" for end in ("png", "pdf", "csv")]
-                claim(out / experiment, [path.name for path in paths], force)
-                plot.figure.savefig(paths[0])
-                plot.figure.savefig(paths[1])
-                write_whole(paths[2], csv_text(plot.data))
+                for kind in ("png", "pdf"):
+                    plot.figure.savefig(picture := io.BytesIO(), format=kind)
+                    folder.write(f"{experiment}/{plot.name}.{kind}", picture.getvalue())
+                folder.write(f"{experiment}/{plot.name}.csv", csv_text(plot.data))
             claims += [_record(experiment, each) for each in found]
             show(done)
     variant.cache_clear()
-    write_whole(out / "claims.json", json.dumps(claims, indent=2, allow_nan=False) + "\n")
+    folder.write("claims.json", json.dumps(claims, indent=2, allow_nan=False) + "\n")
     return claims
 
 

@@ -17,7 +17,8 @@ from cosim.report import series
 from cosim.report.page import Opening, Section, figure, render_page
 from cosim.report.time_axis import TIME, timed
 from cosim.results.csv_tables import as_row
-from cosim.results.folder import claim, stored_form, write_whole
+from cosim.results.folder import stored_form
+from cosim.results.output_folder import write_file
 from cosim.results.run_data import RunData, load_run
 from cosim.results.summary_text import engineering_figures, headline, outcome
 from cosim.time_style import TimeStyle
@@ -55,8 +56,7 @@ def compare(
             raise InputError(f"{path}: name an HTML file to write, such as comparison.html")
         names = _swept(keys) or _short(list(results))
         page = _page(dict(zip(names, results.values(), strict=True)), keys)
-        claim(path.parent, [path.name], force)
-        write_whole(path, page)
+        write_file(path, page, force)
     return pd.concat([keys, pd.DataFrame({k: as_row(r.summary) for k, r in results.items()})])
 
 

@@ -1,11 +1,14 @@
 """A result as CSV files."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
+import xarray as xr
 
 from cosim.results.csv_tables import as_row, csv_text
-from cosim.results.folder import claim, stored_form, write_whole
+from cosim.results.folder import stored_form
+from cosim.results.output_folder import owned
 from cosim.results.run_data import RunData
 from feeders.errors import InputError
 
@@ -28,15 +31,17 @@ def export(result: RunData, folder: Path, force: bool) -> None:
         if len((table := getattr(result, name)).columns):
             tables[name] = table
     wide = [str(name) for name, variable in trace.data_vars.items() if variable.ndim == 2]
-    claim(folder, [f"{name}.csv" for name in (*tables, *wide)], force, filter(Path.exists, inputs))
-    for name, table in tables.items():
-        write_whole(folder / f"{name}.csv", csv_text(table))
-    for name in wide:
-        variable = trace[name]
-        rows = max(_VALUES_AT_ONCE // max(variable.shape[1], 1), 1)
-        blocks = (variable[k : k + rows].to_pandas() for k in range(0, len(variable) or 1, rows))
-        parts = (
-            csv_text(block.rename_axis("time_s").reset_index(), header=not k)
-            for k, block in enumerate(blocks)
-        )
-        write_whole(folder / f"{name}.csv", parts)
+    with owned(folder, "export", force, inputs) as out:
+        assert out
+        out.claim([f"{name}.csv" for name in (*tables, *wide)])
+        for name in wide:
+            out.write(f"{name}.csv", _in_parts(trace[name]))
+        for name, table in tables.items():
+            out.write(f"{name}.csv", csv_text(table))
+
+
+def _in_parts(variable: xr.DataArray) -> Iterator[str]:
+    rows = max(_VALUES_AT_ONCE // max(variable.shape[1], 1), 1)
+    for k in range(0, len(variable) or 1, rows):
+        block = variable[k : k + rows].to_pandas()
+        yield csv_text(block.rename_axis("time_s").reset_index(), header=not k)

@@ -1,97 +1,46 @@
-"""The folder that a run writes, with copies of all that it reads. Nobody's files are lost."""
+"""The folder that a run writes, with copies of all that it reads."""
 
 import re
-from collections.abc import Iterable, Sequence
 from contextvars import copy_context
 from pathlib import Path
 
+from cosim.results.output_folder import OutputFolder
 from cosim.scenario.files import map_profiles, scenario_text
 from cosim.scenario.profile import Profile
 from cosim.scenario.schema import ANY_NAME, Scenario
 from cosim.setup.resolved import Setup
-from feeders.errors import InputError, some
+from feeders.errors import InputError
 from feeders.io.catalog import builtin_feeders
 from feeders.io.document import Document, Place
 
-RUN_FILES = (
-    "summary.json",
-    "scenario.toml",
-    "feeder.toml",
-    "trace.nc",
-    "events.csv",
-    "actions.csv",
-    "inverters.csv",
-    "devices.csv",
-    "branches.csv",
-    "links.csv",
-    "report.html",
-)
+FEEDER_COPY, SPAN_PLAN = "feeder.toml", "spans.json"
+_ALWAYS = ("summary.json", "scenario.toml", "trace.nc")
+_TABLES = ("events", "actions", "inverters", "devices", "branches")
 _BINARY_PROFILES = (".xlsx", ".xlsm", ".parquet")
 
 
-def check_free(folder: Path, names: Iterable[str], force: bool) -> None:
-    present = [name for name in names if (folder / name).exists()]
-    if present and not force:
+def is_span_file(name: str) -> bool:
+    return name == SPAN_PLAN or bool(re.fullmatch(r"span-\d+\.bin", name))
+
+
+def claim_for_run(folder: OutputFolder, setup: Setup, report: bool, resumes: bool = False) -> None:
+    if folder.holds(SPAN_PLAN) and not (resumes or folder.force):
         raise InputError(
-            f"{folder}: already holds {some(present)}; "
-            "write elsewhere, or pass --force (force=True) to replace"
+            f"{folder.path}: holds an unfinished run in spans; resume it with --jobs, write "
+            "elsewhere, or pass --force (force=True) to discard it"
         )
+    names = [*_ALWAYS, *(f"{name}.csv" for name in _TABLES), *input_copies(setup)]
+    units = (unit for stage in setup.stages.values() for unit in stage.units)
+    names += ["links.csv"] * any(unit.declaration.has_links for unit in units)
+    names += ["report.html"] * report
+    folder.claim(names, is_span_file if resumes else None)
+    folder.remove(names)  # or a run that is killed would seem to have written them
 
 
-def claim(folder: Path, names: Sequence[str], force: bool, inputs: Iterable[Path] = ()) -> None:
-    """Make room for these files, or raise `InputError` and touch nothing."""
-    try:
-        present = [folder / name for name in names if (folder / name).exists()]
-        for source in inputs:
-            if any(path.samefile(source) for path in present):
-                raise InputError(f"{source}: this input would be overwritten; write elsewhere")
-        check_free(folder, names, force)
-        folder.mkdir(parents=True, exist_ok=True)
-        for path in present:
-            path.unlink()
-    except OSError as error:
-        message = f"{folder}: cannot write here ({error.strerror}); write elsewhere"
-        raise InputError(message) from None
-
-
-def write_whole(path: Path, text: str | Iterable[str]) -> None:
-    """A reader sees the old file or the new one, never a part."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("w", encoding="utf-8", newline="\n") as file:
-            file.writelines([text] if isinstance(text, str) else text)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def span_files(folder: Path) -> list[str]:
-    """Those of an unfinished run in spans."""
-    names = (file.name for file in folder.glob("span*"))
-    return sorted(name for name in names if re.fullmatch(r"spans\.json|span-\d+\.bin", name))
-
-
-class RunFolder:
-    def __init__(self, path: Path, setup: Setup, force: bool, keeps_spans: bool = False) -> None:
-        copies = [
-            file.name
-            for file in path.glob("profile-*")
-            if file.stem[8:].isdigit() and file.suffix in (".csv", *_BINARY_PROFILES)
-        ]
-        spans = [] if keeps_spans else span_files(path)
-        if spans and not force:
-            raise InputError(
-                f"{path}: holds an unfinished run in spans; resume it with --jobs, write "
-                "elsewhere, or pass --force (force=True) to discard it"
-            )
-        claim(path, [*RUN_FILES, *copies, *spans], force, setup.inputs)
-        self.path = path
-
-    def write(self, name: str, text: str) -> None:
-        write_whole(self.path / name, text)
-
-
-FEEDER_COPY = "feeder.toml"
+def input_copies(setup: Setup) -> dict[str, str | bytes]:
+    """The files that the stored scenario names."""
+    profiles = {name: profile_bytes(each) for name, each in stored_form(setup.scenario)[1].items()}
+    return {**profiles, **({} if setup.loaded.is_builtin else {FEEDER_COPY: setup.loaded.text})}
 
 
 def stored_form(scenario: Scenario) -> tuple[str, dict[str, Profile]]:

@@ -27,8 +27,9 @@ from cosim.metering.operations import Operations
 from cosim.metering.service_voltages import Judged, judged_voltages
 from cosim.results import control_findings, limit_findings
 from cosim.results.csv_tables import actions_text, csv_text
-from cosim.results.folder import FEEDER_COPY, RunFolder, profile_bytes, stored_form
+from cosim.results.folder import input_copies, profile_bytes, stored_form
 from cosim.results.limit_findings import Supply
+from cosim.results.output_folder import OutputFolder
 from cosim.results.run_data import FORMAT, RunData
 from cosim.results.trace import Trace, Variable
 from cosim.scenario.schema import Scenario
@@ -108,7 +109,7 @@ class Recorder:
         self.actions = FirstActions(setup.scenario.record.actions)
         self.warnings: list[str] = []
         self._judged: dict[bytes, Judged] = {}
-        self._folder: RunFolder | None = None
+        self._folder: OutputFolder | None = None
         self._flushed, self._saved_log = time.monotonic(), 0
 
     def _stored_energy(self) -> dict[str, tuple[Variable, Sequence[str]]]:
@@ -151,14 +152,12 @@ class Recorder:
                 "or record less with record.nodes and record.every"
             )
 
-    def stream_to(self, folder: RunFolder, scenario: Scenario) -> None:
+    def stream_to(self, folder: OutputFolder, scenario: Scenario) -> None:
         self._folder = folder
-        if not self._setup.loaded.is_builtin:
-            folder.write(FEEDER_COPY, self._setup.loaded.text)
-        for name, profile in stored_form(scenario)[1].items():
-            (folder.path / name).write_bytes(profile_bytes(profile))
+        for name, content in input_copies(self._setup).items():
+            folder.write(name, content)
+        self.trace.stream_to(folder.streamed("trace.nc"))
         self._save(folder, scenario, self._summary(scenario, _UNFINISHED))
-        self.trace.stream_to(folder.path / "trace.nc")
 
     def log(self, tick: int, happenings: Iterable[Happening], place: int = -1) -> None:
         self.journal.log += [(tick, place, happening) for happening in happenings]
@@ -389,7 +388,7 @@ class Recorder:
             "input_hashes": {"scenario": digest(text), "feeder": setup.loaded.digest, **hashes},
         }
 
-    def _save(self, folder: RunFolder, scenario: Scenario, summary: dict[str, Any]) -> None:
+    def _save(self, folder: OutputFolder, scenario: Scenario, summary: dict[str, Any]) -> None:
         folder.write("scenario.toml", stored_form(scenario)[0])
         folder.write("events.csv", csv_text(self._events()))
         folder.write("summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")

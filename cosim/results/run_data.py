@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from cosim.results.csv_tables import read_csv, read_table
-from cosim.results.folder import read_stored, span_files
+from cosim.results.folder import SPAN_PLAN, read_stored
 from cosim.results.trace import open_trace
 from cosim.scenario.schema import Scenario
 from feeders.errors import InputError
@@ -46,7 +46,7 @@ class RunData:
 def load_run(folder: str | os.PathLike[str]) -> RunData:
     path = Path(folder)
     if not (path / "summary.json").is_file():
-        if span_files(path):
+        if (path / SPAN_PLAN).exists():
             raise InputError(f"{path}: holds an unfinished run; repeat its command to finish it")
         raise InputError(f"{path}: holds no summary.json; name the folder that a run wrote")
     try:
@@ -62,7 +62,7 @@ def load_run(folder: str | os.PathLike[str]) -> RunData:
             for name, texts in _TEXT_COLUMNS.items()
             if (path / f"{name}.csv").exists()
         }
-        trace = open_trace(path / "trace.nc")
+        trace = open_trace(path / "trace.nc", is_growing=summary["end_s"] is None)
         return RunData(read_stored(path), trace, events, actions, summary, path, **tables)
     except InputError:
         raise

@@ -9,8 +9,11 @@ import h5netcdf
 import h5py
 import numpy as np
 import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 
 from cosim.metering.flows import FlowRecord, Flows
+from cosim.results.open_files import FileInUse
 from feeders.flow.compiling import compiler
 from feeders.model import Floats, Integers
 
@@ -243,9 +246,35 @@ class Trace:
         return dataset
 
 
-def open_trace(path: Path) -> xr.Dataset:
-    trace = xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False)
-    if trace.nbytes < _LARGEST_LOADED:
-        with trace:
-            trace.load()
-    return trace
+class _OnDisk(BackendArray):
+    """A variable whose file is open only while it is read."""
+
+    def __init__(self, file: FileInUse, name: str, like: xr.DataArray) -> None:
+        self._file, self._name, self.shape, self.dtype = file, name, like.shape, like.dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.OUTER_1VECTOR
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> Floats:
+        # The file of a run that is still going may since have grown.
+        ends = zip(key, self.shape, strict=True)
+        key = tuple(slice(*k.indices(n)) if isinstance(k, slice) else k for k, n in ends)
+        with h5py.File(self._file.path, "r", locking=False) as file:
+            return np.asarray(file[self._name][key])
+
+
+def open_trace(path: Path, is_growing: bool = False) -> xr.Dataset:
+    file = FileInUse(path, is_growing)
+    with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False) as trace:
+        if trace.nbytes < _LARGEST_LOADED:
+            return trace.load()
+        variables = {
+            name: (
+                each.dims,
+                indexing.LazilyIndexedArray(_OnDisk(file, str(name), each)),
+                each.attrs,
+            )
+            for name, each in trace.data_vars.items()
+        }
+        return xr.Dataset(variables, trace.coords, trace.attrs)

@@ -19,7 +19,7 @@ from cosim.engine.rest import Settler
 from cosim.engine.rest_start import stop_timers
 from cosim.metering.actions import FirstActions
 from cosim.result import Result
-from cosim.results.folder import RunFolder
+from cosim.results.output_folder import OutputFolder
 from cosim.results.recorder import Journal, Recorder
 from cosim.scenario.schema import Event
 from cosim.setup.events import Happening
@@ -155,10 +155,10 @@ class Relay(Simulation):
         log, journal.log, blocks, trace.kept = journal.log, [], trace.kept, []
         return log, [block for block in blocks if len(block["time"])]
 
-    def finish(self, warnings: list[str], folder: RunFolder | None, report: bool) -> Result:
+    def finish(self, warnings: list[str], folder: OutputFolder | None, report: bool) -> Result:
         """The user has been given these `warnings` already."""
         self._state, self._recorder.warnings = "paused", warnings
-        return self._run_into(folder, report, progress=False)
+        return self._outcome(self._run_into(folder, report, progress=False))
 
 
 @compiler(*compiled_laws.MODULES, entry=True)

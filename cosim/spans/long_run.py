@@ -1,7 +1,6 @@
 """Share a run's spans among workers, and accept them in order. See docs/explanation/spans.md."""
 
 import math
-import os
 from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import closing
@@ -14,6 +13,7 @@ from agents.ticks import to_ticks
 from cosim.errors import TIPS, RunError
 from cosim.progress import progress_bar
 from cosim.result import Result
+from cosim.results.output_folder import OutputFolder, owned
 from cosim.setup.resolved import Setup
 from cosim.spans.checkpoint import Checkpoint, Log, Relay
 from cosim.spans.cuts import check_can_be_cut, cut
@@ -22,7 +22,7 @@ from cosim.spans.matching import difference
 from cosim.spans.parcels import packed
 from cosim.spans.span import Span, SpanTask
 from cosim.spans.span_files import SpanFiles
-from cosim.sweeps.dispatch import check_workers, connect, outcomes, worker_count
+from cosim.sweeps.dispatch import check_workers, connected, outcomes, worker_count
 from cosim.sweeps.worker_inputs import Packer
 from feeders.model import Floats
 
@@ -41,34 +41,27 @@ def run_in_spans(
 ) -> Result:
     check_workers(jobs, scheduler)
     check_can_be_cut(setup)
-    client = connect(scheduler) if scheduler else None
-    try:
-        return _LongRun(setup, worker_count(jobs, client), out, force).run(client, report, progress)
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else error
-        raise RunError(
-            f"{error.filename or out}: cannot write ({reason}); free some space there, "
-            "and repeat the command to do what is missing"
-        ) from None
-    finally:
-        if client:
-            client.close()
+    with connected(scheduler) as client, owned(out, "run", force, setup.inputs) as folder:
+        return _LongRun(setup, worker_count(jobs, client), folder, report).run(client, progress)
 
 
 class _LongRun:
     """This process runs the first few solves and the last one, so it starts and ends as any run."""
 
-    def __init__(self, setup: Setup, workers: int, out: Path | None, force: bool) -> None:
+    def __init__(
+        self, setup: Setup, workers: int, folder: OutputFolder | None, report: bool
+    ) -> None:
+        self._folder, self._report = folder, report
         self._setup, self._workers, self._packer = setup, workers, Packer()
         self._period = to_ticks(setup.scenario.grid.period)
         key, _, self._scenario = self._packer.add(setup)
         self._head = head = Relay(setup)
-        if out is None:
+        if folder is None:
             head.recorder.check_fits_in_memory(to_ticks(setup.scenario.run.duration))
         self._has_begun = head.reaches(0)
         window = head.recorder.journal.judge.window(setup)
         cuts = cut(setup, workers, window, head.recorder.trace.row_bytes)
-        self._files = SpanFiles(out, setup, key, cuts, force)
+        self._files = SpanFiles(folder, setup, key, cuts, report)
         self._joins = self._files.cuts.joins
         self._known: Checkpoint
         self._next = 1
@@ -81,7 +74,7 @@ class _LongRun:
         self._wrong_taps: tuple[int, Floats] = -1, np.zeros(0)
         """The join at which a guess last missed, and where it had the devices that were wrong."""
 
-    def run(self, client: Any, report: bool, progress: bool) -> Result:
+    def run(self, client: Any, progress: bool) -> Result:
         files, head = self._files, self._head
         if len(self._joins) < 2 or not (self._has_begun and head.reaches(self._joins[0])):
             relay = Relay(self._setup)
@@ -92,7 +85,7 @@ class _LongRun:
             relay.recorder.journal.log = self._log
             relay.recorder.trace.earlier = self._rows(blocks)
         try:
-            result = relay.finish(head.recorder.warnings, files.run_folder(), report)
+            result = relay.finish(head.recorder.warnings, self._folder, self._report)
         except RunError as error:
             if error.result is not None:
                 files.clear()

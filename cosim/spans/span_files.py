@@ -5,15 +5,18 @@ import pickle
 import zlib
 from pathlib import Path
 
-from cosim.results.folder import RunFolder, span_files, write_whole
+from cosim.errors import warn
+from cosim.results.first_folders import RELEASE
+from cosim.results.folder import SPAN_PLAN, claim_for_run, is_span_file
+from cosim.results.output_folder import OutputFolder
 from cosim.setup.resolved import Setup
 from cosim.spans.cuts import Cuts
 from cosim.spans.parcels import unpacked
 from cosim.spans.span import Span
+from cosim.version import __version__
 from feeders.errors import InputError
 
-FORMAT = 1
-_PLAN = "spans.json"
+FORMAT = 2
 _START_AGAIN = "write elsewhere, or pass --force (force=True) to start again"
 
 
@@ -21,38 +24,42 @@ class SpanFiles:
     """Without a folder, they wait in memory."""
 
     def __init__(
-        self, folder: Path | None, setup: Setup, key: str, cuts: Cuts, force: bool
+        self, folder: OutputFolder | None, setup: Setup, key: str, cuts: Cuts, report: bool
     ) -> None:
         """An unfinished run of the same inputs goes on with its own cuts, even under `force`."""
         self._folder, self._setup, self.cuts = folder, setup, cuts
         self._held: dict[int, bytes] = {}
         if folder is None:
             return
+        plan = None
         try:
-            if (folder / _PLAN).exists():
-                self.cuts = _read_plan(folder / _PLAN, key)
-                return
+            plan = _read_plan(folder.path / SPAN_PLAN, key) if folder.holds(SPAN_PLAN) else None
         except InputError:
-            if not force:
+            if not folder.force:
                 raise
-        RunFolder(folder, setup, force)
-        write_whole(folder / _PLAN, json.dumps({"format": FORMAT, "key": key, **cuts._asdict()}))
+        claim_for_run(folder, setup, report, resumes=plan is not None)
+        if plan and plan[1] == __version__:
+            self.cuts = plan[0]
+            return
+        if plan:  # a span is the engine's own state, which no other release can take up
+            warn([f"{folder.path}: release {plan[1]} made its spans, so they are run again"])
+            folder.remove(self._saved())
+        header = {"format": FORMAT, "release": __version__, "key": key}
+        folder.write(SPAN_PLAN, json.dumps(header | cuts._asdict()))
 
     def _path(self, number: int) -> Path:
         assert self._folder
-        return self._folder / f"span-{number:04}.bin"
+        return self._folder.path / f"span-{number:04}.bin"
+
+    def _saved(self) -> list[str]:
+        found = self._folder.path.glob("span-*") if self._folder else ()
+        return [file.name for file in found if is_span_file(file.name)]
 
     def save(self, number: int, parcel: bytes) -> None:
         if self._folder is None:
             self._held[number] = parcel
-            return
-        partial = self._folder / ".span.partial"
-        try:
-            with partial.open("wb") as file:
-                file.writelines([zlib.crc32(parcel).to_bytes(4), parcel])
-            partial.replace(self._path(number))
-        finally:
-            partial.unlink(missing_ok=True)
+        else:
+            self._folder.write(self._path(number).name, [zlib.crc32(parcel).to_bytes(4), parcel])
 
     def has(self, number: int) -> bool:
         return self._path(number).exists() if self._folder else number in self._held
@@ -77,27 +84,19 @@ class SpanFiles:
             self._path(number).unlink(missing_ok=True)
         self._held.pop(number, None)
 
-    def run_folder(self) -> RunFolder | None:
-        if self._folder is None:
-            return None
-        return RunFolder(self._folder, self._setup, force=True, keeps_spans=True)
-
     def clear(self) -> None:
         if self._folder:
-            for name in span_files(self._folder):
-                (self._folder / name).unlink()
+            self._folder.remove([*self._saved(), SPAN_PLAN])
 
 
-def _read_plan(path: Path, key: str) -> Cuts:
+def _read_plan(path: Path, key: str) -> tuple[Cuts, str]:
+    """With the release that made it."""
     try:
         plan = json.loads(path.read_bytes())
-        is_ours = (plan["format"], plan["key"]) == (FORMAT, key)
+        is_ours = plan["format"] <= FORMAT and plan["key"] == key
         cuts = Cuts([int(tick) for tick in plan["joins"]], int(plan["lead"]))
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path}: is damaged; {_START_AGAIN}") from None
     if not is_ours:
-        raise InputError(
-            f"{path.parent}: holds an unfinished run of other inputs, or from another release; "
-            f"{_START_AGAIN}"
-        )
-    return cuts
+        raise InputError(f"{path.parent}: holds an unfinished run of other inputs; {_START_AGAIN}")
+    return cuts, plan.get("release", RELEASE)

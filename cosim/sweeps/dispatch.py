@@ -8,6 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -122,7 +123,12 @@ def _run_here(task: Callable[[bytes], Any]) -> Any:
     return task(_payload)
 
 
-def connect(address: str) -> Any:
+@contextmanager
+def connected(address: str | None) -> Iterator[Any]:
+    """A Dask client, or None without an address."""
+    if address is None:
+        yield None
+        return
     try:
         import distributed
     except ImportError:
@@ -133,7 +139,8 @@ def connect(address: str) -> Any:
         raise InputError(f"no Dask scheduler at {address} ({cause}); check the address") from None
     if not client.nthreads():
         warn([f"the scheduler at {address} has no workers; the work waits until one joins"])
-    return client
+    with closing(client):
+        yield client
 
 
 def _on_cluster(waiting: deque[Task], packed: bytes, client: Any) -> Outcomes[Task]:

@@ -6,21 +6,21 @@ from collections import deque
 from collections.abc import Iterable, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from cosim.errors import RunError, warn
+from cosim.errors import warn
 from cosim.progress import progress_bar
 from cosim.report.sweep import render_sweep
 from cosim.results.csv_tables import csv_text
-from cosim.results.folder import write_whole
+from cosim.results.output_folder import owned
 from cosim.scenario.files import ScenarioLike
-from cosim.sweeps.dispatch import Outcomes, check_workers, connect, outcomes, worker_count
+from cosim.sweeps.dispatch import Outcomes, check_workers, connected, outcomes, worker_count
 from cosim.sweeps.plan import Case, Changes, Plan, make_plan
 from cosim.sweeps.sweep_folder import Rows, SweepFolder
 from cosim.sweeps.worker import Outcome, failure, run_case
+from cosim.version import __version__
 from feeders.errors import InputError
 
 _TABLE_EVERY_S = 2.0
@@ -62,31 +62,23 @@ def sweep(
         raise InputError("traces need a folder; give out")
     plan = make_plan(scenario, changes or {}, vary or {}, variants or {}, seeds, progress)
     warn(plan.notes)
-    ledger, rows, client = None, Rows(), connect(scheduler) if scheduler else None
-    try:
-        if out is not None:
-            ledger = SweepFolder(Path(out), plan, force)
+    ledger, rows = None, Rows()
+    with connected(scheduler) as client, owned(out, "sweep", force, plan.inputs) as folder:
+        if folder:
+            keys = {case.key: case.earlier_key for case in plan.cases}
+            ledger = SweepFolder(folder, keys, ("runs.csv", "report.html"))
             rows = {
                 key: row
                 for key, row in ledger.rows.items()
-                if not traces or Path(out, row.get("folder", ""), "summary.json").exists()
+                if not traces or (folder.path / row.get("folder", "") / "summary.json").exists()
             }
         missing = deque({c.key: _Run(c, traces) for c in plan.cases if c.key not in rows}.values())
         count = min(worker_count(jobs, client), len(missing))
         _run(plan, outcomes(missing, plan.payload, count, client), rows, ledger, progress)
-        table = _table(plan, rows)
-        if ledger:
-            _save_table(plan, rows, ledger)
-            write_whole(ledger.folder / "report.html", render_sweep(plan.title, plan.axes, table))
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else error
-        raise RunError(
-            f"{error.filename or out}: cannot write ({reason}); free some space there, "
-            "and repeat the sweep to do what is missing"
-        ) from None
-    finally:
-        if client:
-            client.close()
+        table = _table(plan, rows, ledger)
+        if folder:
+            folder.write("runs.csv", csv_text(table))
+            folder.write("report.html", render_sweep(plan.title, plan.axes, table))
     return table
 
 
@@ -105,14 +97,18 @@ def _run(
                     due = start + max(_TABLE_EVERY_S, 20 * (time.monotonic() - start))
     except BaseException:
         if ledger and rows:
-            with suppress(OSError):  # the ledger has them all
+            with suppress(OSError, InputError):  # the ledger has them all
                 _save_table(plan, rows, ledger)
         raise
 
 
-def _table(plan: Plan, rows: Rows) -> pd.DataFrame:
-    return pd.DataFrame([case.labels | rows[case.key] for case in plan.cases if case.key in rows])
+def _table(plan: Plan, rows: Rows, ledger: SweepFolder | None) -> pd.DataFrame:
+    cases = [case for case in plan.cases if case.key in rows]
+    table = pd.DataFrame([case.labels | rows[case.key] for case in cases])
+    if ledger and ledger.releases:
+        table["release"] = [ledger.releases.get(case.key, __version__) for case in cases]
+    return table
 
 
 def _save_table(plan: Plan, rows: Rows, ledger: SweepFolder) -> None:
-    write_whole(ledger.folder / "runs.csv", csv_text(_table(plan, rows)))
+    ledger.folder.write("runs.csv", csv_text(_table(plan, rows, ledger)))

@@ -78,8 +78,7 @@ def run_case(payload: bytes, data: dict[str, Any], traces: bool) -> Outcome:
                 if getattr(error, "errno", None) in _NO_ROOM:
                     raise
                 return failure(_plain(in_words(error), home))
-            result.trace.close()
-            files = {path.name: path.read_bytes() for path in Path(out).iterdir()}
+            files = {path.name: path.read_bytes() for path in Path(out).glob("[!.]*")}
     row = as_row(result.summary)
     row |= {key: _plain(row[key], home) for key in ("warnings", "findings")}
     broken = (each["kind"] for each in result.summary["findings"] if each["severity"] == FAIL)

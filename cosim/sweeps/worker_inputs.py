@@ -29,6 +29,8 @@ from feeders.io.document import Place
 from feeders.io.loading import LoadedFeeder, digest
 from feeders.io.writer import feeder_text
 
+_KEY_FORMAT = "0.1.0"
+"""A run keeps its key from release to release. Its folder says which one made it."""
 _RATINGS = ("amps", "amps_is_default", "rated_conductors", "length_km")
 
 
@@ -72,7 +74,7 @@ class Packer:
         if loaded.digest not in self._unrated:
             self._unrated[loaded.digest] = _unrated_digest(loaded)
         key, earlier_key = (
-            digest(json.dumps([__version__, each, _identity(data, each), code], sort_keys=True))
+            digest(json.dumps([_KEY_FORMAT, each, _identity(data, each), code], sort_keys=True))
             for each in (loaded.digest, self._unrated[loaded.digest])
         )
         return key[:16], earlier_key[:16], data

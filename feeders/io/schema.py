@@ -19,6 +19,7 @@ from feeders.io.fields import (
     listed,
     number,
 )
+from feeders.limits import MOST_CONDUCTORS
 from feeders.model import TAP_LIMIT, TAP_STEP_PU, Connection, phase_number
 from feeders.settings import (
     CapacitorControl,
@@ -37,6 +38,8 @@ METRES = {"m": 1.0, "km": 1000.0, "ft": 0.3048, "kft": 304.8, "mi": 1609.344}
 def _conductors(value: Any) -> tuple[int, ...]:
     items = [str(item).lower() for item in (value if isinstance(value, str) else listed(value))]
     numbers = tuple(number for number in map(phase_number, items) if number is not None)
+    if len(items) > MOST_CONDUCTORS:
+        raise ValueError(f"lists {len(items):,} conductors; the limit is {MOST_CONDUCTORS}")
     if not items or len(numbers) < len(items):
         raise ValueError(f'must be phases, like "abc" or [1, 3], not {value!r}')
     return numbers

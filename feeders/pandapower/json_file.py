@@ -60,6 +60,8 @@ def rows_of(table: Any) -> list[tuple[Any, dict[str, Any]]]:
             cells = (dict(zip(columns, map(plain, row), strict=True)) for row in table["data"])
             return list(zip(table["index"], cells, strict=True))
         index = dict.fromkeys(i for column in table.values() for i in column.keys())  # noqa: SIM118
+        if len(index) * len(table) > 100_000 + 10 * sum(map(len, table.values())):
+            raise ValueError("its columns have different rows")
         return [(i, {key: plain(column.get(i)) for key, column in table.items()}) for i in index]
     except InputError:
         raise

@@ -421,7 +421,7 @@ def test_a_search_that_goes_in_circles_gives_up_and_its_guess_is_not_judged(rest
     result = run(restless | {"grid": {"update": "rest"}, "events": events})
     assert result.trace["voltage"][:2].max("node").values == pytest.approx(1.06, abs=1e-3)
     assert len(passes) < 1000
-    assert [each["kind"] for each in result.summary["findings"]] == ["no_rest"]
+    assert finding(result, "no_rest") and result.summary["passed"]
     assert result.summary["voltage_max_pu"] == pytest.approx(1) and not result.summary["trips"]
 
 

@@ -30,6 +30,7 @@ def test_the_folder_holds_the_result_and_its_scenario_repeats_it(tmp_path):
         "branches.csv",
         "summary.json",
         "report.html",
+        ".cosim-files.jsonl",
     }
     assert {path.name for path in tmp_path.iterdir()} == files
     with xr.open_dataset(tmp_path / "trace.nc") as trace:

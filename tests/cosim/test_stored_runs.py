@@ -8,8 +8,9 @@ import xarray as xr
 
 import cosim
 from tests.support.runs import run
+from tests.test_releases import assert_same_values
 
-STORED = sorted(Path(__file__).with_name("fixtures").iterdir())
+STORED = sorted((Path(__file__).parents[1] / "fixtures").iterdir())
 
 
 @pytest.mark.parametrize("folder", STORED, ids=lambda path: path.name)
@@ -17,6 +18,6 @@ def test_a_stored_run_opens_and_repeats(folder, tmp_path):
     stored, again = cosim.load_result(folder), run(folder / "scenario.toml")
     xr.testing.assert_allclose(stored.trace, again.trace, rtol=1e-6, atol=1e-6)
     pd.testing.assert_frame_equal(stored.events, again.events, check_dtype=False)
-    assert stored.summary.keys() <= again.summary.keys()
+    assert_same_values(stored.summary, again.summary)
     assert cosim.compare([stored, again], tmp_path / "page.html").loc["verdict"].nunique() == 1
     assert list(cosim.flow(folder / "feeder.toml").index) == list(stored.trace["node"].values)

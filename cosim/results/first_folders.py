@@ -1,0 +1,57 @@
+"""Which files the releases that kept no list of them have left in a folder."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+RELEASE = "0.1.0"
+STUDY = "study"
+"""A sweep, a search for hosting capacity or a tuning: only its keys tell which."""
+
+_RUN = r"summary\.json|scenario\.toml|trace\.nc|events\.csv|actions\.csv|report\.html"
+_PROFILE = r"profile-\d+\.(csv|xlsx|xlsm|parquet)"
+_BY_TABLE = {
+    "runs.csv": r"runs\.csv|report\.html",
+    "hosting.csv": r"hosting\.csv|placements\.csv|report\.html",
+    "comparison.csv": r"comparison\.csv|report\.html",
+    "curves.csv": r"curves\.csv|scenario\.toml|invcontrols\.dss"
+    r"|settings/(single-phase|inverter-[^/]+)\.csv",
+}
+
+
+def files_of_first_releases(folder: Path) -> Iterator[tuple[str, str]]:
+    """Each with its command."""
+    patterns = {STUDY: "|".join(_of_a_study(folder)), "run": "|".join(_of_a_run(folder))}
+    for place in ("*", "settings/*", "runs/*/*") if any(patterns.values()) else ():
+        for name in sorted(path.relative_to(folder).as_posix() for path in folder.glob(place)):
+            yield from ((name, by) for by, each in patterns.items() if re.fullmatch(each, name))
+
+
+def _of_a_run(folder: Path) -> Iterator[str]:
+    if (folder / "spans.json").is_file():
+        yield r"spans\.json|span-\d+\.bin"
+    with suppress(OSError, ValueError, TypeError):
+        summary = json.loads((folder / "summary.json").read_bytes())
+        if "input_hashes" in summary:
+            yield from (_RUN, *_copies(folder))
+            yield from [r"(inverters|devices|branches)\.csv"] * ("passed" in summary)
+            yield from [r"links\.csv"] * ("messages_sent" in summary)
+
+
+def _of_a_study(folder: Path) -> Iterator[str]:
+    if not (ledger := folder / "finished.jsonl").is_file():
+        return
+    yield r"finished\.jsonl"
+    if ledger.read_bytes().count(b"\n") > 1:  # with nothing finished, it wrote nothing else
+        yield rf"runs/[0-9a-f]{{16}}/({_RUN}|{_PROFILE}|feeder\.toml|\w+s\.csv)"
+        yield from (files for table, files in _BY_TABLE.items() if (folder / table).is_file())
+        yield from _copies(folder) if (folder / "curves.csv").is_file() else ()
+
+
+def _copies(folder: Path) -> Iterator[str]:
+    """The inputs that the stored scenario names."""
+    with suppress(OSError):
+        text = (folder / "scenario.toml").read_text(encoding="utf-8", errors="replace")
+        yield from (re.escape(x[1]) for x in re.finditer(rf'"({_PROFILE}|feeder\.toml)"', text))
