@@ -71,7 +71,7 @@ def assert_same_folder(old, new):
             assert_same_table(pd.read_csv(old / name), pd.read_csv(new / name))
 
 
-@pytest.mark.parametrize("release", sorted(path.name for path in RELEASES.iterdir()))
+@pytest.mark.parametrize("release", sorted(path.name for path in RELEASES.glob("*/")))
 def test_a_releases_program_gives_what_it_gave(release, tmp_path):
     stored = RELEASES / release / "stored"
     shutil.copytree(RELEASES / release / "inputs", tmp_path / "inputs")

@@ -14,6 +14,7 @@ from feeders.errors import InputError
 from feeders.io.loading import load_feeder
 from feeders.matpower import script
 from feeders.matpower.script import read_script
+from feeders.pandapower.json_file import rows_of
 
 CASES = Path(__file__).parents[1] / "cases/stress"
 BOOK = CASES / "workbook-thousands/feeder.xlsx"
@@ -164,6 +165,7 @@ def test_decimal_commas_in_quotes_count_between_commas_too(tmp_path, first, seco
         ("a.toml", "a = " + "[" * 200 + "]" * 200, "nested too deeply"),
         ("a.toml", FEEDER + "[[lines]]\nswitch = 0x" + "f" * 9000, "far too long"),
         ("a.toml", 'name = """' + "\n" * 20_000 + '"""\nbad = 1', "bad: unknown key"),
+        ("a.toml", FEEDER + f"[[lines]]\nphases = {[1] + [0] * 20_000}", "20,001 conductors"),
         ("a.xyz", "\n" * 100_000 + "?", "A feeder can be"),
         (
             "lines.csv",
@@ -171,10 +173,15 @@ def test_decimal_commas_in_quotes_count_between_commas_too(tmp_path, first, seco
             "not a number",
         ),
     ],
-    ids=["key", "lists", "number", "text", "blank", "digits"],
+    ids=["key", "lists", "number", "text", "phases", "blank", "digits"],
 )
 def test_a_long_or_deep_value(tmp_path, name, content, message):
     assert message in refusal(tmp_path / name, content)
+
+
+def test_a_pandapower_table_whose_columns_share_no_rows():
+    with pytest.raises(InputError, match="not a table as pandapower writes one"):
+        rows_of({f"c{k}": {str(k): 1} for k in range(8000)})
 
 
 def test_checking_stops_at_the_faults_that_are_shown(tmp_path):
