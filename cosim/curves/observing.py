@@ -84,7 +84,11 @@ class _Watched(Simulation):
                 looks.append(
                     Look(
                         tick,
-                        replace(state, source_pu=float(solver.progress["source_pu"][0])),
+                        replace(
+                            state,
+                            source_pu=float(solver.progress["source_pu"][0]),
+                            source_shares=tuple(solver.sources.shares.tolist()),
+                        ),
                         solver.ports.power_kva.copy(),
                         float(np.mean((meters[closed].read() - aim.target_pu) ** 2)),
                         engine.core.q_kvar[inverters],

@@ -70,7 +70,7 @@ def expand_includes(document: Document, folder: Path) -> tuple[list[str], list[P
 def _expand_settings(document: Document, i: int, group: dict[str, Any], path: Path) -> list[str]:
     """The group's own keys win."""
     code = GRID_CODES.get(str(group.get("grid_code")).strip().lower())
-    keys, notes = read_settings(path, code, "rule" in group)
+    keys, notes = read_settings(path, code, "rule" in group, "kwh" in group)
     if group.keys() & {"kva", "penetration"} or "pvsystem" in str(group.get("buses")).lower():
         keys = {key: value for key, value in keys.items() if key not in ("kva", "kw")}
     for key in keys.keys() - group.keys():
