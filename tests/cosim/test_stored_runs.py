@@ -18,6 +18,8 @@ def test_a_stored_run_opens_and_repeats(folder, tmp_path):
     stored, again = cosim.load_result(folder), run(folder / "scenario.toml")
     xr.testing.assert_allclose(stored.trace, again.trace, rtol=1e-6, atol=1e-6)
     pd.testing.assert_frame_equal(stored.events, again.events, check_dtype=False)
-    assert_same_values(stored.summary, again.summary)
     assert cosim.compare([stored, again], tmp_path / "page.html").loc["verdict"].nunique() == 1
+    if stored.summary["unbalance_max_percent"] < 1e-9:  # rounding alone chose its place
+        del stored.summary["unbalance_max_bus"], stored.summary["unbalance_max_time_s"]
+    assert_same_values(stored.summary, again.summary)
     assert list(cosim.flow(folder / "feeder.toml").index) == list(stored.trace["node"].values)
