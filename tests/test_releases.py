@@ -118,7 +118,9 @@ def test_a_releases_spans_are_run_again(stored):
 @pytest.mark.parametrize("release", ["bee8275", "8998e1b"])
 def test_force_clears_a_releases_folders_of_all_but_the_users_files(stored):
     for folder in (path.name for path in stored.iterdir() if path.is_dir()):
-        Path(folder, "profile-2024.csv").write_text("mine")
+        mine = [*(x / "my_notes.csv" for x in Path(folder).glob("runs/*"))]
+        for path in (*mine, Path(folder, "profile-2024.csv")):
+            path.write_text("mine")
         cosim.run(
             {"feeder": {"source": "ieee13"}, "run": {"duration": 0}},
             folder,
@@ -128,7 +130,8 @@ def test_force_clears_a_releases_folders_of_all_but_the_users_files(stored):
         left = {path.name for path in Path(folder).iterdir()}
         ours = {"summary.json", "scenario.toml", "trace.nc", ".cosim-files.jsonl"}
         ours |= {f"{x}.csv" for x in ("events", "actions", "inverters", "devices", "branches")}
-        assert left == {*ours, "profile-2024.csv"}
+        assert left == {*ours, "profile-2024.csv", *["runs"] * bool(mine)}
+        assert sorted(Path(folder).glob("runs/*/*")) == sorted(mine)
 
 
 def test_this_release_has_a_version_of_its_own():

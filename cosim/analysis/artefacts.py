@@ -25,6 +25,7 @@ FromRest = Callable[[float], RunData]
 _START_S, _START_SOLVES = 600.0, 10
 """What comes later than both of these is not put down to the start."""
 _NOTABLE_PU = 0.002
+_UNJUDGED = ", so no limit is judged there, nor any on the run's tap operations or curtailment"
 _OTHER_LIMITS = {
     "loading": "the overload",
     "unbalance": "the unbalance",
@@ -55,13 +56,16 @@ def _no_rest(setup: Setup, summary: Summary, events: pd.DataFrame) -> Iterator[F
         if setup.scenario.grid.update == "rest":
             when = f"at {count:,} solves from" if count > 1 else "at"
             when, outcome = f"{when} {style.moment(first_s)}", "Those solves are not a steady state"
-            outcome += ", so no voltage or loading is judged there" * (detail == RESTLESS)
+            outcome += _UNJUDGED * (detail == RESTLESS)
             outcome += '; grid.update = "periodic" with a short period shows what happens'
         else:
             when, outcome = "at the start", "The run shows what follows from there"
             outcome = "The run starts cold instead" if detail == RESTLESS else outcome
         sentence = f"There is no rest for {some(names, 3)} {when}: {detail}. {outcome}."
-        yield Finding("no_rest", WARNING, names[0], first_s, len(names), "", sentence)
+        is_all = detail == RESTLESS and summary["solves"] and summary["voltage_min_pu"] is None
+        yield Finding(
+            "no_rest", FAIL if is_all else WARNING, names[0], first_s, len(names), "", sentence
+        )
         is_named = any(each["kind"] == "hunting" for each in summary["findings"])
         if setup.scenario.grid.update == "rest" and detail == HUNTS and not is_named:
             sentence = f"The control of {some(names, 3)} hunts, with moves that cancel in a period."

@@ -95,5 +95,5 @@ def _sums(setup: Setup) -> list[tuple[np.ndarray, Floats | float]]:
         (profiles.sun[first:], np.array([unit.kw for unit in setup.units[first:]])),
         (np.array(channels, dtype=np.int64), np.array(kw)),
         (profiles.load_p, profiles.load_kva.real * setup.initial.feeder.load_scales),
-        (np.array([profiles.source, *profiles.sources]), 1.0),
+        *((np.array([channel]), 1.0) for channel in (profiles.source, *profiles.sources)),
     ]

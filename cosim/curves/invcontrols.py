@@ -1,5 +1,6 @@
 """The designed inverters as a script of InvControls, to follow the user's own OpenDSS model."""
 
+import re
 from collections import defaultdict
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from functools import cached_property
@@ -73,8 +74,12 @@ class InvControls:
             f"! only with the one of their design, {response_s:g} s.",
             *(f"edit {quoted(_of('invcontrol', name))} enabled=no" for name in self.retired),
         ]
+        # The model may hold an earlier export, and OpenDSS does not define a name twice.
+        names = (f"{x.name} {x.pv and x.pv.controller}" for x in setup.feeder.loads)
+        earlier = [int(k or 1) for k in re.findall(r"\.tuned(\d{0,6})_", " ".join(names))]
+        prefix = f"tuned{max(earlier) + 1}" if earlier else "tuned"
         for number, account in enumerate(accounts, 1):
-            lines += ["", *self._inverter(f"tuned_{number}", account)]
+            lines += ["", *self._inverter(f"{prefix}_{number}", account)]
         self.text = "\n".join([*lines, "", "set maxcontroliter=10000 maxiterations=1000", ""])
 
     @cached_property
@@ -91,7 +96,7 @@ class InvControls:
         unit, units, system = account.unit, account.units, account.unit.entry.replaces
         account.take("kva", "kw", "rated_power", "connection", "three_phase")
         old = quoted(_of("pvsystem", system.name)) if system else ""
-        if system and system.pv and _stays(unit):  # with its panels and its shapes
+        if system and system.pv and _stays(account):  # with its panels and its shapes
             own = {_of("pvsystem", system.name): units}
             kva, base_kw = len(units) * unit.kva, system.pv.rated_kw or system.pv.kva
             yield from [f"edit {old} {_CONSTANT_POWER}"] * (not follows_model(account.group))
@@ -106,8 +111,9 @@ class InvControls:
                     f"new {element} bus1={quoted(phase.port.name)} phases=1 kv={kv:.9g} "
                     f"{_source(account, base_kw)} %cutin=0 %cutout=0 {_CONSTANT_POWER}"
                 )
-            if system and unit.nameplate.has_panels:
-                account.left["connection"] = "new systems replace the old, without its panels"
+            if system and not unit.battery:
+                key = "connection" if unit.nameplate.has_panels else "kw"
+                account.left[key] = "new systems replace the old, without its panels and shapes"
         self.elements |= own
         yield from (f"edit {quoted(each)} {_ratings(account, kva, base_kw)}" for each in own)
         mode = yield from self._curves(name, account)
@@ -163,11 +169,14 @@ def _of(kind: str, name: str) -> str:
     return f"{kind}.{name.removeprefix(f'{kind}.')}"
 
 
-def _stays(unit: Unit) -> bool:
+def _stays(account: Account) -> bool:
     """Whether the system that it takes over is still that system."""
-    system = unit.entry.replaces
+    unit, group, system = account.unit, account.group, account.unit.entry.replaces
+    is_metered = (
+        group.profile and group.profile.in_kw and (group.kw, group.penetration) == (None, None)
+    )
     is_rewired = system is None or system.ports != unit.entry.ports
-    return unit.nameplate.has_panels and not (is_rewired or unit.battery)
+    return bool(unit.nameplate.has_panels or is_metered) and not (is_rewired or unit.battery)
 
 
 def _limits(unit: Unit) -> tuple[float, float]:

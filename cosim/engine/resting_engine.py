@@ -38,6 +38,7 @@ class RestingEngine(Engine):
         stage, before = self.stage, [device.tap for device in self.devices]
         unrest = self._protect(self._settle(self.period))
         self.core.pace[["is_guess", "is_counted"]] = has_given_up(unrest), 0
+        self.recorder.journal.has_guesses |= has_given_up(unrest)
         self.recorder.log(self.now, [each for each in unrest if each.detail != WOULD_TRIP])
         # Only where a device ends up counts. The event handler takes it there, as in any run.
         moves = [round(now.tap - tap) for now, tap in zip(self.devices, before, strict=True)]

@@ -79,7 +79,7 @@ def take_in(flows: Flows, solver: kernels.Solver, tick: int, is_new: bool, is_gu
         peaks[k] = max(peaks[k], loadings[k])
     worst = np.int64(highest).view(np.float64)
     totals.above = worst > totals.limit
-    if worst > totals.worst:
+    if worst > totals.worst and not is_guess:
         totals.worst, totals.worst_tick = worst, tick
         for k in range(len(loadings)):
             flows.at_worst[k] = loadings[k]
@@ -148,7 +148,7 @@ class FlowRecord:
     def worst_loading(self) -> tuple[int, dict[str, float]] | None:
         """The tick of the highest loading, and that of each rated branch then."""
         totals = self.flows.totals[0]
-        if not (self._rated and totals["solves"]):
+        if not (self._rated and totals["worst"] >= 0):
             return None
         return int(totals["worst_tick"]), self._by_name(self.flows.at_worst)
 
@@ -169,7 +169,7 @@ class FlowRecord:
         totals = dict(zip(_TOTALS.names or (), flows.totals[0].tolist(), strict=True))
         keys = ("percent", "branch", "time_s", "rating_is_default")
         worst: tuple[Any, ...] = (None,) * len(keys)
-        if self._rated and totals["solves"]:
+        if self._rated and totals["worst"] >= 0:
             branch = self._rated[flows.at_worst.argmax()]
             time_s = to_seconds(totals["worst_tick"])
             worst = (math.sqrt(totals["worst"]), branch.name, time_s, branch.has_default_rating)
@@ -197,7 +197,7 @@ class FlowRecord:
         """What branches.csv holds, with the highest loading first."""
         flows = self._so_far()
         table = branch_table(self._rated).assign(
-            loading_max_percent=np.sqrt(flows.peaks) if flows.totals["solves"][0] else math.nan,
+            loading_max_percent=np.sqrt(flows.peaks) if flows.totals["worst"][0] >= 0 else math.nan,
             loading_max_time_s=flows.peak_ticks / TICKS_PER_SECOND,
             time_above_limit_s=flows.ticks_above / TICKS_PER_SECOND,
         )

@@ -73,6 +73,8 @@ class Drive:
             )
             partners = {k: k for k in found}
         reactive = self._read(profile, "kvar", kvar_table, list(partners.values()))
+        for k, q in partners.items():
+            _check_alike(profile, table, self._columns[found[k][0]], self._columns[reactive[q][0]])
         if idle := [f.system or f.names[0] for f in followers if not f.kw]:
             if profile.in_kw and role != "load":
                 raise InputError(
@@ -81,14 +83,19 @@ class Drive:
             if not profile.in_kw and (
                 role != "load" or profile.match or len(idle) == len(followers)
             ):
-                note(f"there is no kW for it to multiply at {some(idle)}; give some, or set in_kw")
+                remedy = "give some" + ", or set in_kw" * (
+                    role == "load" or bool(followers[0].system)
+                )
+                note(f"there is no kW for it to multiply at {some(idle)}; {remedy}")
 
         channels, weights, nominal = (
             Channels([], {}),
             dict.fromkeys(found, 0.0),
             dict.fromkeys(found, 0.0),
         )
-        parts = zip(followers, columns, shares(profile, followers, columns), strict=True)
+        parts = list(zip(followers, columns, shares(profile, followers, columns), strict=True))
+        if profile.shared is None and (split := [table.name(k) for _, k, x in parts if x < 1]):
+            note(f"the power of {some(split)} is shared among all that match it; see `shared`")
         for i, (follower, k, share) in enumerate(parts):
             series, scale = found[k]
             base = (follower.kw or 1) if profile.in_kw else 1
@@ -107,7 +114,7 @@ class Drive:
             self.understood.append(
                 understand(key, profile, table, role, len(followers), active, kvar)
             )
-            for doubt in doubts(profile, table, role, active):
+            for doubt in doubts(profile, table, role, active, kvar):
                 note(doubt)
         return channels
 
@@ -248,6 +255,20 @@ class Drive:
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+
+def _check_alike(profile: Profile, table: Source, active: Column, reactive: Column) -> None:
+    """One `scale` serves both, and a column without a unit is taken as kW or kvar."""
+    units = active.written_unit or "kW", reactive.written_unit or "kW"
+    if (
+        not profile.unit
+        and units[0] != units[1]
+        and (profile.scale != 1 or not reactive.written_unit)
+    ):
+        raise InputError(
+            f"{table.path}: {reactive.name} may not be in the unit that matches {active.name}; "
+            "give each its unit in the header and leave out scale, or set `unit`"
+        )
 
 
 def plain_scale(profile: Profile) -> float:

@@ -19,7 +19,7 @@ _FULL_SUN = 1000.0  # W/m²
 _OTHER_UNIT = re.compile(r"(?i:\b[km]?wh\b)|[,;\t:] ?M?W\s*([,;\t]|$)", re.MULTILINE)
 _NOT_KW = re.compile(r"energ|usage|consum|verbrauch|volume|wh\b|kva", re.IGNORECASE)
 _REGISTER = re.compile(r"cumul|register|lifetime|counter|odometer|running", re.IGNORECASE)
-
+_DIP = 0.02  # of the largest rise
 _OF_THE_DAY = re.compile(r"today|so far|to date", re.IGNORECASE)
 
 
@@ -106,34 +106,61 @@ def _of_weather(
     return Conversion(factor, unit=readings.unit)
 
 
-def refuse_running_total(source: Source, readings: Readings, times: Floats, values: Floats) -> None:
+def refuse_running_total(
+    source: Source, readings: Readings, times: Floats, values: Floats, note: Callable[[str], None]
+) -> None:
     """A register rises, and may start again each day. It must not pass for intervals' energy."""
+    values = _direction(values) * values
     rises = np.diff(values)
     if not len(rises) or not rises.any():
         return
-    ups, falls, days = (rises > 0).sum(), (rises < 0).sum(), np.ptp(times) / DAY_S
+    ups, days = (rises > 0).sum(), np.ptp(times) / DAY_S
+    dips = (rises < 0) & (rises > -_DIP * rises.max())  # as when a meter corrects itself
+    falls = (rises < 0).sum() - dips.sum() * (10 * dips.sum() <= ups)
     is_rising = not falls and (ups >= 12 or (len(rises) > 1 and values[0] > 10 * rises.max()))
+    only_resets = falls <= _resets(values).sum() <= days + 1
     is_daily = (days > 0.8 and ups >= 4 * max(falls, 1)) or _OF_THE_DAY.search(readings.heading)
-    is_daily = is_daily and falls <= _resets(values).sum() <= days + 1
-    if is_rising or is_daily or _REGISTER.search(readings.heading):
+    if is_rising or (is_daily and only_resets) or _REGISTER.search(readings.heading):
         raise InputError(
             f"{source.path}: {readings.name} looks like a running total; set cumulative = true "
             "if it is, or cumulative = false if each value is the energy of one interval"
         )
+    if only_resets and ups > falls > 0 and days > 0.8:
+        note(f"{readings.name} only rises within each day; if it is a total, set cumulative = true")
+
+
+def _direction(totals: Floats) -> int:
+    """A register may count downwards, as for generation or for leading kvar."""
+    return -1 if np.nanmax(totals) <= 0 else 1
 
 
 def _resets(totals: Floats) -> np.ndarray:
     """Which steps fall to what one or two of them could have counted from 0."""
     rises = np.diff(totals)
     is_low = totals[1:] <= np.minimum(2 * rises.max(initial=0), totals[:-1] / 2)
-    return np.asarray((rises < 0) & is_low)
+    return np.asarray((rises < 0) & is_low & (totals[1:] >= 0))
+
+
+def _strays(totals: Floats) -> np.ndarray:
+    """Readings that seem resets, but after which the total leaps back to where it was."""
+    rises, found = np.diff(totals), np.zeros(len(totals), dtype=bool)
+    found[1:-1] = (
+        (totals[1:-1] <= totals[:-2] / 2) & (totals[:-2] > 0) & (totals[2:] >= totals[:-2])
+    )
+    found[1:-1] &= rises[1:] > 2 * rises[~found[:-1]].max(initial=0)
+    return found
 
 
 def rates(times: Floats, totals: Floats, note: Callable[[str], None]) -> Floats:
     """Energy per hour from each time to the next. NaN where a total falls, and is not reset."""
-    known = np.flatnonzero(~np.isnan(totals))
-    totals, hours = totals[known], np.diff(times[known]) / 3600
-    found, is_reset = np.diff(totals) / hours, _resets(totals)
+    sign, known = _direction(totals), np.flatnonzero(~np.isnan(totals))
+    if (is_stray := _strays(sign * totals[known])).any():
+        note(f"its total drops and comes back at {counted(int(is_stray.sum()), 'row')}, left out")
+    known = known[~is_stray]
+    totals, hours = sign * totals[known], np.diff(times[known]) / 3600
+    # Where rows are missing beside a reset, nothing tells what was counted before it.
+    is_whole = (np.diff(known) == 1) & (hours < 1.5 * np.median(hours) if len(hours) else True)
+    found, is_reset = np.diff(totals) / hours, _resets(totals) & is_whole
     found[found < 0] = np.nan
     if is_reset.any() and not np.isnan(found).all():
         # A reading of 0 does not tell what was counted just before the reset.
@@ -146,4 +173,4 @@ def rates(times: Floats, totals: Floats, note: Callable[[str], None]) -> Floats:
         )
     spread = np.full(len(times) - 1, np.nan)
     spread[known[0] : known[-1]] = np.repeat(found, np.diff(known))
-    return spread
+    return sign * spread

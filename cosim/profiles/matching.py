@@ -57,10 +57,10 @@ def match_columns(
         chosen = [next((named[n] for n in f.names if n in named), -1) for f in followers]
         if lacking := [f.names[0] for f, k in zip(followers, chosen, strict=True) if k < 0]:
             raise InputError(f"{table.path}: has no column for {some(lacking)}; add one for each")
-    elif profile.match == "order":
-        chosen = _in_order(table, columns, followers, note)
     else:
+        columns = [k for k in columns if not _is_reactive(table, k)] or columns
         chosen = [columns[i % len(columns)] for i in range(len(followers))]
+        chosen = _in_order(table, columns, followers, note) if profile.match == "order" else chosen
     partners = {k: partners[k] for k in chosen if takes_kvar and k in partners}
     if spare := sorted(stems.keys() - {*chosen, *partners.values()}):
         note(f"these columns are not used: {some(map(table.name, spare))}")

@@ -38,6 +38,8 @@ class Column(NamedTuple):
     interval_s: float
     clock_s: float | None
     """What the file's own clock shows at the start of the run, if it has a clock."""
+    written_unit: str | None
+    """As the file gives it. A reactive one goes by the name of its active twin."""
 
 
 class _Axis(NamedTuple):
@@ -75,6 +77,8 @@ class Timeline:
             readings = readings._replace(unit=split_unit(heading)[1], heading=heading)
             if profile.unit not in (None, "none"):  # which is that of the active power
                 profile = profile.model_copy(update={"unit": readings.unit})
+            if not (readings.unit or "").endswith("h"):  # kvar beside a register of kWh
+                profile = profile.model_copy(update={"cumulative": None})
         for text in table.notes:
             self._note(text)
         axis = self._axis(readings.stamps)
@@ -93,7 +97,7 @@ class Timeline:
                 raise InputError(f"{table.path}: {readings.name} falls, so it is no running total")
         elif is_energy:
             if profile.cumulative is None:
-                refuse_running_total(table, readings, axis.times[known], values[known])
+                refuse_running_total(table, readings, axis.times[known], values[known], self._note)
             self._check_even(readings, axis, known)
             factor, marks = factor * 3600 / step_s, marks or self._guess_marks(axis)
             self._note(
@@ -136,6 +140,7 @@ class Timeline:
             kind if marks else "instant",
             step_s,
             None if table.is_in_seconds else clock_s,
+            readings.unit,
         )
 
     def _axis(self, stamps: Stamps) -> _Axis:

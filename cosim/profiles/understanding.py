@@ -95,7 +95,8 @@ def _weights(column: Column) -> Floats:
     series, step_s = column.series, column.interval_s
     steps, is_held = np.diff(series.times_s), series.between == LAST
     beyond = step_s if (is_held or column.kind != "instant") and not series.repeats else 0.0
-    if steps.sum() and abs(math.remainder(steps.sum() + beyond + step_s, DAY_S)) < 0.01 * step_s:
+    is_open = steps.sum() and not series.repeats and (column.kind == "total" or not beyond)
+    if is_open and abs(math.remainder(steps.sum() + beyond + step_s, DAY_S)) < 0.01 * step_s:
         beyond += step_s * (step_s < DAY_S)  # rows from 00:00 to 23:00 stand for a whole day
     if is_held:
         return np.append(steps, beyond)
@@ -130,7 +131,9 @@ def _at(series: Series, times: Floats) -> Floats:
     return series.values[(np.searchsorted(series.times_s, times, "right") - 1).clip(0)]
 
 
-def doubts(profile: Profile, table: Source, role: str, uses: Sequence[Use]) -> Iterator[str]:
+def doubts(
+    profile: Profile, table: Source, role: str, uses: Sequence[Use], kvar: Sequence[Use]
+) -> Iterator[str]:
     """Each column is held against its own followers, so that one odd meter among many is named."""
     if role == "source":
         return
@@ -141,13 +144,13 @@ def doubts(profile: Profile, table: Source, role: str, uses: Sequence[Use]) -> I
         )
     ratios = {
         use.column.name: abs(use.kw_per_value / use.nominal_kw * use.column.series.values).max()
-        for use in uses
+        for use in (*kvar, *uses)
         if profile.in_kw and use.nominal_kw
     }
     remedy = "the nominal power of what it drives; check `unit`, `cumulative` and `shared`"
     if high := [name for name, ratio in ratios.items() if ratio > _MOST[role]]:
         yield f"the peak of {some(high)} is up to {max(ratios.values()):,.4g} times {remedy}"
-    if low := [name for name, ratio in ratios.items() if 0 < ratio < _LEAST]:
+    if low := [x.column.name for x in uses if 0 < ratios.get(x.column.name, 0) < _LEAST]:
         yield f"the peak of {some(low)} is below {_LEAST:.0%} of {remedy}"
     is_sun = role == "sun" and not table.is_weather
     if lit := [use.column.name for use in uses if is_sun and _shines_at_night(use.column)]:

@@ -11,13 +11,14 @@ STUDY = "study"
 """A sweep, a search for hosting capacity or a tuning: only its keys tell which."""
 
 _RUN = r"summary\.json|scenario\.toml|trace\.nc|events\.csv|actions\.csv|report\.html"
+_TABLES = r"(inverters|devices|branches)\.csv"
 _PROFILE = r"profile-\d+\.(csv|xlsx|xlsm|parquet)"
 _BY_TABLE = {
     "runs.csv": r"runs\.csv|report\.html",
     "hosting.csv": r"hosting\.csv|placements\.csv|report\.html",
     "comparison.csv": r"comparison\.csv|report\.html",
     "curves.csv": r"curves\.csv|scenario\.toml|invcontrols\.dss"
-    r"|settings/(single-phase|inverter-[^/]+)\.csv",
+    r"|settings/(single-phase|inverter-[a-z0-9._-]+(~\d+)?)\.csv",
 }
 
 
@@ -36,7 +37,7 @@ def _of_a_run(folder: Path) -> Iterator[str]:
         summary = json.loads((folder / "summary.json").read_bytes())
         if "input_hashes" in summary:
             yield from (_RUN, *_copies(folder))
-            yield from [r"(inverters|devices|branches)\.csv"] * ("passed" in summary)
+            yield from [_TABLES] * ("passed" in summary)
             yield from [r"links\.csv"] * ("messages_sent" in summary)
 
 
@@ -45,7 +46,7 @@ def _of_a_study(folder: Path) -> Iterator[str]:
         return
     yield r"finished\.jsonl"
     if ledger.read_bytes().count(b"\n") > 1:  # with nothing finished, it wrote nothing else
-        yield rf"runs/[0-9a-f]{{16}}/({_RUN}|{_PROFILE}|feeder\.toml|\w+s\.csv)"
+        yield rf"runs/[0-9a-f]{{16}}/({_RUN}|{_TABLES}|{_PROFILE}|links\.csv|feeder\.toml)"
         yield from (files for table, files in _BY_TABLE.items() if (folder / table).is_file())
         yield from _copies(folder) if (folder / "curves.csv").is_file() else ()
 

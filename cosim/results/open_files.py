@@ -7,6 +7,9 @@ from weakref import WeakSet
 
 from feeders.errors import InputError
 
+LIST = ".cosim-files.jsonl"
+"""Of what commands wrote in a folder. Its first line changes whenever one claims the folder."""
+
 
 class FileInUse:
     def __init__(self, path: Path, is_growing: bool = False) -> None:
@@ -24,9 +27,11 @@ class FileInUse:
             )
         return self._path
 
-    def _stamp_now(self) -> tuple[int, ...]:
-        status = self._path.stat()
-        return (status.st_ino,) if self._is_growing else (status.st_size, status.st_mtime_ns)
+    def _stamp_now(self) -> object:
+        if self._is_growing and (listing := self._path.with_name(LIST)).exists():
+            with listing.open("rb") as file:
+                return file.readline()
+        return (status := self._path.stat()).st_size, status.st_mtime_ns
 
     def __reduce__(self) -> tuple[type, tuple[Path, bool]]:
         return FileInUse, (self.path, self._is_growing)

@@ -6,18 +6,21 @@ A file is a command's own only while it is on that list and unchanged. Any other
 import hashlib
 import json
 import os
+import secrets
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path, PurePath
 
 from cosim.errors import RunError, warn
 from cosim.results import open_files
 from cosim.results.first_folders import RELEASE, STUDY, files_of_first_releases
+from cosim.results.open_files import LIST
 from feeders.errors import InputError, some
 
 FORMAT = 1
-LIST = ".cosim-files.jsonl"
+_PARTIAL = ".cosim.partial"
 _STREAMED, _INHERITED = "streamed", "inherited"
 """In place of a digest: a file that grew while it was written, and one from before the list."""
 _MARKS = ("summary.json", "finished.jsonl", "spans.json", "claims.json")
@@ -52,13 +55,14 @@ class OutputFolder:
         An earlier result goes as a whole if it is this command's, or is in its way. Where the
         command goes on with its work, the `resumed` files stay and the rest are made anew.
         """
+        wanted = set(names)
         there = [name for name in self._owners if (self.path / name).is_file()]
         rivals = _EXCLUSIVE if self._command in _EXCLUSIVE else {self._command}
-        rivals = rivals | {self._owners[name] for name in {*there} & {*names}}
+        rivals = rivals | {self._owners[name] for name in wanted.intersection(there)}
         mine = self._kin if resumed else set()
         old = [name for name in there if self._owners[name] in rivals]
         kept = {name for name in old if resumed and self._owners[name] in mine and resumed(name)}
-        ours = [name for name in old if name not in kept and self._is_unchanged(name)]
+        ours = [name for name in old if name not in kept and self.is_unchanged(name)]
         self._check([name for name in names if name not in kept], set(ours))
         if not self.force and (lost := [x for x in ours if self._owners[x] not in mine]):
             raise InputError(f"{self.path}: already holds {some(lost)}; {_FORCE}")
@@ -70,7 +74,7 @@ class OutputFolder:
             self._set_aside([name for name in ours if _INHERITED in self._digests[name]])
         self.remove(sorted(ours, key=lambda name: name not in _MARKS))
         if left := [
-            x for x in old if x not in kept and x not in names and (self.path / x).exists()
+            x for x in old if x not in kept and x not in wanted and (self.path / x).exists()
         ]:
             warn([f"{self.path}: kept {some(left)} of the earlier result, as edited or as input"])
         self._owners = {
@@ -79,10 +83,18 @@ class OutputFolder:
         self._save_list()
 
     def write(self, name: str, content: Content) -> None:
-        self._check([name], {name} if self._is_unchanged(name) else set())
-        (self.path / name).parent.mkdir(parents=True, exist_ok=True)
-        with _replacing(self.path / name, self.path / ".cosim.partial", content) as partial:
-            self._note(name, _digest(partial))
+        path, is_unchanged = self.path / name, self.is_unchanged(name)
+        if self.holds(name) and not is_unchanged:  # edited while this command is at work
+            free = (path.with_stem(f"{path.stem}-edited-{k}") for k in count(1))
+            aside = path.replace(next(each for each in free if not each.exists()))
+            warn([f"{path} was edited meanwhile, and is kept as {aside.name}"])
+        self._check([name], {name} if is_unchanged else set())
+        partial = PurePath(name).with_name(_PARTIAL).as_posix()
+        if partial not in self._owners and partial != _PARTIAL:  # a kill would leave it there
+            self._note(partial, _STREAMED)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with _replacing(path, self.path / partial, content):
+            self._note(name, _digest(self.path / partial))
 
     def streamed(self, name: str) -> Path:
         """The path of a claimed file that the caller writes bit by bit."""
@@ -109,7 +121,7 @@ class OutputFolder:
                 )
             raise InputError(f"{self.path}: already holds {some(theirs)}; {_FORCE}")
 
-    def _is_unchanged(self, name: str) -> bool:
+    def is_unchanged(self, name: str) -> bool:
         if name not in self._owners or not (self.path / name).is_file():
             return False
         digests = self._digests[name]
@@ -136,8 +148,8 @@ class OutputFolder:
 
     def _save_list(self) -> None:
         lines = [self._line(x, digest) for x in self._owners for digest in sorted(self._digests[x])]
-        content = [json.dumps({"format": FORMAT}) + "\n", *lines]
-        with _replacing(self.path / LIST, self.path / ".cosim.partial", content):
+        content = [json.dumps({"format": FORMAT, "claim": secrets.token_hex(8)}) + "\n", *lines]
+        with _replacing(self.path / LIST, self.path / _PARTIAL, content):
             pass
 
 
@@ -200,13 +212,13 @@ def _naming_failures(place: object) -> Iterator[None]:
 
 
 @contextmanager
-def _replacing(path: Path, partial: Path, content: Content) -> Iterator[Path]:
+def _replacing(path: Path, partial: Path, content: Content) -> Iterator[None]:
     """A reader sees the old file or the new one, never a part."""
     parts = [content] if isinstance(content, str | bytes) else content
     try:
         with partial.open("wb") as file:
             file.writelines(x.encode() if isinstance(x, str) else x for x in parts)
-        yield partial
+        yield
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

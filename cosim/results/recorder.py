@@ -80,10 +80,12 @@ class Journal:
     """One for the start, for each switching, and for each change of load while some is dead."""
     snapshots: list[Snapshot] = field(default_factory=list)
     judge: Judge = field(default_factory=Judge)
+    has_guesses: bool = False
+    """Whether the search for rest has given up at some solve."""
 
     def copy(self) -> "Journal":
         own = deepcopy(self.operations), self.log[:], self.supplies[:], self.snapshots[:]
-        return Journal(self.stage, *own, deepcopy(self.judge))
+        return Journal(self.stage, *own, deepcopy(self.judge), self.has_guesses)
 
 
 class Recorder:
@@ -302,13 +304,14 @@ class Recorder:
         if summary["verdict"] == "failed":
             sentence = f"The run stopped early: {summary['reason']}."
             yield Finding("failure", FAIL, "", end_s, None, "", sentence)
-        if not summary["solves"]:
+        if summary["voltage_min_pu"] is None:  # there was no solve, or none but guesses
             return
         yield from limit_findings.lost_load(setup, journal.supplies, to_ticks(end_s), times)
         yield from self.flows.findings(times)
         yield from limit_findings.voltage_findings(setup, tally.excursions, summary)
-        yield from limit_findings.tap_findings(setup, tables["devices"])
-        yield from limit_findings.curtailment_findings(setup, tables["inverters"])
+        if not journal.has_guesses:  # which have added to these sums
+            yield from limit_findings.tap_findings(setup, tables["devices"])
+            yield from limit_findings.curtailment_findings(setup, tables["inverters"])
         yield from limit_findings.unchecked_limits(setup, tally.excursions, summary)
         yield from control_findings.hunting_findings(cycles, times)
         yield from control_findings.trip_findings(setup, tables["inverters"], events, summary)

@@ -9,6 +9,7 @@ from cosim.verdict.windows import FOLLOWING
 from feeders.errors import some
 
 _FAULTS = {
+    "no_rest": "no rest was found, so nothing could be judged",
     "failure": "the run stopped early",
     "lost_load": "load lost its supply",
     "loading": "equipment is overloaded",
@@ -87,7 +88,7 @@ def _cause(summary: dict[str, Any]) -> str:
 
 
 def details(summary: dict[str, Any]) -> list[str]:
-    if not summary["solves"]:
+    if summary["voltage_min_pu"] is None:
         return []
     times = TimeStyle.of(summary)
     low, high = (

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cosim.errors import warn
 from cosim.results.first_folders import RELEASE
-from cosim.results.folder import SPAN_PLAN, claim_for_run, is_span_file
+from cosim.results.folder import SPAN_PLAN, claim_for_run
 from cosim.results.output_folder import OutputFolder
 from cosim.setup.resolved import Setup
 from cosim.spans.cuts import Cuts
@@ -52,8 +52,8 @@ class SpanFiles:
         return self._folder.path / f"span-{number:04}.bin"
 
     def _saved(self) -> list[str]:
-        found = self._folder.path.glob("span-*") if self._folder else ()
-        return [file.name for file in found if is_span_file(file.name)]
+        assert self._folder
+        return list(filter(self._folder.holds, (x.name for x in self._folder.path.glob("span-*"))))
 
     def save(self, number: int, parcel: bytes) -> None:
         if self._folder is None:
@@ -62,7 +62,7 @@ class SpanFiles:
             self._folder.write(self._path(number).name, [zlib.crc32(parcel).to_bytes(4), parcel])
 
     def has(self, number: int) -> bool:
-        return self._path(number).exists() if self._folder else number in self._held
+        return self._folder.holds(self._path(number).name) if self._folder else number in self._held
 
     def load(self, number: int) -> Span:
         if self._folder is None:

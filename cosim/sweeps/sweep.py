@@ -70,7 +70,7 @@ def sweep(
             rows = {
                 key: row
                 for key, row in ledger.rows.items()
-                if not traces or (folder.path / row.get("folder", "") / "summary.json").exists()
+                if not traces or folder.is_unchanged(f"{row.get('folder')}/summary.json")
             }
         missing = deque({c.key: _Run(c, traces) for c in plan.cases if c.key not in rows}.values())
         count = min(worker_count(jobs, client), len(missing))

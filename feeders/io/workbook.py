@@ -92,7 +92,7 @@ def _sheets(path: Path, raw: bytes, data_only: bool) -> dict[str, _Cells]:
                 sheet.reset_dimensions()  # some programs declare fewer rows than they write
                 cells = sheets[sheet.title] = {}
                 for line, row in enumerate(sheet.iter_rows(), 1):
-                    spend(4 + len(row))
+                    spend(10 + len(row))
                     for k, cell in enumerate(row):
                         if cell is not EMPTY_CELL:
                             cells[line, k] = _value(cell)

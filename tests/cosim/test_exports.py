@@ -1,6 +1,7 @@
 """What `tune` exports, in the programs that it is for."""
 
 import html
+import re
 import warnings
 from pathlib import Path
 
@@ -145,6 +146,26 @@ def test_a_system_that_is_taken_over(group, saved, tmp_path, quick_engine):
     designs.write(exported.texts, tmp_path)
     assert designs.script_error_pu(setup, tmp_path, our_rest(setup)) < 1e-4
     assert exported.agreement, said(exported)
+
+
+def exported_for(source, group):
+    setup = prepare(case(source, {"buses": "pvsystems", "kva": None, "kw": None} | group))
+    return exports.export(setup, exports.units_of(setup, range(len(setup.units))))
+
+
+def test_a_metered_system_keeps_its_panels_and_shapes(saved, quick_engine):
+    profile = {"values": [100, 200], "step": 60, "in_kw": True}
+    exported = exported_for(saved(MODEL.format(SYSTEMS), "m.dss"), {"profile": profile})
+    assert "new pvsystem" not in exported.texts[SCRIPT] and exported.agreement
+
+
+def test_a_model_that_holds_an_export_can_be_tuned_again(saved, quick_engine):
+    model = MODEL.format(SYSTEMS)
+    for response_time in (5, 10, 20):
+        path = saved(model, "m.dss")
+        model += "\n" + exported_for(path, {"response_time": response_time}).texts[SCRIPT]
+    names = re.findall(r"^new (\S+)", model, re.MULTILINE)
+    assert len(names) == len(set(names))
 
 
 def test_what_is_not_designed_is_named_and_does_not_upset_the_check(saved, quick_engine):

@@ -18,6 +18,7 @@ from typer.testing import CliRunner
 import cosim
 from cosim.cli import app
 from cosim.results import output_folder, trace
+from cosim.results.open_files import FileInUse
 from cosim.results.output_folder import LIST, owned
 from tests.support.runs import scenario
 
@@ -199,6 +200,33 @@ def test_a_second_sweep_is_refused_while_the_first_works(case):
     with owned("out", "sweep", False):
         refused = cli("sweep s.toml --seeds 2 --jobs 1 --out out")
     assert (refused.exit_code, contents()) == (2, {})
+
+
+def test_a_file_that_is_edited_during_a_run_is_kept_and_so_is_the_run(study):
+    simulation = cosim.Simulation("s.toml")
+    simulation.at(5, lambda _: Path("out/scenario.toml").write_text("mine"))
+    with pytest.warns(cosim.CosimWarning, match="edited meanwhile"):
+        simulation.run("out", report=False)
+    assert Path("out/scenario-edited-1.toml").read_text() == "mine"
+    assert cosim.load_result("out").summary["end_s"] == 60
+
+
+def test_a_sweep_does_not_take_another_run_for_one_of_its_own(study):
+    (folder,) = cosim.sweep("s.toml", out="out", traces=True, jobs=1)["folder"]
+    cosim.run("overvoltage", Path("out", folder), force=True, report=False)
+    cosim.sweep("s.toml", out="out", traces=True, jobs=1)
+    assert cosim.load_result(Path("out", folder)).summary["end_s"] == 60
+
+
+def test_an_unfinished_runs_trace_is_not_mistaken_for_the_next_ones(study):
+    file = FileInUse(Path("a/trace.nc"), is_growing=True)
+    with file.path.open("ab") as growing:
+        growing.write(b"more")
+    assert file.path.exists()
+    with owned("a", "export", True) as folder:
+        folder.claim([])
+    with pytest.raises(cosim.InputError, match="open it anew"):
+        file.path.exists()
 
 
 def test_a_list_cannot_name_a_file_outside_its_folder(study):

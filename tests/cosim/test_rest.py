@@ -418,7 +418,10 @@ def restless(saved, monkeypatch):
 
 def test_a_search_that_goes_in_circles_gives_up_and_its_guess_is_not_judged(restless, passes):
     events = [{"at": 2, "trip": "all"}]
-    result = run(restless | {"grid": {"update": "rest"}, "events": events})
+    restless["inverters"][0] |= {"kw": 100, "volt_watt": [[1.0, 1], [1.1, 0]], "rated_power": 0.02}
+    limits = {"curtailment_percent": 0}
+    result = run(restless | {"grid": {"update": "rest"}, "events": events, "limits": limits})
+    assert result.summary["curtailed_kwh"]
     assert result.trace["voltage"][:2].max("node").values == pytest.approx(1.06, abs=1e-3)
     assert len(passes) < 1000
     assert finding(result, "no_rest") and result.summary["passed"]
@@ -427,8 +430,10 @@ def test_a_search_that_goes_in_circles_gives_up_and_its_guess_is_not_judged(rest
 
 def test_a_run_of_nothing_but_guesses_has_no_extremes_and_a_report(restless, tmp_path):
     result = run(restless | {"grid": {"update": "rest"}}, tmp_path)
-    assert result.summary["voltage_max_pu"] is None
-    assert "no voltage or loading is judged" in (tmp_path / "report.html").read_text()
+    assert result.summary["voltage_max_pu"] is result.summary["loading_max_percent"] is None
+    assert [each["kind"] for each in result.summary["findings"]] == ["no_rest"]
+    assert not result.summary["passed"]
+    assert "no limit is judged" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.parametrize("engine", ENGINES)

@@ -116,3 +116,22 @@ def test_a_model_can_be_given_the_shares(saved):
         return GridModel(circuit, state, "ac").solve(np.zeros(0), np.zeros(0)).voltage_pu
 
     np.testing.assert_allclose(voltages(feeder(), 0.97, 1.03), voltages(feeder(1)), atol=1e-8)
+
+
+def test_hosting_sees_the_moment_at_which_sources_move_against_each_other(saved):
+    near, far = (" ".join(["1"] * 610 + [x] * 5 + ["1"] * 825) for x in ("1.03", "0.97"))
+    model = f"""new circuit.c basekv=12.47 pu=1
+        new loadshape.near npts=1440 minterval=1 mult=[{near}]
+        new loadshape.far npts=1440 minterval=1 mult=[{far}]
+        edit vsource.source daily=near
+        new vsource.tie bus1=far basekv=12.47 pu=1 daily=far
+        new line.l bus1=sourcebus bus2=b r1=2 x1=3 r0=2 x0=3 length=1 normamps=2000
+        new line.m bus1=b bus2=far r1=40 x1=60 r0=40 x0=60 length=1 normamps=2000
+        set voltagebases=[12.47]
+        calcv"""
+    plant = {"name": "candidate", "buses": ["b"], "kw": 100, "kva": 100, "rule": "none"}
+    feeder = {"source": saved(model, "m.dss"), "source_profile": {"shape": "daily"}}
+    case = {"feeder": feeder, "grid": {"period": 60}, "run": {"duration": 86_000}}
+    (kw,) = cosim.hosting(case | {"inverters": [plant]}, jobs=1)["kw"]
+    summary = run(case | {"inverters": [plant | {"kw": kw, "kva": kw}]}).summary
+    assert summary["voltage_max_pu"] == pytest.approx(1.05, abs=2e-4)

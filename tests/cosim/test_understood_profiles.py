@@ -28,8 +28,8 @@ def with_loads(name, text, **keys):
     return case(name, **{"feeder.load_profile": {"csv": text, "in_kw": True, **keys}})
 
 
-def hourly(values, header="kWh"):
-    stamps = pd.date_range("2024-06-21", periods=len(values), freq="h")
+def hourly(values, header="kWh", freq="h"):
+    stamps = pd.date_range("2024-06-21", periods=len(values), freq=freq)
     return f"stamp,{header}\n" + "".join(f"{t},{x}\n" for t, x in zip(stamps, values, strict=True))
 
 
@@ -135,6 +135,56 @@ def test_a_reset_loses_no_energy(totals, kw):
     with pytest.raises(cosim.InputError, match="running total"):
         sampled(profile, 2 * DAY, 3600)
     assert sampled(profile | {"cumulative": True}, 2 * DAY, 3600).values == approx(kw)
+
+
+DAILY = ([0] * 8 + list(range(4, 44, 4)) + [40] * 6) * 3
+HOURLY_KW = ([0] * 7 + [4] * 10 + [0] * 7) * 2
+
+
+@pytest.mark.parametrize(
+    ("row", "value", "sign"), [(0, 0, -1), (44, 39.99, 1), (36, 0, 1)], ids=["down", "dip", "stray"]
+)
+def test_a_daily_total_that_is_not_quite_clean(row, value, sign):
+    totals = [sign * x for x in (*DAILY[:row], value, *DAILY[row + 1 :])]
+    profile = {"csv": hourly(totals), "in_kw": True, "max_gap": 7200, "scale": sign}
+    with pytest.raises(cosim.InputError, match="running total"):
+        sampled(profile, 2 * DAY, 3600)
+    found = sampled(profile | {"cumulative": True}, 2 * DAY, 3600).values
+    assert found == approx(HOURLY_KW, abs=0.011)
+
+
+def test_a_total_with_few_readings_a_day_is_named():
+    found = sampled({"csv": hourly([10, 20, 30, 40] * 5, freq="6h"), "in_kw": True}, DAY, 3600)
+    assert "only rises within each day" in found.said
+
+
+def test_rows_that_are_missing_at_a_reset_are_a_gap():
+    totals = [*range(21), "", "", "", "", *range(1, 24), 0]
+    profile = {"csv": hourly(totals), "in_kw": True, "cumulative": True, "max_gap": DAY}
+    assert sampled(profile, 2 * DAY, 3600).values == approx([1] * 48)
+
+
+def test_a_day_that_lacks_its_last_hour_is_not_filled_up():
+    (read,) = with_loads("load-kvar-profile", hourly([*SUN[:22], 9]), cumulative=False)["profiles"]
+    assert read["span_s"] == 23 * 3600
+    assert read["kwh_per_day"] * 23 / 24 == approx(sum(SUN[:22]) + 9)
+
+
+@pytest.mark.parametrize(
+    ("header", "keys"), [("P (W),Q (kvar)", {"scale": 0.001}), ("P (Wh),Q", {})]
+)
+def test_kvar_in_another_unit_than_its_kw_is_not_guessed(header, keys):
+    p, q = header.split(",")
+    text = f"time,{header}\n12:00,400000,300\n13:00,400000,300\n"
+    with pytest.raises(cosim.InputError, match="may not be in the unit"):
+        with_loads("load-kvar-profile", text, column=p, kvar_column=q, **keys)
+
+
+def test_kvar_is_no_loads_kw_and_too_much_of_it_is_named():
+    text = "time,Q1 (kvar),P1 (kW)\n12:00,9000,400\n13:00,9000,400\n"
+    assert with_loads("load-kvar-profile", text, match="order")["profiles"][0]["peak_kw"] == 400
+    summary = with_loads("load-kvar-profile", text, column="P1 (kW)", kvar_column="Q1 (kvar)")
+    assert any("the peak of Q1 (kvar)" in each for each in summary["warnings"])
 
 
 def test_a_day_of_interval_energy_is_no_total():
