@@ -62,14 +62,13 @@ def hosting(
             f"none is made for placements or for over {MOST_SOLVES:,} solves, so less may fit"
         )
     choose_moments(setup, given.scenario.grid.period)  # to refuse a run in the dark
+    levels = [] if placements is None else _levels(setup, penetrations)
+    warn(notes)
     with owned(out, "hosting", force, given.inputs) as folder:
         study = _Study(setup, given, Means(folder, jobs, scheduler, progress))
         if placements is None:
-            warn(notes)
             table, files = study.by_bus(float(up_to_kw or UP_TO_KW)), {}
         else:
-            levels = _levels(setup, penetrations)
-            warn(notes)
             table, each = study.spread(placements, levels)
             files = {"placements.csv": csv_text(each)}
         warn(study.notes)

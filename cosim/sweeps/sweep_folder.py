@@ -69,7 +69,8 @@ class SweepFolder:
         if stale := self.rows.keys() - keys.keys():
             raise InputError(
                 f"{self.folder.path}: the inputs have changed, and {len(stale):,} of its "
-                f"{len(self.rows):,} finished runs are not part of this study; "
+                f"{len(self.rows):,} finished runs are not part of this study (an imported "
+                "feeder can also differ from one release or processor to another); "
                 "write elsewhere, or pass --force (force=True) to start again"
             )
         if whole != content:  # a kill or a full disk cut the last line short

@@ -180,7 +180,7 @@ def test_force_discards_a_whole_design_but_not_what_the_user_made_of_it(case):
     assert [path.name for path in Path("out/settings").glob("inv*")] == ["inverter-652.1.csv"]
     Path("out/curves.csv").write_text("mine")
     done = cli("hosting out/scenario.toml --jobs 1 --out out --force")
-    kept = {"scenario.toml", "curves.csv"}
+    kept = {"scenario.toml", "profile-1.csv", "curves.csv"}
     assert contents().keys() == {"finished.jsonl", "hosting.csv", "report.html", *kept}
     assert all(name in done.stderr for name in kept)
 

@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -16,8 +17,9 @@ from typer.testing import CliRunner
 import cosim
 from cosim.cli import app
 from cosim.scenario.changes import parse_levels
-from cosim.sweeps import sweep, worker
+from cosim.sweeps import sweep, worker, worker_inputs
 from feeders.io import loading
+from feeders.io.loading import digest, load_feeder
 from tests.support.feeders import two_bus
 from tests.support.pages import sections_of
 from tests.support.runs import run, scenario
@@ -103,10 +105,6 @@ def test_a_sweep_says_which_runs_pass_and_why(saved, tmp_path):
 
 OLD_SWEEPS = {  # feeders, each with the key that 0.1.0 gave its run before there were limits
     "ieee13": (None, "f4950a7195be1e24"),
-    "one.dss": (
-        "new circuit.c bus1=s basekv=10\nnew line.l bus1=s bus2=a length=1 units=km",
-        "2958c99dad05aaff",
-    ),
     "lines.csv": ("from,to,r_ohm,x_ohm,length_km\n1,2,1,2,3\n", "8a624c52b5cc0c7a"),
 }
 
@@ -126,6 +124,15 @@ def test_a_sweep_from_before_limits_resumes(tmp_path, counted, name):
     table = cosim.sweep(source, seeds=2, out=tmp_path, jobs=1)
     assert (len(counted), table["voltage_min_pu"][0]) == (1, 0.5)
     assert sections_of(tmp_path)["Runs"].rows[0][1] == "not judged, settled"
+
+
+def test_an_imports_earlier_key_is_of_its_text_without_ratings(saved):
+    """The key itself cannot be pinned: an import's last digits depend on the processor."""
+    model = "new circuit.c bus1=s basekv=10\nnew line.l bus1=s bus2=a length=1 units=km"
+    loaded = load_feeder(Path(saved(model, "one.dss")))
+    earlier, count = re.subn(r", (amps|amps_is_default|length_km) = [\w.]+", "", loaded.text)
+    assert count == 3
+    assert worker_inputs._unrated_digest(loaded) == digest(earlier[earlier.index("format =") :])
 
 
 def test_every_fault_comes_before_any_run(case, tmp_path, counted):
