@@ -149,8 +149,7 @@ def test_a_system_that_is_taken_over(group, saved, tmp_path, quick_engine):
 
 
 def exported_for(source, group):
-    setup = prepare(case(source, {"buses": "pvsystems", "kva": None, "kw": None} | group))
-    return exports.export(setup, exports.units_of(setup, range(len(setup.units))))
+    return designed(case(source, {"buses": "pvsystems", "kva": None, "kw": None} | group))[2]
 
 
 def test_a_metered_system_keeps_its_panels_and_shapes(saved, quick_engine):
@@ -161,9 +160,9 @@ def test_a_metered_system_keeps_its_panels_and_shapes(saved, quick_engine):
 
 def test_a_model_that_holds_an_export_can_be_tuned_again(saved, quick_engine):
     model = MODEL.format(SYSTEMS)
-    for response_time in (5, 10, 20):
+    for _ in range(3):
         path = saved(model, "m.dss")
-        model += "\n" + exported_for(path, {"response_time": response_time}).texts[SCRIPT]
+        model += "\n" + exported_for(path, {}).texts[SCRIPT]
     names = re.findall(r"^new (\S+)", model, re.MULTILINE)
     assert len(names) == len(set(names))
 
