@@ -31,7 +31,7 @@ def files_of_first_releases(folder: Path) -> Iterator[tuple[str, str]]:
 
 
 def _of_a_run(folder: Path) -> Iterator[str]:
-    if (folder / "spans.json").is_file():
+    if _content(folder / "spans.json"):
         yield r"spans\.json|span-\d+\.bin"
     with suppress(OSError, ValueError, TypeError):
         summary = json.loads((folder / "summary.json").read_bytes())
@@ -42,13 +42,19 @@ def _of_a_run(folder: Path) -> Iterator[str]:
 
 
 def _of_a_study(folder: Path) -> Iterator[str]:
-    if not (ledger := folder / "finished.jsonl").is_file():
+    if not (ledger := _content(folder / "finished.jsonl")):
         return
     yield r"finished\.jsonl"
-    if ledger.read_bytes().count(b"\n") > 1:  # with nothing finished, it wrote nothing else
+    if ledger.count(b"\n") > 1:  # with nothing finished, it wrote nothing else
         yield rf"runs/[0-9a-f]{{16}}/({_RUN}|{_TABLES}|{_PROFILE}|links\.csv|feeder\.toml)"
         yield from (files for table, files in _BY_TABLE.items() if (folder / table).is_file())
         yield from _copies(folder) if (folder / "curves.csv").is_file() else ()
+
+
+def _content(path: Path) -> bytes:
+    """Nothing, unless it begins as ours do."""
+    content = path.read_bytes() if path.is_file() else b""
+    return content if content.startswith(b'{"format": ') else b""
 
 
 def _copies(folder: Path) -> Iterator[str]:

@@ -151,6 +151,8 @@ def refusal(line):
 
 def test_force_removes_no_file_that_no_run_wrote(case):
     case("force-deletes-other-files")
+    for name in ("finished.jsonl", "spans.json", "links.csv"):
+        Path(name).write_text("mine\n")
     before = contents(".")
     for _ in range(2):
         assert cli("run s.toml --out . --force --no-report").exit_code == 0
