@@ -56,7 +56,3 @@ def ranked(findings: Iterable[Finding]) -> list[Finding]:
 def as_summary(findings: list[Finding]) -> dict[str, Any]:
     passed = all(finding.severity != FAIL for finding in findings)
     return {"passed": passed, "findings": list(map(asdict, ranked(findings)))}
-
-
-def counted(count: int, thing: str, plural: str = "s") -> str:
-    return f"{count:,} {thing}{'' if count == 1 else plural}"

@@ -8,10 +8,9 @@ import networkx as nx
 import pandas as pd
 
 from agents.ticks import to_seconds
-from cosim.analysis.analyze import feeder_path
 from cosim.analysis.feeder_graph import feeder_graph
 from cosim.errors import warn
-from cosim.scenario.files import ScenarioLike
+from cosim.scenario.files import ScenarioLike, feeder_path
 from cosim.setup.checks import checked_event
 from cosim.setup.resolving import prepare
 from feeders.errors import InputError, some

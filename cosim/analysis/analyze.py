@@ -1,7 +1,5 @@
 """Everything that can be said of a feeder or a scenario without running it."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +8,7 @@ from agents.ticks import to_seconds
 from cosim.analysis.hunting import expected_hunting
 from cosim.analysis.prediction import OSCILLATES, STANDINGS, predict
 from cosim.errors import warn
-from cosim.scenario.files import ScenarioLike, examples
+from cosim.scenario.files import ScenarioLike, feeder_path
 from cosim.setup.resolved import Setup
 from cosim.setup.resolving import prepare
 from cosim.stability.conditions import loops
@@ -19,9 +17,7 @@ from cosim.stability.periods import at_real_speed
 from cosim.stability.spectrum import describe_matrix, diagonal_dominance, phase_coupling
 from cosim.stability.steps import over_all_nodes
 from feeders.flow.network import Circuit
-from feeders.io.catalog import builtin_feeders, find_file
-from feeders.io.document import Document
-from feeders.io.loading import LoadedFeeder, feeder_format, load_feeder
+from feeders.io.loading import LoadedFeeder, load_feeder
 from feeders.io.opening import open_feeder
 from feeders.pandapower.python_net import held_net
 from feeders.state import Switching, initial_state
@@ -39,17 +35,6 @@ def analyze(source: ScenarioLike, *, single_phase: bool = False) -> dict[str, An
     if path := feeder_path(source):
         return _analyze_feeder(load_feeder(path), single_phase)
     return analyze_setup(prepare(source, {"feeder.single_phase": True} if single_phase else None))
-
-
-def feeder_path(source: ScenarioLike) -> Path | None:
-    """The feeder that `source` names, or None if it is a scenario."""
-    if not isinstance(source, str | os.PathLike):
-        return None
-    path = find_file("feeder or scenario", os.fspath(source), builtin_feeders() | examples())
-    if feeder_format(path) != "toml":
-        return path
-    keys = Document.read(path).data.keys()
-    return path if "feeder" not in keys and keys & {"source", "lines"} else None
 
 
 def _analyze_feeder(loaded: LoadedFeeder, single_phase: bool) -> dict[str, Any]:

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.findings import counted
 from cosim.scenario.profile import Profile
 from cosim.time_series.readings import Readings, Source
 from cosim.time_series.timestamps import DAY_S
 from cosim.time_series.units import IRRADIANCE, KILO
-from feeders.errors import InputError
+from feeders.errors import InputError, counted
 from feeders.model import Floats
 
 _FULL_SUN = 1000.0  # W/m²

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from cosim.findings import counted
 from cosim.report.feeder_map import bus_map
 from cosim.report.page import Opening, Section, Trace, figure, label, numbers, render_page
 from cosim.setup.resolved import Setup
+from feeders.errors import counted
 
 _LIMITS = {  # in words, with a colour and a shape, so that they differ in grey too
     "voltage": ("voltage", "#0072B2", "circle"),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from agents.ticks import to_seconds, to_ticks
-from cosim.findings import FAIL, NOTE, WARNING, Finding, counted
+from cosim.findings import FAIL, NOTE, WARNING, Finding
 from cosim.metering.trip_cycles import may_repeat
 from cosim.setup.resolved import Setup
 from cosim.time_style import TimeStyle, lasting
@@ -15,7 +15,7 @@ from cosim.verdict.judge import Judge
 from cosim.verdict.oscillations import Cycle
 from cosim.verdict.settling import INVERTERS
 from cosim.verdict.windows import FOLLOWING
-from feeders.errors import some
+from feeders.errors import counted, some
 from feeders.model import Integers
 
 _NOTABLE_SCATTER_PU = 0.002

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from agents.ticks import to_seconds
-from cosim.findings import FAIL, WARNING, Finding, counted
+from cosim.findings import FAIL, WARNING, Finding
 from cosim.metering import excursions
 from cosim.metering.inverter_figures import by_plant
 from cosim.metering.operations import REGULATOR
@@ -17,7 +17,7 @@ from cosim.metering.voltages import place_name
 from cosim.setup.events import Stage
 from cosim.setup.resolved import Setup
 from cosim.time_style import TimeStyle, lasting
-from feeders.errors import some
+from feeders.errors import counted, some
 from feeders.flow.admittance import energised_ports, incidence
 from feeders.model import Flags
 

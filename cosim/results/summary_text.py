@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from cosim.findings import ARTEFACTS, FAIL, counted
+from cosim.findings import ARTEFACTS, FAIL
 from cosim.scenario.limits import ANSI_RANGE_A
 from cosim.time_style import DAY_S, TimeStyle, lasting
 from cosim.verdict.windows import FOLLOWING
-from feeders.errors import some
+from feeders.errors import counted, some
 
 _FAULTS = {
     "no_rest": "no rest was found, so nothing could be judged",

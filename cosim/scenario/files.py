@@ -12,8 +12,9 @@ from cosim.scenario.changes import apply_changes
 from cosim.scenario.profile import Profile
 from cosim.scenario.schema import Scenario
 from feeders.errors import InputError
-from feeders.io.catalog import find_file
+from feeders.io.catalog import builtin_feeders, find_file
 from feeders.io.document import Document, Model, Place
+from feeders.io.loading import feeder_format
 from feeders.io.writer import toml_pairs
 from feeders.pandapower.python_net import held_net
 
@@ -113,3 +114,14 @@ def scenario_text(scenario: Scenario) -> str:
         else:
             lines += toml_pairs({key: value})
     return "\n".join(lines) + "\n"
+
+
+def feeder_path(source: ScenarioLike) -> Path | None:
+    """The feeder that `source` names, or None if it is a scenario."""
+    if not isinstance(source, str | os.PathLike):
+        return None
+    path = find_file("feeder or scenario", os.fspath(source), builtin_feeders() | examples())
+    if feeder_format(path) != "toml":
+        return path
+    keys = Document.read(path).data.keys()
+    return path if "feeder" not in keys and keys & {"source", "lines"} else None
