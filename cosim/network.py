@@ -8,7 +8,6 @@ import networkx as nx
 import pandas as pd
 
 from agents.ticks import to_seconds
-from cosim.analysis.feeder_graph import feeder_graph
 from cosim.errors import warn
 from cosim.scenario.files import ScenarioLike, feeder_path
 from cosim.setup.checks import checked_event
@@ -16,6 +15,7 @@ from cosim.setup.resolving import prepare
 from feeders.errors import InputError, some
 from feeders.flow.admittance import incidence
 from feeders.flow.sensitivity import Sensitivity
+from feeders.graph import feeder_graph
 from feeders.limits import MOST_MATRIX_ROWS
 from feeders.model import Port, locate
 

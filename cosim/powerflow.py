@@ -10,7 +10,7 @@ from feeders.errors import InputError, unknown
 from feeders.flow.gauges import read_branches
 from feeders.flow.models import MODELS, GridModel
 from feeders.flow.network import Circuit
-from feeders.io.opening import FeederLike, open_feeder
+from feeders.opening import FeederLike, open_feeder
 from feeders.state import initial_state
 
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
-from feeders.io.fields import Many, Name, NonNegative, Number, Positive, Table, choice, number
+from feeders.fields import Many, Name, NonNegative, Number, Positive, Table, choice, number
 from feeders.settings import Curve, SensedPhase, ShapeNames
 
 

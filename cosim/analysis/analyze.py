@@ -17,8 +17,8 @@ from cosim.stability.periods import at_real_speed
 from cosim.stability.spectrum import describe_matrix, diagonal_dominance, phase_coupling
 from cosim.stability.steps import over_all_nodes
 from feeders.flow.network import Circuit
-from feeders.io.loading import LoadedFeeder, load_feeder
-from feeders.io.opening import open_feeder
+from feeders.loading import LoadedFeeder, load_feeder
+from feeders.opening import open_feeder
 from feeders.pandapower.python_net import held_net
 from feeders.state import Switching, initial_state
 

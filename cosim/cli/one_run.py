@@ -79,7 +79,7 @@ def flow(
     from cosim.results.csv_tables import csv_text
     from cosim.results.output_folder import write_file
     from feeders.io.catalog import find_feeder
-    from feeders.io.loading import load_feeder
+    from feeders.loading import load_feeder
 
     with messages():
         table = powerflow.flow(
@@ -128,7 +128,7 @@ def convert(
     """Save any feeder in the project's own format."""
     from cosim.results.output_folder import write_file
     from feeders.io.catalog import find_feeder
-    from feeders.io.loading import load_feeder
+    from feeders.loading import load_feeder
 
     with messages():
         path = out or target

@@ -15,7 +15,7 @@ from cosim.scenario.schema import FeederSettings
 from cosim.setup.fleet import Unit
 from cosim.setup.resolved import Setup
 from feeders.errors import InputError, PowerFlowError, some
-from feeders.io.loading import feeder_format
+from feeders.loading import feeder_format
 
 FIXED_FILES = (SCRIPT, *SINGLE_PHASE)
 """Beside these, each inverter has the file that `units_of` names."""

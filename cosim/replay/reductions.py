@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feeders.io.catalog import builtin_feeders
-from feeders.io.loading import load_feeder
 from feeders.io.writer import feeder_text
+from feeders.loading import load_feeder
 
 
 class Reduction(NamedTuple):

@@ -46,8 +46,8 @@ from cosim.verdict.windows import with_batteries
 from cosim.version import __version__
 from feeders.errors import InputError
 from feeders.flow.bundles import bundled
-from feeders.io.loading import digest
 from feeders.limits import MOST_TRACE_BYTES_IN_MEMORY
+from feeders.loading import digest
 from feeders.model import Flags, Floats
 
 _FLUSH_EVERY_S = 2.0

@@ -14,8 +14,8 @@ from cosim.scenario.schema import Scenario
 from feeders.errors import InputError
 from feeders.io.catalog import builtin_feeders, find_file
 from feeders.io.document import Document, Model, Place
-from feeders.io.loading import feeder_format
 from feeders.io.writer import toml_pairs
+from feeders.loading import feeder_format
 from feeders.pandapower.python_net import held_net
 
 ScenarioLike = Scenario | Mapping[str, Any] | str | os.PathLike[str]

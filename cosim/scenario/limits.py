@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator
 
-from feeders.io.fields import NonNegative, Positive, Table, number
+from feeders.fields import NonNegative, Positive, Table, number
 
 Band = tuple[float, float]
 ANSI_RANGE_A = (0.95, 1.05)

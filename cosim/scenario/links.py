@@ -6,7 +6,7 @@ from pydantic import BeforeValidator
 
 from cosim.scenario.limits import Seconds
 from feeders.errors import unknown
-from feeders.io.fields import Many, Table, listed, name, number
+from feeders.fields import Many, Table, listed, name, number
 
 NEIGHBOURS, STAR = GRAPHS = ("neighbours", "star")
 

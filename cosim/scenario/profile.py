@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, model_validator
 
-from feeders.io.fields import NonNegative, Positive, Table, choice, listed, number
+from feeders.fields import NonNegative, Positive, Table, choice, listed, number
 from feeders.settings import SHAPE_KINDS
 
 _SOURCES = ("file", "csv", "synthetic", "shape")

@@ -27,7 +27,7 @@ from cosim.scenario.links import Links, Selection
 from cosim.scenario.profile import Profile, seconds_of_day
 from cosim.scenario.settings import Setting, as_parameters, setting
 from feeders.errors import unknown
-from feeders.io.fields import (
+from feeders.fields import (
     Many,
     Name,
     NonNegative,

@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BeforeValidator
 
-from feeders.io.fields import listed, name, number
+from feeders.fields import listed, name, number
 
 Setting = Any
 """A number; a list with one number per entry of `buses`; {bus: number}; or {"uniform": [a, b]}."""

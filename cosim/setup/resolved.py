@@ -22,7 +22,7 @@ from feeders.flow.models import GridModel
 from feeders.flow.movables import Movables
 from feeders.flow.network import Circuit
 from feeders.flow.sensitivity import Sensitivity
-from feeders.io.loading import LoadedFeeder
+from feeders.loading import LoadedFeeder
 from feeders.model import Feeder, Floats, Integers, Response
 from feeders.state import FeederState, Switching
 

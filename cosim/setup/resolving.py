@@ -32,8 +32,8 @@ from cosim.setup.sensed_voltages import find_gangs
 from cosim.setup.unmodelled import lost_lags, omissions
 from feeders.errors import InputError
 from feeders.io.document import Document
-from feeders.io.opening import open_feeder
 from feeders.model import Feeder, Integers, locate
+from feeders.opening import open_feeder
 from feeders.state import initial_state
 
 

@@ -13,7 +13,7 @@ from cosim.sweeps.dispatch import connected, outcomes, worker_count
 from cosim.sweeps.sweep_folder import SweepFolder
 from cosim.sweeps.worker import Outcome
 from cosim.sweeps.worker_inputs import WorkerInputs
-from feeders.io.loading import digest
+from feeders.loading import digest
 
 Row = dict[str, Any]
 

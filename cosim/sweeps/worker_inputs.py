@@ -26,8 +26,8 @@ from cosim.setup.resolved import Setup
 from cosim.version import __version__
 from feeders.errors import InputError
 from feeders.io.document import Place
-from feeders.io.loading import LoadedFeeder, digest
 from feeders.io.writer import feeder_text
+from feeders.loading import LoadedFeeder, digest
 
 _KEY_FORMAT = "0.1.0"
 """A run keeps its key from release to release. Its folder says which one made it."""

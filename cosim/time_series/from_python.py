@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from cosim.time_series.time_columns import seconds_in_unit
-from feeders.io.fields import listed, number
+from feeders.fields import listed, number
 from feeders.io.sheets import looks_numeric
 
 

@@ -13,10 +13,10 @@ from cosim.scenario.schema import LONGEST_S
 from cosim.verification import cosim_day, opendss_day
 from cosim.verification.comparison import compare_courses
 from feeders.errors import InputError
+from feeders.fields import Table, choice, number
 from feeders.io.catalog import find_feeder
 from feeders.io.document import Document
-from feeders.io.fields import Table, choice, number
-from feeders.io.loading import feeder_format, load_feeder
+from feeders.loading import feeder_format, load_feeder
 from feeders.settings import ShapeKind
 
 _Span = Annotated[float, BeforeValidator(number(0.001, LONGEST_S))]

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, PlainValidator
 
 from feeders.converters import PvRating, Storage
-from feeders.io.fields import (
+from feeders.fields import (
     Count,
     Many,
     Name,

@@ -8,7 +8,6 @@ from pathlib import Path
 from feeders.errors import InputError
 from feeders.flow.network import Circuit
 from feeders.io.document import Document
-from feeders.io.plausibility import doubt_solution
 from feeders.io.text import read_text
 from feeders.matpower.case import Case
 from feeders.matpower.columns import COLUMNS
@@ -16,6 +15,7 @@ from feeders.matpower.mat_file import read_mat_file
 from feeders.matpower.network import Translation
 from feeders.matpower.pv_buses import check_held
 from feeders.matpower.script import read_script
+from feeders.plausibility import doubt_solution
 
 _FREE_ROWS = 5_000
 _CASE = re.compile(

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from feeders.errors import InputError, some
+from feeders.fields import LARGEST, name, number
 from feeders.io.document import MOST_PROBLEMS
-from feeders.io.fields import LARGEST, name, number
 from feeders.pandapower import columns
 from feeders.pandapower.json_file import plain, rows_of
 from feeders.pandapower.old_columns import modernise

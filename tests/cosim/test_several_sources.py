@@ -9,7 +9,7 @@ import xarray as xr
 
 import cosim
 from feeders.flow.models import GridModel
-from feeders.io.loading import load_feeder
+from feeders.loading import load_feeder
 from feeders.state import initial_state
 from tests.support.opendss import day_in_opendss
 from tests.support.random_models import Writer, gaps_at_rest, gaps_in_a_run, prepared

@@ -18,8 +18,8 @@ import cosim
 from cosim.cli import app
 from cosim.scenario.changes import parse_levels
 from cosim.sweeps import sweep, worker, worker_inputs
-from feeders.io import loading
-from feeders.io.loading import digest, load_feeder
+from feeders import loading
+from feeders.loading import digest, load_feeder
 from tests.support.feeders import two_bus
 from tests.support.pages import sections_of
 from tests.support.runs import run, scenario

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import cosim
 from cosim.cli import app
-from feeders.io.loading import load_feeder
+from feeders.loading import load_feeder
 from tests.support.feeders import random_feeder, two_bus, two_bus_voltage
 from tests.support.opendss import PUBLIC, flow_errors, solved
 from tests.support.random_models import Writer

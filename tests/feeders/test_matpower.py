@@ -7,7 +7,7 @@ import pytest
 from scipy.io import savemat
 
 import cosim
-from feeders.io.loading import load_feeder
+from feeders.loading import load_feeder
 from feeders.matpower.columns import INDEX_FUNCTIONS
 from feeders.matpower.script import read_script
 from tests.support.matpower import published, read_published, solve, written

@@ -12,7 +12,7 @@ from feeders.flow.gauges import read_branches
 from feeders.flow.models import GridModel
 from feeders.flow.movables import Movables
 from feeders.io.catalog import find_feeder
-from feeders.io.loading import load_feeder
+from feeders.loading import load_feeder
 from feeders.state import initial_state
 
 SOURCES = [str(Path(__file__).parent / "models" / "regulators.dss"), "ieee13", "ieee123"]

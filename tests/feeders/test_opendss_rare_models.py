@@ -7,8 +7,8 @@ import pytest
 from feeders.errors import InputError
 from feeders.flow.network import Circuit
 from feeders.io.document import Document
-from feeders.io.loading import load_feeder
 from feeders.io.reader import build_feeder
+from feeders.loading import load_feeder
 from feeders.opendss.agreement import check_agreement
 from feeders.opendss.importer import run_engine
 from tests.feeders.test_opendss_scripts import HEAD, PARTS, TAIL, write

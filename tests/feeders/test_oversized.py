@@ -11,7 +11,7 @@ import pytest
 from scipy.io import savemat
 
 from feeders.errors import InputError
-from feeders.io.loading import load_feeder
+from feeders.loading import load_feeder
 from feeders.matpower import script
 from feeders.matpower.script import read_script
 from feeders.pandapower.json_file import rows_of

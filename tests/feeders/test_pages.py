@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 import cosim
 from cosim.cli import app
 from feeders import converters, settings
+from feeders.fields import Table
 from feeders.io import schema
-from feeders.io.fields import Table
 from tests.support.opendss import flow
 from tests.support.runs import run, scenario
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from feeders.io.loading import load_feeder
+from feeders.loading import load_feeder
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 

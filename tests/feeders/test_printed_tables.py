@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 import cosim
-from feeders.io.loading import load_feeder
+from feeders.loading import load_feeder
 from tests.support.runs import run, scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")

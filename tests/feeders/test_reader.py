@@ -3,8 +3,8 @@ import pytest
 
 import cosim
 from feeders.io.catalog import find_feeder
-from feeders.io.loading import load_feeder
 from feeders.layout import bus_positions
+from feeders.loading import load_feeder
 from tests.support.feeders import two_bus
 
 TEXT = """\

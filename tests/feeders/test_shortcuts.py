@@ -12,7 +12,7 @@ from feeders.flow import tangent
 from feeders.flow.kernels import TANGENT_ROUNDS
 from feeders.flow.models import GridModel
 from feeders.io.catalog import find_feeder
-from feeders.io.loading import load_feeder
+from feeders.loading import load_feeder
 from feeders.model import Port
 from feeders.state import initial_state
 from tests.support.feeders import random_feeder, two_bus, two_bus_voltage

@@ -284,7 +284,7 @@ def engine_in_this_process():
         return json.loads(json.dumps(answer))
 
     with pytest.MonkeyPatch.context() as patch:
-        for user in ("feeders.io.loading", "cosim.curves.invcontrols", "cosim.curves.script_check"):
+        for user in ("feeders.loading", "cosim.curves.invcontrols", "cosim.curves.script_check"):
             patch.setattr(f"{user}.run_engine", read)
         yield
 

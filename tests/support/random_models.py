@@ -10,8 +10,8 @@ import numpy as np
 import opendssdirect
 
 from cosim.verification import cosim_day
-from feeders.io.loading import load_feeder
 from feeders.io.writer import feeder_text
+from feeders.loading import load_feeder
 from feeders.opendss import worker
 from tests.support.opendss import day_in_opendss
 from tests.support.runs import run

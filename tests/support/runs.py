@@ -7,7 +7,7 @@ import numpy as np
 import cosim
 from feeders.flow.models import GridModel
 from feeders.io.catalog import find_feeder
-from feeders.io.loading import load_feeder
+from feeders.loading import load_feeder
 from feeders.model import Port
 from feeders.state import initial_state
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from feeders.errors import InputError
 from feeders.io.catalog import find_feeder
-from feeders.io.loading import LoadedFeeder, Reading, built, load_feeder
-from feeders.io.plausibility import doubt_solution
+from feeders.loading import LoadedFeeder, Reading, built, load_feeder
 from feeders.pandapower.importer import read_json
 from feeders.pandapower.python_net import HeldNet, held_net
+from feeders.plausibility import doubt_solution
 
 FeederLike = str | os.PathLike[str] | Mapping[str, Any] | HeldNet
 """The mapping is a `pandapowerNet`."""

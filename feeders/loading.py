@@ -15,7 +15,6 @@ from feeders.io.branch_tables import read_tables
 from feeders.io.catalog import builtin_feeders
 from feeders.io.document import Document, parse_toml
 from feeders.io.other_formats import not_read
-from feeders.io.plausibility import doubt_solution, doubts
 from feeders.io.reader import build_feeder
 from feeders.io.table_files import is_table_of_lines
 from feeders.io.text import read_bytes, read_text_without_nuls
@@ -26,6 +25,7 @@ from feeders.opendss.agreement import check_agreement
 from feeders.opendss.engine import PARTLY_OPEN
 from feeders.opendss.importer import run_engine
 from feeders.pandapower import REFUSED_SUFFIXES, is_pandapower, read_pandapower
+from feeders.plausibility import doubt_solution, doubts
 from feeders.reduction import single_phase_equivalent
 
 _OPENDSS_COMMAND = re.compile(
