@@ -1,9 +1,9 @@
 """What an inverter really injects at a solve, given its commands, its rating and the sun."""
 
+from agents.equipment.converter import by_own_setting
 from agents.inverter import InverterState
 from agents.parts.actuator import output_kvar
 from agents.parts.battery import under_cap, within_store
-from agents.parts.converter import by_own_setting
 from agents.parts.curves import clip, headroom
 from agents.parts.power_stage import ACTIVE, BY_RULE, within_rating
 from agents.terminal import AVAILABLE_KW, CAP_KW, CUT_OUT, LIMIT_KVAR, OFFERED_KW, ONLINE, Terminal

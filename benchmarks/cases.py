@@ -43,7 +43,7 @@ class Fleet(NamedTuple):
 
 
 def fleet_of(case: Case, periods: int) -> Fleet:
-    from cosim.setup.resolving import prepare
+    from cosim.scenario.setup.resolving import prepare
     from cosim.stability.default_step import choose_steps
 
     trace = cosim.run(scenario := case.scenario(periods, jitter=0)).trace

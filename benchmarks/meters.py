@@ -55,7 +55,7 @@ def write_feeder(path: Path, meters: int) -> None:
 
 def load(folder: Path, meters: int) -> None:
     """Prints seconds and megabytes, beyond those of the same run with a day of readings."""
-    from cosim.setup.resolving import prepare
+    from cosim.scenario.setup.resolving import prepare
 
     def measured(name: str) -> tuple[float, float, float]:
         profile = {"file": str(folder / name), "match": "name", "in_kw": True}

@@ -4,7 +4,7 @@ import time
 from itertools import product
 
 import cosim
-from cosim.curves.observing import Aim, figures, observe
+from cosim.studies.tuning.observing import Aim, figures, observe
 
 CHANGES = {"inverters.delay": 1}
 UNSEEN = {"run.seed": 1}

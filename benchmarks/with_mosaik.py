@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.cases import Case, Fleet
 from benchmarks.peers import within_limit
-from cosim.setup.resolving import prepare
+from cosim.scenario.setup.resolving import prepare
 
 
 class _Simulator(mosaik_api_v3.Simulator):

@@ -11,25 +11,25 @@ from cosim.version import __version__ as __version__
 if TYPE_CHECKING:
     from agents.agent import Agent as Agent
     from agents.agent import Coordinator as Coordinator
-    from cosim.analysis.analyze import analyze as analyze
-    from cosim.analysis.convergence import equilibrium as equilibrium
-    from cosim.capacity.hosting import hosting as hosting
-    from cosim.curves.tune import tune as tune
+    from cosim.engine.optimum.convergence import equilibrium as equilibrium
     from cosim.errors import CosimWarning as CosimWarning
     from cosim.errors import RunError as RunError
-    from cosim.extensions import register_clock as register_clock
-    from cosim.extensions import register_rule as register_rule
     from cosim.network import Network as Network
     from cosim.powerflow import flow as flow
     from cosim.report.comparison import compare as compare
     from cosim.result import Result as Result
     from cosim.result import load_result as load_result
-    from cosim.running import run as run
+    from cosim.scenario.extensions import register_clock as register_clock
+    from cosim.scenario.extensions import register_rule as register_rule
     from cosim.scenario.schema import Scenario as Scenario
-    from cosim.setup.resolving import load_scenario as load_scenario
+    from cosim.scenario.setup.resolving import load_scenario as load_scenario
     from cosim.simulation import Simulation as Simulation
-    from cosim.sweeps.sweep import sweep as sweep
-    from cosim.verification.verify import verify as verify
+    from cosim.studies.analysis.analyze import analyze as analyze
+    from cosim.studies.hosting.hosting import hosting as hosting
+    from cosim.studies.running import run as run
+    from cosim.studies.sweeps.sweep import sweep as sweep
+    from cosim.studies.tuning.tune import tune as tune
+    from cosim.studies.verification.verify import verify as verify
     from feeders.errors import CosimError as CosimError
     from feeders.errors import InputError as InputError
 
@@ -45,19 +45,19 @@ _HOMES = {
     "RunError": "cosim.errors",
     "Scenario": "cosim.scenario.schema",
     "Simulation": "cosim.simulation",
-    "analyze": "cosim.analysis.analyze",
+    "analyze": "cosim.studies.analysis.analyze",
     "compare": "cosim.report.comparison",
-    "equilibrium": "cosim.analysis.convergence",
+    "equilibrium": "cosim.engine.optimum.convergence",
     "flow": "cosim.powerflow",
-    "hosting": "cosim.capacity.hosting",
+    "hosting": "cosim.studies.hosting.hosting",
     "load_result": "cosim.result",
-    "load_scenario": "cosim.setup.resolving",
-    "register_clock": "cosim.extensions",
-    "register_rule": "cosim.extensions",
-    "run": "cosim.running",
-    "sweep": "cosim.sweeps.sweep",
-    "tune": "cosim.curves.tune",
-    "verify": "cosim.verification.verify",
+    "load_scenario": "cosim.scenario.setup.resolving",
+    "register_clock": "cosim.scenario.extensions",
+    "register_rule": "cosim.scenario.extensions",
+    "run": "cosim.studies.running",
+    "sweep": "cosim.studies.sweeps.sweep",
+    "tune": "cosim.studies.tuning.tune",
+    "verify": "cosim.studies.verification.verify",
 }
 __all__ = list(_HOMES)
 

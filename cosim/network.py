@@ -10,8 +10,8 @@ import pandas as pd
 from agents.ticks import to_seconds
 from cosim.errors import warn
 from cosim.scenario.files import ScenarioLike, feeder_path
-from cosim.setup.checks import checked_event
-from cosim.setup.resolving import prepare
+from cosim.scenario.setup.checks import checked_event
+from cosim.scenario.setup.resolving import prepare
 from feeders.errors import InputError, some
 from feeders.flow.admittance import incidence
 from feeders.flow.sensitivity import Sensitivity

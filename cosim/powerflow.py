@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import warn
-from cosim.metering.flows import branch_table
+from cosim.recording.metering.flows import branch_table
 from feeders.branches import metered_branches
 from feeders.errors import InputError, unknown
 from feeders.flow.gauges import read_branches

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from cosim.results.export import export
-from cosim.results.run_data import RunData, load_run
-from cosim.results.summary_text import engineering_figures, headline, lead
+from cosim.recording.folders.export import export
+from cosim.recording.folders.run_data import RunData, load_run
+from cosim.recording.summary_text import engineering_figures, headline, lead
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,8 +26,8 @@ class Result(RunData):
         a cost. A value is NaN where its stage has no such benchmark. For a rule of your own,
         `benchmark` names the built-in rule whose rest it should reach.
         """
-        from cosim.analysis.convergence import convergence, under_benchmark
-        from cosim.setup.resolving import prepare
+        from cosim.engine.optimum.convergence import convergence, under_benchmark
+        from cosim.scenario.setup.resolving import prepare
 
         own = self.scenario if benchmark is None else under_benchmark(self.scenario, benchmark)
         return convergence(prepare(own), self.trace)

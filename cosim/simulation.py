@@ -12,7 +12,6 @@ import simpy
 from agents.environment import Alarm, Order
 from agents.rules import BUILT_IN, declared
 from agents.ticks import to_seconds, to_ticks
-from cosim.analysis.artefacts import artefacts
 from cosim.engine.base import Engine
 from cosim.engine.event_handler import Agenda, EventHandler, first_agenda
 from cosim.engine.forking import copy_state
@@ -20,18 +19,19 @@ from cosim.engine.held_profiles import hold_profiles
 from cosim.engine.simpy_engine import SimpyEngine
 from cosim.errors import RuleError, RunError, in_words, warn
 from cosim.progress import SpeedTip, Supervisor
+from cosim.recording.artefacts import artefacts
+from cosim.recording.folders.folder import claim_for_run
+from cosim.recording.folders.output_folder import OutputFolder, owned
+from cosim.recording.recorder import Recorder
+from cosim.recording.verdict.collapse import explain
 from cosim.result import Result
-from cosim.results.folder import claim_for_run
-from cosim.results.output_folder import OutputFolder, owned
-from cosim.results.recorder import Recorder
 from cosim.scenario.files import ScenarioLike
-from cosim.setup.checks import checked_event
-from cosim.setup.events import Happening
-from cosim.setup.resolved import Setup
-from cosim.setup.resolving import prepare
-from cosim.setup.written_defaults import with_defaults
+from cosim.scenario.setup.checks import checked_event
+from cosim.scenario.setup.events import Happening
+from cosim.scenario.setup.resolved import Setup
+from cosim.scenario.setup.resolving import prepare
+from cosim.scenario.setup.written_defaults import with_defaults
 from cosim.stability.default_step import choose_steps, step_warnings
-from cosim.verdict.collapse import explain
 from feeders.errors import CosimError, InputError, PowerFlowError
 from feeders.flow.collapse import Collapse
 from feeders.model import Floats, locate

@@ -29,8 +29,8 @@ def data():
 @pytest.fixture
 def spans_here(monkeypatch):
     """Does the workers' part of a run in spans here, and lists whether each task was a guess."""
-    from cosim.spans import long_run, span
-    from cosim.sweeps import dispatch
+    from cosim.studies.driver import dispatch
+    from cosim.studies.spans import long_run, span
 
     done, real = [], span.SpanTask.__call__
 

@@ -15,8 +15,9 @@ from typer.testing import CliRunner
 
 import cosim
 from cosim.cli import app
-from cosim.findings import KINDS
-from cosim.scenario import limits, profile, schema
+from cosim.profiles import keys as profile
+from cosim.recording.findings import KINDS
+from cosim.scenario import limits, schema
 
 ROOT = Path(__file__).parents[1]
 PAGES = {

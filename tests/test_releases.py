@@ -96,8 +96,8 @@ def test_a_releases_study_resumes_and_says_whose_runs_it_keeps(release, name, st
         assert not waiting
         yield from ()
 
-    for module in ("sweep", "studies"):
-        monkeypatch.setattr(f"cosim.sweeps.{module}.outcomes", nothing_is_missing)
+    for module in ("sweeps.sweep", "driver.study"):
+        monkeypatch.setattr(f"cosim.studies.{module}.outcomes", nothing_is_missing)
     Path(name, "report.html").write_text("perhaps edited")
     with pytest.warns(cosim.CosimWarning, match=r"release 0\.1\.0 made \d+ of its finished runs"):
         RESUMING[release, name]()

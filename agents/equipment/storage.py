@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from agents.equipment.converter import by_own_setting, kvar_per_kw
 from agents.inverter import InverterState
-from agents.parts.converter import by_own_setting, kvar_per_kw
 from agents.parts.curves import clip, extrapolated, headroom, line_at
 
 CHARGING, IDLING, DISCHARGING = -1, 0, 1

@@ -81,7 +81,7 @@ def messages(plugins: list[Path] | None = None) -> Iterator[None]:
             warnings.simplefilter("default", CosimWarning)
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
             if plugins:
-                from cosim.extensions import load_plugins
+                from cosim.scenario.extensions import load_plugins
 
                 load_plugins(plugins)
             yield

@@ -41,8 +41,8 @@ def hosting(
     force: Force = False,
 ) -> None:
     """Find how much PV fits at each bus of the group named candidate."""
-    from cosim.capacity import hosting as search
-    from cosim.report.hosting import tally
+    from cosim.studies.hosting import hosting as search
+    from cosim.studies.hosting.report import tally
 
     with messages(plugins):
         try:
@@ -86,8 +86,8 @@ def tune(
     force: Force = False,
 ) -> None:
     """Design the volt-var curves and response time for this feeder."""
-    from cosim.curves import tune as design
-    from cosim.report.tuning import tally
+    from cosim.studies.tuning import tune as design
+    from cosim.studies.tuning.report import tally
 
     with messages(plugins):
         try:

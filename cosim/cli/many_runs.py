@@ -40,9 +40,9 @@ def sweep(
     force: Force = False,
 ) -> None:
     """Run every combination of some keys and seeds, or what is missing of them."""
-    from cosim.report.sweep import tally
     from cosim.scenario.changes import parse_levels
-    from cosim.sweeps import plan, sweep
+    from cosim.studies.sweeps import plan, sweep
+    from cosim.studies.sweeps.report import tally
 
     with messages(plugins):
         levels = dict(map(parse_levels, vary or ()))

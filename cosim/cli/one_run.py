@@ -38,9 +38,9 @@ def run(
     ] = None,
 ) -> None:
     """Run a scenario, and write its trace, summary and report."""
-    from cosim.results.summary_text import details, lead, profile_sentences
-    from cosim.running import run_prepared
-    from cosim.setup.resolving import prepare
+    from cosim.recording.summary_text import details, lead, profile_sentences
+    from cosim.scenario.setup.resolving import prepare
+    from cosim.studies.running import run_prepared
 
     with messages(plugins):
         setup = prepare(scenario, parsed(changes))
@@ -76,8 +76,8 @@ def flow(
 ) -> None:
     """Solve one power flow, and give every node's voltage or every branch's flow."""
     from cosim import powerflow
-    from cosim.results.csv_tables import csv_text
-    from cosim.results.output_folder import write_file
+    from cosim.recording.folders.csv_tables import csv_text
+    from cosim.recording.folders.output_folder import write_file
     from feeders.io.catalog import find_feeder
     from feeders.loading import load_feeder
 
@@ -104,9 +104,9 @@ def analyze(
     single_phase: SinglePhase = False,
 ) -> None:
     """Give step bounds, and say whether a scenario will converge."""
-    from cosim.analysis import analyze as analysis
-    from cosim.analysis.analysis_text import analysis_text
-    from cosim.setup.resolving import load_scenario
+    from cosim.scenario.setup.resolving import load_scenario
+    from cosim.studies.analysis import analyze as analysis
+    from cosim.studies.analysis.analysis_text import analysis_text
 
     with messages(plugins):
         if changes and analysis.feeder_path(source):
@@ -126,7 +126,7 @@ def convert(
     force: Force = False,
 ) -> None:
     """Save any feeder in the project's own format."""
-    from cosim.results.output_folder import write_file
+    from cosim.recording.folders.output_folder import write_file
     from feeders.io.catalog import find_feeder
     from feeders.loading import load_feeder
 
@@ -158,8 +158,8 @@ def verify(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")] = False,
 ) -> None:
     """Run an OpenDSS model's day here and in OpenDSS, and compare. Defaults are the model's own."""
-    from cosim.verification import verify as verification
-    from cosim.verification.comparison_text import verification_text
+    from cosim.studies.verification import verify as verification
+    from cosim.studies.verification.comparison_text import verification_text
 
     with messages():
         begin = float(start) if start and start.replace(".", "", 1).isdecimal() else start
@@ -184,7 +184,7 @@ def replay(
     force: Force = False,
 ) -> None:
     """Repeat the paper's experiments, and check its claims."""
-    from cosim.replay.runner import replay
+    from cosim.studies.replay.runner import replay
 
     with messages():
         claims = replay(name, out, force)
@@ -204,7 +204,7 @@ def init(
     force: Force = False,
 ) -> None:
     """Write a commented example scenario to edit."""
-    from cosim.results.output_folder import write_file
+    from cosim.recording.folders.output_folder import write_file
     from cosim.scenario.files import examples
     from feeders.io.document import Document
 

@@ -23,11 +23,11 @@ from cosim.engine.pv_and_storage import new_resources
 from cosim.engine.sensing import new_sensing
 from cosim.engine.wiring import Settings, Wiring
 from cosim.errors import RuleError
-from cosim.results.recorder import Recorder
-from cosim.setup.events import Stage
-from cosim.setup.fleet import Unit
-from cosim.setup.resolved import Setup
-from cosim.verdict.device_hunting import Moves
+from cosim.recording.recorder import Recorder
+from cosim.recording.verdict.device_hunting import Moves
+from cosim.scenario.setup.events import Stage
+from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.setup.resolved import Setup
 from feeders.flow.bundles import bundled
 from feeders.model import Response
 

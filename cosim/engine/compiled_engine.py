@@ -19,10 +19,10 @@ from cosim.engine.base import Engine, Listener
 from cosim.engine.own_rules import culprit, law_of
 from cosim.engine.rule_compiler import CompiledRule, compile_rule
 from cosim.errors import TIPS, RuleError, in_words
-from cosim.results.recorder import Recorder
-from cosim.setup.events import Stage
-from cosim.setup.fleet import Unit
-from cosim.setup.resolved import Setup
+from cosim.recording.recorder import Recorder
+from cosim.scenario.setup.events import Stage
+from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.setup.resolved import Setup
 from feeders.flow.bundles import bundled
 
 _LOG_ROWS = 8192

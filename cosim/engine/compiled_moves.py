@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.engine import grid
-from cosim.setup.resolved import Setup
-from cosim.verdict.device_hunting import Moves
+from cosim.recording.verdict.device_hunting import Moves
+from cosim.scenario.setup.resolved import Setup
 from feeders.flow import kernels
 from feeders.flow.compiling import compiler
 from feeders.model import Floats, Integers

@@ -10,11 +10,11 @@ import numpy as np
 from agents.environment import Order
 from agents.ticks import to_ticks
 from cosim.engine.base import Engine
+from cosim.recording.verdict.device_hunting import Moves
 from cosim.scenario.schema import Event
-from cosim.setup.events import Edit, Happening, Stage
-from cosim.setup.resolved import Setup
+from cosim.scenario.setup.events import Edit, Happening, Stage
+from cosim.scenario.setup.resolved import Setup
 from cosim.stability.steps import Steps
-from cosim.verdict.device_hunting import Moves
 from feeders.errors import InputError, PowerFlowError
 from feeders.model import Flags
 
@@ -116,7 +116,7 @@ class EventHandler:
         live = engine.model.network.live
         engine.recorder.log(tick, [*edit.log, *self._energisation(live)])
         if is_event and not tick and engine.starts_at_rest:
-            from cosim.engine.rest_start import start_at_rest
+            from cosim.engine.rest.start import start_at_rest
 
             stage = start_at_rest(engine, stage, agenda.steps)
         if changed:

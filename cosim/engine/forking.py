@@ -7,8 +7,8 @@ import numpy as np
 
 from cosim.engine.base import Engine
 from cosim.engine.grid import Core
-from cosim.results.trace import VARIABLES
-from cosim.setup.events import Stage
+from cosim.recording.folders.trace import VARIABLES
+from cosim.scenario.setup.events import Stage
 
 
 def copy_state(source: Engine, target: Engine, stage: Stage) -> None:

@@ -19,9 +19,9 @@ from cosim.engine import (
     pv_and_storage,
     sensing,
 )
-from cosim.metering import flows, history, voltages
 from cosim.profiles import sampling
-from cosim.results import trace
+from cosim.recording.folders import trace
+from cosim.recording.metering import flows, history, voltages
 from feeders.flow import injection, kernels
 from feeders.flow.compiling import compiler
 from feeders.model import Complexes, Floats, Integers

@@ -6,10 +6,10 @@ from dataclasses import replace
 from cosim.engine.base import Engine
 from cosim.engine.event_handler import Agenda, EventHandler
 from cosim.engine.forking import copy_state
-from cosim.results.recorder import Recorder
+from cosim.recording.recorder import Recorder
+from cosim.recording.verdict.settling import Judgement
+from cosim.recording.verdict.suspects import Suspect
 from cosim.scenario.schema import Event
-from cosim.verdict.settling import Judgement
-from cosim.verdict.suspects import Suspect
 from feeders.errors import PowerFlowError
 
 _LOOKS = 6

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from agents.equipment.device_control import KVAR, KW, LOCAL_VOLTS, MAIN, REVERSE_VOLTS
-from cosim.setup.regulators_and_capacitors import Device
+from cosim.scenario.setup.regulators_and_capacitors import Device
 from feeders.flow import kernels, movables
 from feeders.flow.compiling import compiler
 from feeders.flow.factors import as_entries

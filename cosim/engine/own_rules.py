@@ -13,7 +13,7 @@ from agents.inverter import Law
 from agents.parts.controller import Controller
 from agents.rules import BUILT_IN, RULES
 from cosim.errors import RuleError, RuleNote
-from cosim.setup.fleet import Unit
+from cosim.scenario.setup.fleet import Unit
 
 _OURS = (Path(__file__).parent, Path(agents.__file__).parent)
 

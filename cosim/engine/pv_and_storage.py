@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.equipment import panels, storage
+from agents.equipment.converter import by_own_setting
 from agents.inverter import InverterState
-from agents.parts.converter import by_own_setting
 from agents.records import record_type, to_record
 from agents.terminal import CUT_OUT, OFFERED_KW
 from agents.ticks import TICKS_PER_SECOND
 from cosim.engine import compiled_laws
 from cosim.profiles import sampling
-from cosim.setup.pv_and_storage import Resource
+from cosim.scenario.setup.pv_and_storage import Resource
 from feeders.flow import injection, kernels
 from feeders.flow.compiling import compiler
 from feeders.model import Floats, Integers

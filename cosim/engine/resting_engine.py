@@ -10,13 +10,19 @@ from agents.parts.protection import TRIPS
 from agents.records import from_record, to_record
 from agents.terminal import HIGHEST, LOWEST
 from cosim.engine.base import Engine, Listener
-from cosim.engine.rest import REMEMBERS, WOULD_TRIP, Settler, check_protection, has_given_up
+from cosim.engine.rest.settler import (
+    REMEMBERS,
+    WOULD_TRIP,
+    Settler,
+    check_protection,
+    has_given_up,
+)
 from cosim.errors import RuleError
-from cosim.metering.operations import Operations
-from cosim.results.recorder import Recorder
-from cosim.setup.events import Happening
-from cosim.setup.fleet import Unit
-from cosim.setup.resolved import Setup
+from cosim.recording.metering.operations import Operations
+from cosim.recording.recorder import Recorder
+from cosim.scenario.setup.events import Happening
+from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.setup.resolved import Setup
 from feeders.errors import PowerFlowError, some
 
 _SPARED = 0.9

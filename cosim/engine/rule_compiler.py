@@ -25,7 +25,7 @@ from agents.parts.controller import Controller
 from agents.records import record_type
 from agents.rules import BUILT_IN, RULES
 from cosim.errors import warn
-from cosim.extensions import names_in, own_module
+from cosim.scenario.extensions import names_in, own_module
 from feeders.errors import InputError
 
 _KNOWN_TO_NUMBA = {*sys.stdlib_module_names, "numpy", "scipy", "numba", "agents"}

@@ -9,7 +9,7 @@ import numpy as np
 from agents import terminal as columns
 from agents.terminal import HIGHEST, LOWEST, VOLTAGE
 from cosim.engine import meters
-from cosim.setup.sensed_voltages import Gang
+from cosim.scenario.setup.sensed_voltages import Gang
 from feeders.flow import kernels
 from feeders.flow.compiling import compiler
 from feeders.model import Feeder, Floats

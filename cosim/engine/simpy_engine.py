@@ -22,10 +22,10 @@ from cosim.engine.base import Engine, Listener
 from cosim.engine.own_agents import Host
 from cosim.engine.own_rules import law_of
 from cosim.errors import warn
-from cosim.results.recorder import Recorder
-from cosim.setup.events import Stage
-from cosim.setup.fleet import Unit
-from cosim.setup.resolved import Setup
+from cosim.recording.recorder import Recorder
+from cosim.scenario.setup.events import Stage
+from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.setup.resolved import Setup
 
 _UNHEARD = "sends, but has no link to anyone; see links.graph"
 

@@ -18,9 +18,9 @@ from agents.exchange import FIRST_IN, FIRST_OUT, LAST_IN, LAST_OUT, Exchange
 from agents.links import Link
 from agents.streams import stream_key
 from agents.ticks import NEVER, NEVER_AGAIN
-from cosim.setup.events import Stage
-from cosim.setup.link_plan import Pair
-from cosim.setup.resolved import Setup
+from cosim.scenario.setup.events import Stage
+from cosim.scenario.setup.link_plan import Pair
+from cosim.scenario.setup.resolved import Setup
 from cosim.stability.coordination import Teams
 
 Settings = dict[str, float]

@@ -2,24 +2,31 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from cosim.profiles import shapes, synthetic
+from cosim.profiles.keys import Profile, seconds_of_day
 from cosim.profiles.matching import Follower, match_columns, shares
 from cosim.profiles.sampling import CHANNEL, Bank
 from cosim.profiles.series import Column, Series, Timeline
 from cosim.profiles.sources import Sources
+from cosim.profiles.time_series.readings import Source
 from cosim.profiles.understanding import Understanding, Use, doubts, understand
-from cosim.scenario.profile import Profile, seconds_of_day
-from cosim.scenario.schema import RunSettings
-from cosim.time_series.readings import Source
 from feeders.errors import InputError, some
 from feeders.model import Feeder, Floats
 
 CONSTANT = -1
 """The channel of whatever has no profile."""
+
+
+class RunTimes(Protocol):
+    """What profiles need of a scenario's `run`."""
+
+    start_time: float | None
+    duration: float
+    seed: int
 
 
 class Channels(NamedTuple):
@@ -34,7 +41,7 @@ class Channels(NamedTuple):
 class Drive:
     """Gathers the channels of a run. Each file is read once, and each column stored once."""
 
-    def __init__(self, feeder: Feeder, run: RunSettings, period_s: float) -> None:
+    def __init__(self, feeder: Feeder, run: RunTimes, period_s: float) -> None:
         self._feeder, self._run, self._period_s = feeder, run, period_s
         self.notes: list[str] = []
         self.understood: list[Understanding] = []

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.scenario.profile import Profile
-from cosim.time_series.readings import Readings, Source
-from cosim.time_series.timestamps import DAY_S
-from cosim.time_series.units import IRRADIANCE, KILO
+from cosim.profiles.keys import Profile
+from cosim.profiles.time_series.readings import Readings, Source
+from cosim.profiles.time_series.timestamps import DAY_S
+from cosim.profiles.time_series.units import IRRADIANCE, KILO
 from feeders.errors import InputError, counted
 from feeders.model import Floats
 

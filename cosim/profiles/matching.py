@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
-from cosim.scenario.profile import Profile
-from cosim.time_series.readings import Source
-from cosim.time_series.units import as_active, split_unit
+from cosim.profiles.keys import Profile
+from cosim.profiles.time_series.readings import Source
+from cosim.profiles.time_series.units import as_active, split_unit
 from feeders.errors import InputError, some
 
 

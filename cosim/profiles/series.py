@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from cosim.profiles.conversion import conversion, rates, refuse_running_total
+from cosim.profiles.keys import Profile
 from cosim.profiles.sampling import LAST, LINE
-from cosim.scenario.profile import Profile
-from cosim.time_series.readings import TO_MIDDLE, Readings, Source
-from cosim.time_series.timestamps import DAY_S, Stamps, as_date, parse_stamps
-from cosim.time_series.typical_year import in_year_of
-from cosim.time_series.units import as_active, split_unit
+from cosim.profiles.time_series.readings import TO_MIDDLE, Readings, Source
+from cosim.profiles.time_series.timestamps import DAY_S, Stamps, as_date, parse_stamps
+from cosim.profiles.time_series.typical_year import in_year_of
+from cosim.profiles.time_series.units import as_active, split_unit
 from feeders.errors import InputError
 from feeders.model import Floats, Integers
 

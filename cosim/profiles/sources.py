@@ -4,13 +4,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cosim.scenario.profile import Profile
-from cosim.time_series.readings import Source
-from cosim.time_series.timestamps import is_stamp
+from cosim.profiles.keys import Profile
+from cosim.profiles.time_series.readings import Source
+from cosim.profiles.time_series.timestamps import is_stamp
 from feeders.errors import InputError
 
 if TYPE_CHECKING:
-    from cosim.time_series.files import ProfileFile
+    from cosim.profiles.time_series.files import ProfileFile
 
 
 class Sources:
@@ -21,9 +21,9 @@ class Sources:
     def open(self, profile: Profile, names: Iterable[str] = ()) -> Source:
         """`names` are those that `match = "name"` may look for."""
         # Arrow is slow to import, and most runs have no file.
-        from cosim.time_series.files import ProfileFile
-        from cosim.time_series.tables import Layout, ProfileTable
-        from cosim.time_series.weather import Siting, WeatherTable
+        from cosim.profiles.time_series.files import ProfileFile
+        from cosim.profiles.time_series.tables import Layout, ProfileTable
+        from cosim.profiles.time_series.weather import Siting, WeatherTable
 
         if (name := (profile.file or profile.csv, profile.sheet)) not in self._files:
             path = Path(profile.file or "the values given")

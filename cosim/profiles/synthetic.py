@@ -5,7 +5,7 @@ from itertools import accumulate
 import numpy as np
 
 from agents.streams import normal, stream_key
-from cosim.time_series.timestamps import DAY_S
+from cosim.profiles.time_series.timestamps import DAY_S
 from feeders.layout import bus_positions
 from feeders.model import Feeder, Floats
 

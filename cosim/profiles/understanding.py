@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosim.profiles.keys import Profile
 from cosim.profiles.sampling import LAST
 from cosim.profiles.series import Column, Series
-from cosim.scenario.profile import Profile
-from cosim.time_series.readings import Source
-from cosim.time_series.timestamps import DAY_S
+from cosim.profiles.time_series.readings import Source
+from cosim.profiles.time_series.timestamps import DAY_S
 from feeders.errors import some
 from feeders.model import Floats
 

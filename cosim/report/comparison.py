@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cosim.recording.folders.csv_tables import as_row
+from cosim.recording.folders.folder import stored_form
+from cosim.recording.folders.output_folder import write_file
+from cosim.recording.folders.run_data import RunData, load_run
+from cosim.recording.summary_text import engineering_figures, headline, outcome
+from cosim.recording.time_style import TimeStyle
 from cosim.report import series
 from cosim.report.page import Opening, Section, figure, render_page
 from cosim.report.time_axis import TIME, timed
-from cosim.results.csv_tables import as_row
-from cosim.results.folder import stored_form
-from cosim.results.output_folder import write_file
-from cosim.results.run_data import RunData, load_run
-from cosim.results.summary_text import engineering_figures, headline, outcome
-from cosim.time_style import TimeStyle
 from feeders.errors import InputError
 
 Run = RunData | str | os.PathLike[str]

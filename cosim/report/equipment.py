@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.metering.inverter_figures import by_plant
+from cosim.recording.folders.run_data import RunData
+from cosim.recording.metering.inverter_figures import by_plant
+from cosim.recording.time_style import TimeStyle, lasting
 from cosim.report import series
 from cosim.report.page import COLOURS, Figure, Section, figure, label, numbers
-from cosim.results.run_data import RunData
-from cosim.setup.resolved import Setup
-from cosim.time_style import TimeStyle, lasting
+from cosim.scenario.setup.resolved import Setup
 from feeders.errors import some
 
 _MOST_ROWS = 300

@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.report.moments import View
 from cosim.report.page import Figure, Trace, figure, label, numbers, under
-from cosim.setup.resolved import Setup
+from cosim.scenario.setup.resolved import Setup
 from feeders.branches import Metered, metered_branches
 from feeders.layout import bus_positions
 from feeders.model import Branch, Feeder, Flags, Floats

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from cosim.recording.folders.run_data import RunData
 from cosim.report.page import COLOURS, Section, figure, label, numbers
-from cosim.results.run_data import RunData
 
 _MOST_BARS = 16
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.ticks import to_seconds
-from cosim.findings import ARTEFACTS, NOTE
-from cosim.results.recorder import Snapshot
-from cosim.time_style import TimeStyle
+from cosim.recording.findings import ARTEFACTS, NOTE
+from cosim.recording.recorder import Snapshot
+from cosim.recording.time_style import TimeStyle
 from feeders.model import Floats
 
 

@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 
 from agents.rules import Feedback
-from cosim.analysis.convergence import convergence
-from cosim.analysis.equilibrium import QUICK_UP_TO
-from cosim.metering.service_voltages import voltage_band, volts_per_unit
-from cosim.report import equipment, moments, series
-from cosim.report.feeder_map import map_figure
-from cosim.report.links import links
-from cosim.report.page import Menu, Opening, Section, render_page
-from cosim.report.time_axis import timed
-from cosim.report.voltage_profile import profile_figure
-from cosim.results.recorder import Snapshot
-from cosim.results.run_data import RunData
-from cosim.results.summary_text import (
+from cosim.engine.optimum.convergence import convergence
+from cosim.engine.optimum.equilibrium import QUICK_UP_TO
+from cosim.recording.folders.run_data import RunData
+from cosim.recording.recorder import Snapshot
+from cosim.recording.summary_text import (
     details,
     engineering_figures,
     headline,
     outcome,
     profile_sentences,
 )
+from cosim.recording.time_style import TimeStyle
+from cosim.report import equipment, moments, series
+from cosim.report.feeder_map import map_figure
+from cosim.report.links import links
+from cosim.report.page import Menu, Opening, Section, render_page
+from cosim.report.time_axis import timed
+from cosim.report.voltage_profile import profile_figure
 from cosim.scenario.files import scenario_text
-from cosim.setup.resolved import Setup
-from cosim.time_style import TimeStyle
+from cosim.scenario.setup.resolved import Setup
+from cosim.scenario.setup.service_voltages import voltage_band, volts_per_unit
 from feeders.errors import some
 from feeders.model import Floats
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from cosim.report.page import COLOURS, Figure, Trace, figure, label, numbers
 from cosim.report.time_axis import TIME
-from cosim.setup.events import BY_ITSELF
+from cosim.scenario.setup.events import BY_ITSELF
 from feeders.model import Flags, Floats
 
 MOST_LINES = 5

@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
+from cosim.recording.recorder import Snapshot
 from cosim.report.page import COLOURS, Figure, Trace, figure, label, numbers, under
 from cosim.report.series import Limits, limit_marks
-from cosim.results.recorder import Snapshot
 from feeders.distances import Route, line_ohms, needs_length, shortest_routes
 from feeders.model import Feeder, Floats
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
-from cosim.scenario.profile import long_form
+from cosim.profiles.keys import long_form
 from cosim.scenario.schema import Group
 from feeders.errors import InputError, unknown
 from feeders.io.document import Document, Place, parse_toml

@@ -8,8 +8,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from cosim.profiles.keys import Profile
 from cosim.scenario.changes import apply_changes
-from cosim.scenario.profile import Profile
 from cosim.scenario.schema import Scenario
 from feeders.errors import InputError
 from feeders.io.catalog import builtin_feeders, find_file

@@ -22,9 +22,9 @@ from agents.parts.clock import BUILT_IN_CLOCKS, OWN_CLOCKS
 from agents.parts.curves import MOST_POINTS
 from agents.rules import RULES
 from agents.standard import PRIORITIES
+from cosim.profiles.keys import Profile, seconds_of_day
 from cosim.scenario.limits import Limits, PerUnitBand
 from cosim.scenario.links import Links, Selection
-from cosim.scenario.profile import Profile, seconds_of_day
 from cosim.scenario.settings import Setting, as_parameters, setting
 from feeders.errors import unknown
 from feeders.fields import (

@@ -14,10 +14,16 @@ from agents.rules import BUILT_IN, Feedback
 from agents.rules.declaration import STATIC, TALKING
 from agents.rules.ieee1547 import approach
 from agents.ticks import to_seconds, to_ticks
-from cosim.setup.events import Stage
-from cosim.setup.fleet import Unit
-from cosim.setup.frames import Solves, begin_in_one_frame, can_miss_a_frame, is_framed, keeps_frames
-from cosim.setup.resolved import Setup
+from cosim.scenario.setup.events import Stage
+from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.setup.frames import (
+    Solves,
+    begin_in_one_frame,
+    can_miss_a_frame,
+    is_framed,
+    keeps_frames,
+)
+from cosim.scenario.setup.resolved import Setup
 from cosim.stability.coordination import Teams
 from cosim.stability.margins import first_order_load, momentum_load, restart_penalty
 from cosim.stability.matrix import Matrix

@@ -14,9 +14,9 @@ from scipy import linalg
 
 from agents.inverter import Hardware
 from agents.links import Channel
-from cosim.metering.service_voltages import voltage_band
-from cosim.setup.events import Stage
-from cosim.setup.resolved import Setup
+from cosim.scenario.setup.events import Stage
+from cosim.scenario.setup.resolved import Setup
+from cosim.scenario.setup.service_voltages import voltage_band
 from cosim.stability.matrix import Matrix
 from feeders.flow.sensitivity import Sensitivity
 from feeders.model import Flags, Floats

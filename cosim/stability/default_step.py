@@ -12,7 +12,7 @@ from agents.rules import Feedback
 from agents.rules.declaration import TALKING, WITHOUT_STEP
 from agents.ticks import to_seconds
 from cosim.scenario.schema import Group
-from cosim.setup.resolved import Setup
+from cosim.scenario.setup.resolved import Setup
 from cosim.stability import periods
 from cosim.stability.conditions import Loop, loops
 from cosim.stability.steps import Steps

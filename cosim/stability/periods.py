@@ -7,10 +7,10 @@ import numpy as np
 
 from agents.inverter import Hardware
 from agents.ticks import to_ticks
-from cosim.setup.events import Stage
-from cosim.setup.fleet import Unit
-from cosim.setup.frames import Solves, is_framed, plan_frames, with_clock
-from cosim.setup.resolved import Setup
+from cosim.scenario.setup.events import Stage
+from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.setup.frames import Solves, is_framed, plan_frames, with_clock
+from cosim.scenario.setup.resolved import Setup
 from cosim.stability.conditions import Loop
 from cosim.stability.steps import Steps, steepest_slopes
 

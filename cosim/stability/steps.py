@@ -9,8 +9,8 @@ import numpy as np
 
 from agents.rules import Feedback
 from agents.standard import Curve
-from cosim.setup.fleet import Unit
-from cosim.setup.resolved import Setup
+from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.setup.resolved import Setup
 from cosim.stability.matrix import Matrix
 from feeders.flow.admittance import incidence
 from feeders.flow.network import Circuit

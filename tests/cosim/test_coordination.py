@@ -13,7 +13,7 @@ import cosim
 from agents import inverter
 from agents.exchange import Exchange, collect, post
 from agents.links import Link, launch
-from cosim.verdict import judge
+from cosim.recording.verdict import judge
 from tests.cosim.test_engines import assert_same
 from tests.support import paper
 from tests.support.cases import random_timing

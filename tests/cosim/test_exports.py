@@ -9,11 +9,11 @@ import opender
 import pytest
 
 import cosim
-from cosim.curves import exports, invcontrols, tune
-from cosim.curves.accounting import CANNOT_MATTER
-from cosim.curves.exports import SCRIPT, SETTINGS
 from cosim.scenario.schema import BATTERY_KEYS, Group
-from cosim.setup.resolving import prepare
+from cosim.scenario.setup.resolving import prepare
+from cosim.studies.tuning import exports, invcontrols, tune
+from cosim.studies.tuning.accounting import CANNOT_MATTER
+from cosim.studies.tuning.exports import SCRIPT, SETTINGS
 from tests.support import random_designs as designs
 from tests.support.random_designs import designed, in_opender, in_opendss, named, our_rest
 from tests.support.runs import run, scenario

@@ -6,7 +6,7 @@ import pytest
 
 import cosim
 from agents.rules import RULES
-from cosim.extensions import fingerprint, load_plugins
+from cosim.scenario.extensions import fingerprint, load_plugins
 from tests.support.runs import run, scenario
 
 GROUP = {"buses": ["675", "611"], "kva": 900, "mu": 300}

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import cosim
 from cosim.cli import app
-from cosim.metering.inverter_figures import by_plant
+from cosim.recording.metering.inverter_figures import by_plant
 from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
 

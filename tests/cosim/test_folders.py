@@ -17,9 +17,9 @@ from typer.testing import CliRunner
 
 import cosim
 from cosim.cli import app
-from cosim.results import output_folder, trace
-from cosim.results.open_files import FileInUse
-from cosim.results.output_folder import LIST, owned
+from cosim.recording.folders import output_folder, trace
+from cosim.recording.folders.open_files import FileInUse
+from cosim.recording.folders.output_folder import LIST, owned
 from tests.support.runs import scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")

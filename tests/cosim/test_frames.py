@@ -5,7 +5,7 @@ import pytest
 
 import cosim
 from agents.parts.clock import OWN_CLOCKS
-from cosim.setup import hardware
+from cosim.scenario.setup import hardware
 from tests.support import paper
 from tests.support.feeders import buses_of, random_feeder
 from tests.support.runs import run, scenario

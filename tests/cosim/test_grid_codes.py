@@ -7,7 +7,7 @@ import pytest
 import cosim
 from agents.grid_codes import GRID_CODES
 from cosim.scenario.changes import parse_assignment
-from cosim.setup.resolving import prepare
+from cosim.scenario.setup.resolving import prepare
 from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
 

@@ -9,8 +9,8 @@ from distributed import LocalCluster
 from scipy.optimize import brentq
 
 import cosim
-from cosim.capacity import assessment, hosting
-from cosim.capacity.search import Search, Trial
+from cosim.studies.hosting import assessment, hosting
+from cosim.studies.hosting.search import Search, Trial
 from tests.support.bisection import LIMITS, Bisection, study
 from tests.support.feeders import two_bus, two_bus_voltage
 from tests.support.runs import run, scenario

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import cosim
-from cosim.verdict.suspects import Inquiry
+from cosim.recording.verdict.suspects import Inquiry
 from tests.support.days import labelled_day
 from tests.support.runs import run, scenario
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.engine.rest import RESTLESS
+from cosim.engine.rest.settler import RESTLESS
 from tests.support.whole_scenarios import whole_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.time_series import files, text_tables
-from cosim.time_series.units import split_unit
+from cosim.profiles.time_series import files, text_tables
+from cosim.profiles.time_series.units import split_unit
 from feeders.io.sheets import Sheet
 from feeders.io.text import read_text
 from tests.support.profiles import sampled

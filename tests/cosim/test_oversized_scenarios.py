@@ -7,7 +7,7 @@ import pytest
 import cosim
 from cosim.scenario import includes
 from cosim.scenario.changes import parse_assignment
-from cosim.sweeps import plan
+from cosim.studies.sweeps import plan
 
 STUDY = {"feeder": {"source": "ieee13"}, "inverters": [{"buses": ["671"], "kva": 10}]}
 

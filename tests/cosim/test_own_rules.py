@@ -15,7 +15,7 @@ import cosim
 from cosim.cli import app
 from cosim.engine import compiled_engine
 from cosim.engine.rule_compiler import compile_rule
-from cosim.extensions import fingerprint
+from cosim.scenario.extensions import fingerprint
 from tests.support.runs import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")

@@ -117,7 +117,7 @@ def test_a_comparison_lists_only_what_differs(folder):
 
 
 def test_spreadsheets_hold_the_trace_and_no_formula(folder, monkeypatch):
-    monkeypatch.setattr("cosim.results.export._VALUES_AT_ONCE", 50)
+    monkeypatch.setattr("cosim.recording.folders.export._VALUES_AT_ONCE", 50)
     result = cosim.load_result(folder / "a")
     result.export(folder / "csv")
     table = pd.read_csv(folder / "csv/voltage.csv", index_col=0, dtype=str).map(float)

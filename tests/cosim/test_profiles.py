@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.time_series import files
+from cosim.profiles.time_series import files
 from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
 

@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 
 import cosim
 from cosim.cli import app
-from cosim.replay.runner import EXPERIMENTS
 from cosim.scenario.files import examples
+from cosim.studies.replay.runner import EXPERIMENTS
 from feeders.io.catalog import builtin_feeders
 
 

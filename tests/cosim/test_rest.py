@@ -11,8 +11,8 @@ from scipy.optimize import brentq
 
 import cosim
 from agents.rules import BUILT_IN, RULES, Rule
-from cosim.engine.gradient_rest import Pull
-from cosim.engine.inverter_rest import Relaxation
+from cosim.engine.rest.inverters import Relaxation
+from cosim.engine.rest.strides import Pull
 from tests.cosim.test_engines import ENGINES, assert_same, random_study
 from tests.support.feeders import two_bus, two_bus_voltage
 from tests.support.opendss import PUBLIC, day_in_opendss, solved

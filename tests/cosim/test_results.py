@@ -7,10 +7,10 @@ import pytest
 import xarray as xr
 
 import cosim
-from cosim.metering.flows import FlowRecord
-from cosim.results.csv_tables import actions_text, csv_text
-from cosim.results.trace import Trace
-from cosim.setup.resolving import prepare
+from cosim.recording.folders.csv_tables import actions_text, csv_text
+from cosim.recording.folders.trace import Trace
+from cosim.recording.metering.flows import FlowRecord
+from cosim.scenario.setup.resolving import prepare
 from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
 

@@ -8,7 +8,7 @@ import pytest
 
 import cosim
 from cosim.scenario.schema import Group
-from cosim.setup.resolving import prepare
+from cosim.scenario.setup.resolving import prepare
 from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
 
@@ -97,7 +97,7 @@ def test_engines_forks_apply_and_the_saved_scenario_agree(name, update, tmp_path
         simulation = cosim.Simulation(case(back, engine=engine, grid=grid))
         simulation.at(6.5, lambda sim: sim.apply(set=keys))
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("cosim.setup.checks.warn", lambda notes: None)
+            patch.setattr("cosim.scenario.setup.checks.warn", lambda notes: None)
             patch.setattr("cosim.simulation.warn", lambda notes: None)
             simulation.step(9)
         assert output(simulation.fork()) == pytest.approx(wanted, abs=1e-8)

@@ -20,7 +20,7 @@ from typer.testing import CliRunner
 
 import cosim
 from cosim.cli import app
-from cosim.spans import long_run
+from cosim.studies.spans import long_run
 from tests.support.cases import random_timing
 from tests.support.feeders import two_bus
 from tests.support.runs import scenario

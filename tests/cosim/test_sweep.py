@@ -17,7 +17,8 @@ from typer.testing import CliRunner
 import cosim
 from cosim.cli import app
 from cosim.scenario.changes import parse_levels
-from cosim.sweeps import sweep, worker, worker_inputs
+from cosim.studies.driver import worker, worker_inputs
+from cosim.studies.sweeps import sweep
 from feeders import loading
 from feeders.loading import digest, load_feeder
 from tests.support.feeders import two_bus

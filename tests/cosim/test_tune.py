@@ -10,10 +10,10 @@ from opender import DER_PV, DERCommonFileFormat
 from scipy.optimize import lsq_linear
 
 import cosim
-from cosim.curves import designing, linearised, tune
-from cosim.curves.layout import LEAST, MOST, Layout
-from cosim.curves.optimising import Problem
-from cosim.report.tuning import tally
+from cosim.studies.tuning import designing, linearised, tune
+from cosim.studies.tuning.layout import LEAST, MOST, Layout
+from cosim.studies.tuning.optimising import Problem
+from cosim.studies.tuning.report import tally
 from tests.support.feeders import two_bus
 from tests.support.opendss import solved, voltages
 from tests.support.runs import run, scenario
@@ -153,7 +153,7 @@ def random_points(rng, count=5, moments=7):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_gradients_against_differences(seed, monkeypatch):
-    monkeypatch.setattr("cosim.curves.optimising._AT_REST", 1e-13)
+    monkeypatch.setattr("cosim.studies.tuning.optimising._AT_REST", 1e-13)
     rng = np.random.default_rng(seed)
     layout = Layout([(0, None)] * 3, [*range(5)], [0, 1, 1, 2, 0], [(0.44, 0.25)] * 3)
     problem = Problem(layout, [random_points(rng)[0] for _ in "ab"], var_weight=1e-4)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cosim.time_series.units import split_unit
+from cosim.profiles.time_series.units import split_unit
 from feeders.errors import InputError
 from tests.support.profiles import sampled
 

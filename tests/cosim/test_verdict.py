@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from agents.ticks import to_ticks
-from cosim.metering import history
-from cosim.setup.resolving import prepare
-from cosim.verdict.settling import Actors, judge
+from cosim.recording.metering import history
+from cosim.recording.verdict.settling import Actors, judge
+from cosim.scenario.setup.resolving import prepare
 from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
 

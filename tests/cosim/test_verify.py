@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import cosim
 from cosim.cli import app
-from cosim.verification.comparison_text import verification_text
+from cosim.studies.verification.comparison_text import verification_text
 from tests.support.opendss import day_in_opendss, solved
 
 CASES = Path(__file__).parents[1] / "cases" / "opendss"
@@ -261,7 +261,7 @@ def test_an_element_that_is_partly_open_is_the_one_refused(saved):
 
 
 def test_a_fault_of_our_own_would_be_found(saved, monkeypatch):
-    from cosim.setup import pv_and_storage
+    from cosim.scenario.setup import pv_and_storage
 
     honest = pv_and_storage.panel_state
     monkeypatch.setattr(

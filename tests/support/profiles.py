@@ -6,9 +6,9 @@ import numba
 import numpy as np
 
 from cosim.profiles.channels import Drive
+from cosim.profiles.keys import Profile
 from cosim.profiles.matching import Follower
 from cosim.profiles.sampling import sample
-from cosim.scenario.profile import Profile
 from cosim.scenario.schema import RunSettings
 
 

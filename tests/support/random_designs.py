@@ -21,12 +21,12 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.curves import exports
-from cosim.curves.accounting import Omission
-from cosim.curves.exports import SCRIPT, SETTINGS
-from cosim.curves.layout import lay_out
-from cosim.engine.rest import WOULD_TRIP
-from cosim.setup.resolving import prepare
+from cosim.engine.rest.settler import WOULD_TRIP
+from cosim.scenario.setup.resolving import prepare
+from cosim.studies.tuning import exports
+from cosim.studies.tuning.accounting import Omission
+from cosim.studies.tuning.exports import SCRIPT, SETTINGS
+from cosim.studies.tuning.layout import lay_out
 from feeders.opendss import worker
 from tests.support.runs import run
 
@@ -284,7 +284,11 @@ def engine_in_this_process():
         return json.loads(json.dumps(answer))
 
     with pytest.MonkeyPatch.context() as patch:
-        for user in ("feeders.loading", "cosim.curves.invcontrols", "cosim.curves.script_check"):
+        for user in (
+            "feeders.loading",
+            "cosim.studies.tuning.invcontrols",
+            "cosim.studies.tuning.script_check",
+        ):
             patch.setattr(f"{user}.run_engine", read)
         yield
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import opendssdirect
 
-from cosim.verification import cosim_day
+from cosim.studies.verification import cosim_day
 from feeders.io.writer import feeder_text
 from feeders.loading import load_feeder
 from feeders.opendss import worker

@@ -1,0 +1,1 @@
+"""The central optimisers, which check the rules and the search for rest independently."""

@@ -1,0 +1,1 @@
+"""Bring inverters, taps and capacitors to rest."""

@@ -1,0 +1,278 @@
+"""Bring an engine's inverters to rest, with its taps and capacitors as they stand."""
+
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from agents.inverter import decide
+from agents.output import deliver
+from agents.parts.controller import Controller
+from agents.parts.curves import clip
+from agents.records import from_record
+from agents.rules import BUILT_IN
+from agents.rules.declaration import INTEGRATING
+from agents.terminal import CAP_KW, LIMIT_KVAR, RAMP_FROM_KVAR, TARGET_KVAR, VOLTAGE
+from agents.ticks import NEVER, to_seconds
+from cosim.engine import compiled_loop
+from cosim.engine.base import Engine
+from cosim.engine.own_rules import law_of
+from cosim.engine.rest.strides import FIRST_LENGTH, Pull, Strides
+from cosim.scenario.setup.events import Stage
+from feeders.errors import PowerFlowError
+from feeders.flow.compiling import compiler
+from feeders.model import Flags, Floats
+
+compiled = compiler(*compiled_loop.MODULES, compiled_loop, entry=True)
+
+FOR_EVER = -NEVER // 2
+_COUNT = len(BUILT_IN)
+_IS_KNOWN = tuple(rule.is_known for rule in BUILT_IN.values())
+_INTEGRATING = [k for k, rule in enumerate(BUILT_IN.values()) if rule.feedback in INTEGRATING]
+_AT_REST = 1e-9  # of the rating; for a gradient rule, of squared voltage
+_MOST_PASSES, _PASSES_IN_A_LOOK = 5000, 60
+_LEAST_HEADWAY = 0.05  # of the way that it has travelled
+_LEAST_SHARE = 1e-4
+_NEAR_PU = 0.001
+
+
+@register_jitable(error_model="numpy", _nrt=False)
+def _known_law(voltage_pu: float, controller: Any) -> float:
+    """A rule of unknown feedback is asked afterwards, from Python."""
+    if controller.rule < _COUNT and _IS_KNOWN[controller.rule]:
+        return compiled_loop.built_in(controller.rule, voltage_pu, controller)
+    return float(controller.q_kvar)
+
+
+@compiled
+def _wish(trial: np.ndarray, terminals: Floats, readings: Floats, wishes: Floats) -> None:
+    """The kvar and the cap on kW that each would decide on."""
+    for i in range(len(trial)):
+        inverter, terminal = trial[i], terminals[i]
+        wishes[i, 0], wishes[i, 1] = terminal[TARGET_KVAR], terminal[CAP_KW]
+        if inverter.running and terminal[VOLTAGE]:
+            controller, actuator = inverter.controller, inverter.actuator
+            controller.q_kvar, actuator.kvar_per_tick = terminal[TARGET_KVAR], 0.0
+            controller.is_timed = True
+            decide(inverter, _known_law, terminal, readings[i], 0)
+            wishes[i, 0], wishes[i, 1] = controller.q_kvar, controller.cap_kw
+
+
+@compiled
+def _deliver(fleet: np.ndarray, terminals: Floats, sun: Floats, commands: Floats) -> None:
+    """Replaces each command with the kvar and kW that it gives."""
+    for i in range(len(fleet)):
+        terminal = terminals[i]
+        terminal[TARGET_KVAR] = terminal[RAMP_FROM_KVAR] = commands[i, 0]
+        terminal[CAP_KW] = commands[i, 1]
+        commands[i, 1], commands[i, 0] = deliver(fleet[i], terminal, sun[i], 0)
+
+
+class Relaxation:
+    """It runs the inverters' own laws, with their lags taken out, on a copy of their state."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._units, self._acts = engine, engine.stage.units, _settles(engine.stage)
+        self._strides: tuple[object, Strides] | None = None
+        self.with_memory = np.zeros(len(engine.states), dtype=bool)
+        """Those whose unknown rule writes to `memory`. They are left as they are."""
+
+    def settle(self, tick: int, elapsed: int = FOR_EVER) -> Flags:
+        """Returns those that have found no rest. `elapsed` is for a reference that follows."""
+        self._begin(elapsed)
+        self._solve_first(tick)
+        terminals, members = self._engine.core.terminals, self._members
+        kva = self._trial["controller"]["kva"]  # 0 for one that has never had a supply
+        ratings = np.where(kva > 0, kva, 1.0)[:, None]
+        steps, strides, length = _Damper(0.5), _Damper(1.0), FIRST_LENGTH
+        course = _Course(terminals[:, [TARGET_KVAR, CAP_KW]])
+        for _ in range(_MOST_PASSES):
+            present = terminals[:, [TARGET_KVAR, CAP_KW]]
+            gap = (self._wishes() - present) / ratings
+            if len(members):
+                pull = self._pull()
+                wish = pull.turn(ratings[members, 0])[0]
+                gap[members, 0] = (wish - pull.q_kvar) / ratings[members, 0]
+            is_restless = abs(gap).max(axis=1) > _AT_REST
+            if not is_restless.any() or course.goes_in_circles(present, abs(gap).max()):
+                break
+            gap[members, 0] = 0
+            move = steps.damped(gap) * ratings
+            if len(members):
+                q_kvar, length = self._strides_now().take(pull, length)
+                move[members, 0] = strides.damped(q_kvar - present[members, 0])
+            self._go(tick, present, move)
+        return is_restless
+
+    def hold(self) -> None:
+        """Leave every lag and filter where a long stay at the present voltage would have it."""
+        core, trial, members = self._engine.core, self._trial, self._members
+        on, terminals = trial["running"], core.terminals
+        if len(members):  # a rule winds up to its own limit, even beyond what it can deliver
+            pull, limit = self._pull(), terminals[members, LIMIT_KVAR]
+            ends = np.where(pull.error > 0, pull.low, pull.high)
+            is_pushed = abs(pull.error) > pull.cost + 10 * _AT_REST
+            is_pushed &= abs(pull.q_kvar - ends) <= _AT_REST * trial["controller"]["kva"][members]
+            terminals[members, TARGET_KVAR] = np.where(
+                is_pushed, -np.sign(pull.error) * limit, pull.q_kvar
+            )
+        terminals[:, RAMP_FROM_KVAR] = terminals[:, TARGET_KVAR]
+        for key in ("var_mode", "volt_watt", "limit_kvar"):
+            core.fleet["controller"][key][on] = trial["controller"][key][on]
+        for key, response_s in self._responses_s.items():
+            core.fleet["controller"][key]["response_s"] = response_s
+        core.fleet["controller"]["q_kvar"][on] = terminals[on, TARGET_KVAR]
+        core.fleet["controller"]["cap_kw"][on] = terminals[on, CAP_KW]
+
+    def slopes(self) -> Floats:
+        """The kvar and the kW with which each answers a squared voltage near its rest.
+
+        The first is infinite for a gradient rule that is free to move. `hold` comes first.
+        """
+        self._begin(0)
+        middle, *sides = (self._outputs(self._wishes(d)) for d in (0.0, _NEAR_PU, -_NEAR_PU))
+        voltage_pu = np.maximum(self._engine.core.terminals[:, VOLTAGE], 0.1)
+        slopes = np.maximum(*(abs(side - middle).T for side in sides)) / (2 * _NEAR_PU * voltage_pu)
+        if len(self._members):
+            pull = self._pull()
+            is_free = (abs(abs(pull.error) - pull.cost) < 2 * _NEAR_PU) & (pull.low < pull.high)
+            slopes[0, self._members] = np.where(is_free, np.inf, 0.0)
+        return np.asarray(slopes)
+
+    def _begin(self, elapsed: int) -> None:
+        stage, self._elapsed = self._engine.stage, elapsed
+        if stage.units != self._units:
+            self._units, self._acts = stage.units, _settles(stage)
+        trial = self._trial = self._engine.core.fleet.copy()
+        modes = {key: trial["controller"][key] for key in ("var_mode", "volt_watt")}
+        self._responses_s = {key: mode["response_s"].copy() for key, mode in modes.items()}
+        for mode in modes.values():
+            mode["response_s"] = 0
+        trial["running"] &= self._acts & ~trial["protection"]["tripped"] & ~self.with_memory
+        integrates = trial["running"] & np.isin(trial["controller"]["rule"], _INTEGRATING)
+        self._members = np.flatnonzero(integrates & (trial["controller"]["mu"] > 0))
+        is_known = np.isin(trial["controller"]["rule"], np.flatnonzero(_IS_KNOWN))
+        self._unknown = np.flatnonzero(trial["running"] & ~is_known).tolist()
+
+    def _solve_first(self, tick: int) -> None:
+        try:
+            self._engine.try_solve(tick)
+        except PowerFlowError:  # there may yet be a solution once the curves have curtailed
+            self._engine.core.terminals[
+                self._trial["controller"]["volt_watt"]["points"] > 0, CAP_KW
+            ] = 0
+            self._engine.try_solve(tick)
+
+    def _go(self, tick: int, start: Floats, move: Floats) -> None:
+        """A move that leaves the grid with no solution is shortened."""
+        terminals = self._engine.core.terminals
+        for part in (1.0, 1 / 4, 1 / 16, 1 / 64):
+            terminals[:, TARGET_KVAR], terminals[:, CAP_KW] = (start + part * move).T
+            terminals[:, RAMP_FROM_KVAR] = terminals[:, TARGET_KVAR]
+            try:
+                return self._engine.try_solve(tick)
+            except PowerFlowError as error:
+                failure = error
+        raise failure
+
+    def _readings(self) -> Floats:
+        return np.asarray(
+            self._engine.core.terminals[:, VOLTAGE] + self._trial["sensor"]["bias_pu"]
+        )
+
+    def _wishes(self, shift_pu: float = 0.0) -> Floats:
+        core, trial = self._engine.core, self._trial
+        readings, wishes = self._readings() + shift_pu, np.empty((len(trial), 2))
+        trial["controller"]["var_mode"]["mean_pu"], trial["controller"]["decided_at"] = (
+            core.fleet["controller"]["var_mode"]["mean_pu"],
+            -self._elapsed,
+        )
+        _wish(trial, core.terminals, readings, wishes)
+        for i in self._unknown:
+            if trial["running"][i]:
+                wishes[i, 0] = self._next_turn(i, float(readings[i]))
+        return wishes
+
+    def _next_turn(self, i: int, reading_pu: float) -> float:
+        """Ask the law itself, since nothing else is known of the rule."""
+        state, record = Controller(), self._trial[i]
+        from_record(state, record["controller"])
+        state.elapsed_s, memory = to_seconds(record["clock"]["period"]), list(state.memory)
+        q_kvar = law_of(self._units[i])(reading_pu, state)
+        if state.memory != memory:
+            self.with_memory[i], self._trial["running"][i] = True, False
+            return state.q_kvar
+        record["controller"]["var_mode"]["smoothed_kvar"] = state.var_mode.smoothed_kvar
+        return clip(q_kvar, state.limit_kvar)
+
+    def _outputs(self, commands: Floats) -> Floats:
+        core = self._engine.core
+        _deliver(core.fleet, core.terminals.copy(), core.bank.levels[core.sun_channels], commands)
+        return commands
+
+    def _pull(self) -> Pull:
+        terminals, trial, members = self._engine.core.terminals, self._trial, self._members
+        low, high = reach_kvar(self._engine)[:, members]
+        error = (self._readings() ** 2 - trial["controller"]["v_ref"] ** 2)[members]
+        q_kvar = np.clip(terminals[members, TARGET_KVAR], low, high)
+        return Pull(q_kvar, error, trial["controller"]["cost"][members], low, high)
+
+    def _strides_now(self) -> Strides:
+        """On the first taps: X need not be exact, and a fork must find the same one."""
+        setup, mu = self._engine.setup, self._trial["controller"]["mu"][self._members]
+        closed = self._engine.stage.feeder.switching.closed
+        key = (closed, self._members.tobytes(), mu.tobytes())
+        if self._strides is None or self._strides[0] != key:
+            switching = setup.initial.feeder.switching._replace(closed=closed)
+            self._strides = key, Strides(setup, switching, self._members, mu)
+        return self._strides[1]
+
+
+def reach_kvar(engine: Engine) -> Floats:
+    """The least that each inverter could deliver now, and below that the most."""
+    core, ends = engine.core, []
+    for side in (-1, 1):
+        commands = np.column_stack(
+            [side * core.fleet["controller"]["kva"], core.terminals[:, CAP_KW]]
+        )
+        _deliver(core.fleet, core.terminals.copy(), core.bank.levels[core.sun_channels], commands)
+        ends.append(commands[:, 0])
+    return np.array(ends)
+
+
+def _settles(stage: Stage) -> Flags:
+    """Where those that talk would rest depends on their messages, so they are left as they are."""
+    return stage.acts & ~np.array([unit.declaration.has_links for unit in stage.units], dtype=bool)
+
+
+class _Damper:
+    """Goes a share of the way, and a smaller one whenever a move would undo the last."""
+
+    def __init__(self, share: float) -> None:
+        self._share, self._last = share, np.zeros(0)
+
+    def damped(self, move: Floats) -> Floats:
+        last, self._last = self._last, move
+        if last.size and np.vdot(move, last) < -0.5 * np.vdot(last, last):
+            self._share = max(self._share / 2, _LEAST_SHARE)
+        else:
+            self._share = min(1.1 * self._share, 1)
+        return self._share * move
+
+
+class _Course:
+    """Tells a search that gets nowhere from one that is only slow."""
+
+    def __init__(self, start: Floats) -> None:
+        self._start = self._last = start
+        self._passes, self._travel, self._gaps = 0, 0.0, [np.inf, np.inf]
+
+    def goes_in_circles(self, present: Floats, gap: float) -> bool:
+        self._passes, self._gaps[1] = self._passes + 1, min(self._gaps[1], gap)
+        self._travel, self._last = self._travel + abs(present - self._last).sum(), present
+        if self._passes % _PASSES_IN_A_LOOK:
+            return False
+        is_closer = self._gaps[1] < self._gaps[0] / 2
+        has_got_on = abs(present - self._start).sum() > _LEAST_HEADWAY * self._travel
+        self._start, self._travel, self._gaps = present, 0.0, [self._gaps[1], np.inf]
+        return not (is_closer or has_got_on)

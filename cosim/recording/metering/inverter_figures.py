@@ -1,0 +1,207 @@
+"""Each inverter's own figures, gathered over every solve."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agents import terminal as columns
+from agents.rules import Feedback
+from agents.ticks import TICKS_PER_SECOND
+from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.setup.resolved import Setup
+from feeders.flow.compiling import compiler
+from feeders.model import Complexes, Floats, Integers
+
+ENERGIES = ("generated_kwh", "curtailed_kwh", "clipped_kwh", "reactive_kvarh")
+_AT_LIMIT = 0.999
+
+CUSTOMER = np.dtype(
+    [("rates", float, len(ENERGIES)), ("energies", float, len(ENERGIES))]
+    + [(name, float) for name in ("lowest_pu", "highest_pu", "travel")]
+    + [(name, float) for name in ("withheld_kw", "last_kvar", "most_kvar", "least_kvar")]
+    + [(name, np.int64) for name in ("at_limit_since", "ticks_at_limit")]
+)
+"""`travel` sums the changes that its own control makes, in kvar and kW."""
+
+
+def new_customers(count: int) -> np.ndarray:
+    customers = np.zeros(count, CUSTOMER)
+    customers["lowest_pu"], customers["at_limit_since"] = math.inf, -1
+    return customers
+
+
+def watch(customers: np.ndarray, units: Sequence[Unit]) -> None:
+    """From now on, the inverters have these settings."""
+    reach = np.array(list(map(_reach_kvar, units))).reshape(-1, 2)
+    customers["least_kvar"], customers["most_kvar"] = reach.T
+
+
+def _reach_kvar(unit: Unit) -> tuple[float, float]:
+    """The most that its settings let it absorb and inject; NaN if Q does not follow voltage."""
+    settings, feedback = unit.settings, unit.declaration.feedback
+    if not unit.acts or feedback in (Feedback.OFF, Feedback.OPEN_LOOP):
+        return math.nan, math.nan
+    shares = [y for _, y in settings.volt_var or ()] if feedback is Feedback.CURVE else [-1.0, 1.0]
+    absorb = min(-min(shares), settings.absorb_limit or 1.0)
+    inject = min(max(shares), settings.inject_limit or 1.0)
+    return -unit.kva * (absorb if absorb > 0 else 1.0), unit.kva * (inject if inject > 0 else 1.0)
+
+
+@compiler(entry=True)
+def hold(customers: np.ndarray, ticks: int) -> None:
+    """The last solution has lasted this long."""
+    for i in range(len(customers)):
+        customer = customers[i]
+        for k in range(len(ENERGIES)):
+            customer.energies[k] += customer.rates[k] * ticks
+        customer.ticks_at_limit += ticks if customer.at_limit_since >= 0 else 0
+
+
+@compiler(columns)
+def take_in(
+    customers: np.ndarray,
+    fleet: np.ndarray,
+    terminals: Floats,
+    outputs: tuple[Floats, Floats],
+    asked_kva: Complexes,
+    port_pu: Floats,
+    tick: int,
+) -> None:
+    """A model's system departs from `asked_kva` at extreme voltages. That is no curtailment."""
+    for i in range(len(customers)):
+        customer = customers[i]
+        _note_power(customer, fleet[i], terminals[i], outputs[0][i], asked_kva[i].real)
+        _note_vars(customer, terminals[i], outputs[1][i], tick)
+        if port_pu[i]:
+            customer.lowest_pu = min(customer.lowest_pu, port_pu[i])
+            customer.highest_pu = max(customer.highest_pu, port_pu[i])
+
+
+@compiler(columns, inline=True)
+def _note_power(
+    customer: Any, inverter: Any, terminal: Floats, p_kw: float, asked_kw: float
+) -> None:
+    curtailed = clipped = 0.0
+    if inverter.running:
+        curtailed = terminal[columns.AVAILABLE_KW] - asked_kw
+        if not terminal[columns.CUT_OUT]:
+            clipped = terminal[columns.OFFERED_KW] - terminal[columns.AVAILABLE_KW]
+    customer.travel += abs(curtailed - customer.withheld_kw)
+    customer.withheld_kw = curtailed
+    if not inverter.power_stage.has_battery:  # which neither generates nor is curtailed
+        customer.rates[0], customer.rates[1], customer.rates[2] = p_kw, curtailed, clipped
+
+
+@compiler(columns, inline=True)
+def _note_vars(customer: Any, terminal: Floats, q_kvar: float, tick: int) -> None:
+    customer.travel += abs(q_kvar - customer.last_kvar)
+    customer.rates[3] = abs(q_kvar)
+    customer.last_kvar, limit_kvar = q_kvar, terminal[columns.LIMIT_KVAR]
+    is_at_limit = (
+        terminal[columns.ONLINE] != 0
+        and not math.isnan(customer.most_kvar)
+        and not (
+            _AT_LIMIT * max(customer.least_kvar, -limit_kvar)
+            < q_kvar
+            < _AT_LIMIT * min(customer.most_kvar, limit_kvar)
+        )
+    )
+    if not is_at_limit:
+        customer.at_limit_since = -1
+    elif customer.at_limit_since < 0:
+        customer.at_limit_since = tick
+
+
+def _energies(customers: np.ndarray) -> dict[str, Floats]:
+    return dict(zip(ENERGIES, customers["energies"].T / TICKS_PER_SECOND / 3600, strict=True))
+
+
+def totals(customers: np.ndarray) -> dict[str, float]:
+    """The summary's figures are the sums of the table's."""
+    return {key: float(each.sum()) for key, each in _energies(customers).items()}
+
+
+def table(setup: Setup, customers: np.ndarray, trips: Integers) -> pd.DataFrame:
+    """What inverters.csv holds."""
+    units, buses = setup.units, setup.feeder.buses
+    energies = _energies(customers)
+    was_live = np.isfinite(customers["lowest_pu"])
+    low, high = (np.where(was_live, customers[key], np.nan) for key in ("lowest_pu", "highest_pu"))
+    volts = [1000 * buses[u.port.bus].base_kv * buses[u.port.bus].nominal_pu(u.port) for u in units]
+    available = energies["generated_kwh"] + energies["curtailed_kwh"]
+    return pd.DataFrame(
+        {
+            "inverter": [unit.name for unit in units],
+            "plant": _plant_names(setup),
+            "group": [setup.group_label(unit.group) for unit in units],
+            "bus": [unit.port.bus for unit in units],
+            "customer": _loads_beside(setup),
+            "kva": [unit.kva for unit in units],
+            "available_kwh": available,
+            "generated_kwh": energies["generated_kwh"],
+            "curtailed_kwh": energies["curtailed_kwh"],
+            "curtailed_percent": _percent(energies["curtailed_kwh"], available),
+            "clipped_kwh": energies["clipped_kwh"],
+            "reactive_kvarh": energies["reactive_kvarh"],
+            "trips": trips,
+            "time_at_limit_s": customers["ticks_at_limit"] / TICKS_PER_SECOND,
+            "voltage_min_pu": low,
+            "voltage_max_pu": high,
+            "voltage_min_volts": low * volts,
+            "voltage_max_volts": high * volts,
+        }
+    )
+
+
+def by_plant(inverters: pd.DataFrame) -> pd.DataFrame:
+    """A row for each plant. Its trips and its time at a limit are those of its worst phase."""
+    how = dict.fromkeys(("group", "bus"), "first")
+    for column in inverters.columns.drop(["inverter", "plant", *how]):
+        is_most = column.startswith("voltage_max") or column in ("trips", "time_at_limit_s")
+        how[column] = "min" if column.startswith("voltage_min") else "max" if is_most else "sum"
+    plants = inverters.groupby("plant", sort=False)
+    merged = plants.agg(how | {"customer": "first"})
+    names = defaultdict[str, list[str]](list)
+    for plant, text in zip(inverters["plant"], inverters["customer"], strict=True):
+        names[plant] += text.split(", ") if text else []
+    merged["customer"] = [", ".join(dict.fromkeys(names[plant])) for plant in merged.index]
+    merged["curtailed_percent"] = _percent(merged["curtailed_kwh"], merged["available_kwh"])
+    return merged.reset_index()
+
+
+def _percent(part: Floats, whole: Floats) -> Floats:
+    return np.asarray(100 * part / np.where(whole > 0, whole, 1))
+
+
+def _plant_names(setup: Setup) -> list[str]:
+    """One inverter keeps its name, and several phases take that of their bus, if it is free."""
+    names, taken = dict[int, str](), {unit.name for unit in setup.units}
+    for unit in setup.units:
+        if id(unit.entry) not in names:
+            name, count = unit.name if len(unit.entry.ports) == 1 else unit.port.bus, 1
+            while len(unit.entry.ports) > 1 and name in taken:
+                name, count = f"{unit.port.bus}#{count + 1}", count + 1
+            names[id(unit.entry)] = name
+            taken.add(name)
+    return [names[id(unit.entry)] for unit in setup.units]
+
+
+def _loads_beside(setup: Setup) -> list[str]:
+    """The loads on each inverter's own phases, or the PV system that it stands for."""
+    at_node = defaultdict(list)
+    for load in setup.feeder.loads:
+        for port in load.ports if load.kind == "load" else ():
+            for phase in setup.feeder.buses[port.bus].without_neutrals(port.phases):
+                at_node[port.bus, phase].append(load.name)
+    return [
+        unit.entry.replaces.name
+        if unit.entry.replaces
+        else ", ".join(
+            dict.fromkeys(x for p in unit.port.phases for x in at_node.get((unit.port.bus, p), ()))
+        )
+        for unit in setup.units
+    ]

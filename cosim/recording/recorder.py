@@ -1,0 +1,403 @@
+"""Receives what happens in a run, and turns it into a `Result`."""
+
+import hashlib
+import json
+import platform
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import deepcopy
+from dataclasses import asdict, dataclass, field
+from functools import cache, cached_property
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from agents.links import Link
+from agents.parts.protection import TRIPS
+from agents.rules import declared
+from agents.ticks import TICKS_PER_SECOND, to_seconds, to_ticks
+from cosim.recording import control_findings, limit_findings
+from cosim.recording.findings import FAIL, Finding, as_summary
+from cosim.recording.folders.csv_tables import actions_text, csv_text
+from cosim.recording.folders.folder import input_copies, profile_bytes, stored_form
+from cosim.recording.folders.output_folder import OutputFolder
+from cosim.recording.folders.run_data import FORMAT, RunData
+from cosim.recording.folders.trace import Trace, Variable
+from cosim.recording.limit_findings import Supply
+from cosim.recording.metering import batteries, excursions, inverter_figures, messages, voltages
+from cosim.recording.metering.actions import FirstActions
+from cosim.recording.metering.flows import FlowRecord
+from cosim.recording.metering.history import new_history
+from cosim.recording.metering.operations import Operations
+from cosim.recording.time_style import TimeStyle
+from cosim.recording.verdict.device_hunting import Moves
+from cosim.recording.verdict.judge import Evidence, Judge
+from cosim.recording.verdict.oscillations import Cycle
+from cosim.recording.verdict.settling import Judgement
+from cosim.recording.verdict.suspects import Suspect
+from cosim.recording.verdict.windows import with_batteries
+from cosim.scenario.schema import Scenario
+from cosim.scenario.setup.events import Happening, Stage
+from cosim.scenario.setup.link_plan import Pair
+from cosim.scenario.setup.resolved import Setup
+from cosim.scenario.setup.service_voltages import Judged, judged_voltages
+from cosim.version import __version__
+from feeders.errors import InputError
+from feeders.flow.bundles import bundled
+from feeders.limits import MOST_TRACE_BYTES_IN_MEMORY
+from feeders.loading import digest
+from feeders.model import Flags, Floats
+
+_FLUSH_EVERY_S = 2.0
+_MOST_SNAPSHOTS = 6
+_UNFINISHED = Judgement("failed", "the run has not finished: it is still going, or was killed")
+
+
+class Snapshot(NamedTuple):
+    tick: int
+    stage: Stage
+    voltage_pu: Floats
+    """For each node, as the summary judges it: 0 if it is dead, and NaN if it does not count."""
+    scale: Floats
+    """From each node's voltage in the trace to that; NaN where the trace does not tell."""
+    loading_percent: dict[str, float]
+    """By branch, for those that have a rating."""
+    why: str = ""
+    """Such as "highest voltage"; empty at the start, at the end, and around events."""
+
+
+@dataclass
+class Journal:
+    """What the recorder has gathered in Python."""
+
+    stage: Stage
+    operations: Operations
+    log: list[tuple[int, int, Happening]] = field(default_factory=list)
+    """Each with its tick, and its place within that instant."""
+    supplies: list[Supply] = field(default_factory=list)
+    """One for the start, for each switching, and for each change of load while some is dead."""
+    snapshots: list[Snapshot] = field(default_factory=list)
+    judge: Judge = field(default_factory=Judge)
+    has_guesses: bool = False
+    """Whether the search for rest has given up at some solve."""
+
+    def copy(self) -> "Journal":
+        own = deepcopy(self.operations), self.log[:], self.supplies[:], self.snapshots[:]
+        return Journal(self.stage, *own, deepcopy(self.judge), self.has_guesses)
+
+
+class Recorder:
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self.tally = voltages.new_tally(setup)
+        self.history = new_history(len(setup.feeder.nodes), len(setup.units))
+        names, rows = (
+            [u.name for u in setup.units],
+            self._rows(to_ticks(setup.scenario.run.duration)),
+        )
+        self.flows = FlowRecord(setup)
+        self.batteries = batteries.new_batteries(setup)
+        further = self._stored_energy() | self._signals()
+        self.trace = Trace(
+            setup.feeder.nodes, setup.recorded_nodes, names, self.flows, rows, further
+        )
+        self.links: dict[Pair, Link] = {}
+        self.journal = Journal(
+            setup.initial, Operations(setup.feeder, setup.initial.feeder.switching)
+        )
+        self._evidence = Evidence(setup, self.history, self.tally, setup.has_constant_powers)
+        self.actions = FirstActions(setup.scenario.record.actions)
+        self.warnings: list[str] = []
+        self._judged: dict[bytes, Judged] = {}
+        self._folder: OutputFolder | None = None
+        self._flushed, self._saved_log = time.monotonic(), 0
+
+    def _stored_energy(self) -> dict[str, tuple[Variable, Sequence[str]]]:
+        """It comes first among the further variables, where the solve writes it."""
+        names = [self._setup.units[i].name for i in self._setup.batteries]
+        kind = Variable(("time", "battery"), "kWh", "stored energy")
+        return {"stored_kwh": (kind, names)} if names else {}
+
+    def _signals(self) -> dict[str, tuple[Variable, Sequence[str]]]:
+        """Those that users' agents declare. Each has a column for every agent that has any."""
+        setup, links = self._setup, self._setup.links
+        rules = {i: unit.rule for i, unit in enumerate(setup.units) if unit.leader == unit.name}
+        rules |= {number: settings.rule for number, settings in links.coordinators.items()}
+        own = {i: getattr(declared(rule).agent, "signals", ()) for i, rule in rules.items()}
+        self._signal_columns = {i: k for k, i in enumerate(i for i in own if own[i])}
+        labels = [links.names[i] for i in self._signal_columns]
+        names = (name for signals in own.values() for name in signals)
+        return {name: (Variable(("time", "agent"), "", name), labels) for name in names}
+
+    def note_signal(self, name: str, agent: int, value: float) -> None:
+        self.trace.rows.present[self.trace.places[name].start + self._signal_columns[agent]] = value
+
+    @cached_property
+    def node_index(self) -> pd.Index:
+        return pd.Index(self._setup.feeder.nodes, name="node")
+
+    @cached_property
+    def inverter_index(self) -> pd.Index:
+        return pd.Index([unit.name for unit in self._setup.units], name="inverter", dtype=str)
+
+    def _rows(self, until: int) -> int:
+        scenario = self._setup.scenario
+        return until // (to_ticks(scenario.grid.period) * scenario.record.every) + 1
+
+    def check_fits_in_memory(self, until: int) -> None:
+        size = self._rows(until) * self.trace.row_bytes
+        if size > MOST_TRACE_BYTES_IN_MEMORY:
+            raise InputError(
+                f"the trace would take {size / 1e9:,.0f} GB of memory; run it into a folder, "
+                "or record less with record.nodes and record.every"
+            )
+
+    def stream_to(self, folder: OutputFolder, scenario: Scenario) -> None:
+        self._folder = folder
+        for name, content in input_copies(self._setup).items():
+            folder.write(name, content)
+        self.trace.stream_to(folder.streamed("trace.nc"))
+        self._save(folder, scenario, self._summary(scenario, _UNFINISHED))
+
+    def log(self, tick: int, happenings: Iterable[Happening], place: int = -1) -> None:
+        self.journal.log += [(tick, place, happening) for happening in happenings]
+
+    def note_protection(self, tick: int, i: int, what: int) -> None:
+        word = "voltage_trip" if what == TRIPS else "return_to_service"
+        self.tally.trips["trips"][i] += what == TRIPS
+        self.log(tick, [Happening(word, self._setup.units[i].name)], place=i)
+
+    def change_stage(
+        self, tick: int, stage: Stage, live: Flags, last_pu: Floats, is_event: bool
+    ) -> None:
+        """A device's own move is part of the run's course, and does not restart the verdict."""
+        journal, setup, switching = self.journal, self._setup, stage.feeder.switching
+        if tick or not is_event:
+            journal.operations.take_in(switching)
+        else:
+            journal.operations.start_from(switching)
+        if is_event:
+            self._snapshot(last_pu)
+            journal.judge.begin(self._evidence, tick, journal.stage, stage, live)
+            voltages.watch(self.tally, setup.feeder, self._judged_in(stage), live)
+            voltages.watch_inverters(self.tally, stage.units, to_ticks(setup.scenario.grid.period))
+            if not tick:
+                journal.supplies.clear()
+            before = journal.stage.feeder
+            has_lost_more = not live.all() and stage.feeder.load_scales != before.load_scales
+            if not tick or has_lost_more or switching.closed != before.switching.closed:
+                journal.supplies.append(Supply(tick, stage, live))
+        journal.stage = stage
+
+    def note_positions(self, stage: Stage) -> None:
+        """Devices have moved by themselves."""
+        self.journal.operations.take_in(stage.feeder.switching)
+        self.journal.stage = stage
+
+    def note_moves(self, moves: Moves) -> None:
+        self.journal.judge.note_moves(self._setup, moves)
+
+    def _judged_in(self, stage: Stage) -> Judged:
+        """A switching can take a section's ground away."""
+        ungrounded = self._setup.circuit.network(stage.feeder.switching).ungrounded
+        if (key := ungrounded.tobytes()) not in self._judged:
+            self._judged = {key: judged_voltages(self._setup.feeder, ungrounded)}
+        return self._judged[key]
+
+    def review(self, voltage_pu: Floats) -> int:
+        """After the first solve of a stretch, and then as often as the value returned says."""
+        if self.history.solves == 1:
+            self._snapshot(voltage_pu)
+        return self.journal.judge.review(self._evidence)
+
+    def pause(self, trial: Callable[[Suspect], Judgement], tick: int) -> None:
+        self.journal.judge.pause(self._evidence, trial, tick)
+
+    def hold_profiles(self, tick: int, live: Flags) -> None:
+        """For a copy of a run: forget its oscillations, and judge it as one without profiles."""
+        self._evidence = self._evidence._replace(is_steady=True)
+        self.history.restart()
+        self.tally.trips[["chain", "cycles"]] = 0, 0
+        self.journal.judge, stage = Judge(), self.journal.stage
+        self.journal.judge.begin(self._evidence, tick, stage, stage, live)
+
+    def verdict(self, is_pending: bool) -> tuple[Judgement, list[Cycle]]:
+        return self.journal.judge.verdict(self._evidence, is_pending)
+
+    def keep_fresh(self) -> None:
+        """Write out what has gathered, so that even a killed run leaves nearly all of it."""
+        if self._folder and time.monotonic() > self._flushed + _FLUSH_EVERY_S:
+            self.trace.flush()
+            if len(self.journal.log) > 1.1 * self._saved_log:
+                self._folder.write("events.csv", csv_text(self._events()))
+                self._saved_log = len(self.journal.log)
+            self._flushed = time.monotonic()
+
+    def close(
+        self,
+        tick: int,
+        scenario: Scenario,
+        last_pu: Floats,
+        failure: str | None,
+        is_pending: bool,
+        artefacts: Callable[[dict[str, Any], pd.DataFrame], list[Finding]],
+    ) -> RunData:
+        setup, journal = self._setup, self.journal
+        voltages.advance(bundled(self.tally), tick)
+        excursions.finish(self.tally.excursions, tick)
+        is_flowing = batteries.finish(self.batteries, tick)
+        self._snapshot(last_pu, last=True)
+        self._add_worst_moments()
+        if failure:
+            self.log(tick, [Happening("failed", "", failure)], place=len(setup.units))
+            judgement = Judgement("failed", failure)
+            cycles = journal.judge.oscillations(self._evidence, [])
+        else:
+            judgement, cycles = self.verdict(is_pending)
+            if setup.batteries:
+                judgement = with_batteries(judgement, is_flowing, setup.profiles.is_constant)
+        earlier = [cycle.as_entry() for cycle in cycles if cycle.last_tick <= journal.judge.start]
+        summary = self._summary(scenario, judgement)
+        summary |= {"end_s": to_seconds(tick), "earlier_oscillations": earlier}
+        hunters = {name for cycle in cycles for name in cycle.judgement.oscillation_culprits}
+        inverters = inverter_figures.table(setup, self.tally.customers, self.tally.trips["trips"])
+        events, tables = (
+            self._events(),
+            {
+                "inverters": batteries.added_to(inverters, self.batteries),
+                "devices": journal.operations.table(hunters & {d.name for d in setup.devices}),
+                "branches": self.flows.table(),
+                **({"links": messages.table(self.links, setup.links.names)} if self.links else {}),
+            },
+        )
+        findings = [*self._findings(summary, cycles, events, tables)]
+        summary |= as_summary(findings)
+        summary |= as_summary(findings + (excuses := artefacts(summary, events)))
+        for finding in excuses:
+            if finding.place == "grid.period" and judgement.verdict == "oscillating":
+                reason = finding.sentence[0].lower() + finding.sentence[1:].removesuffix(".")
+                summary |= {"reason": reason, "oscillation_cause": "period"}
+        ticks, who = self.actions.in_order().T
+        acted = pd.DataFrame(
+            {"time_s": ticks / TICKS_PER_SECOND, "inverter": self.inverter_index[who]}
+        )
+        trace = self.trace.close()
+        if self._folder:
+            self._folder.write("actions.csv", actions_text(acted))
+            for name, table in tables.items():
+                self._folder.write(f"{name}.csv", csv_text(table))
+            self._save(self._folder, scenario, summary)
+        folder = self._folder.path if self._folder else None
+        return RunData(scenario, trace, events, acted, summary, folder, **tables)
+
+    def _findings(
+        self,
+        summary: dict[str, Any],
+        cycles: list[Cycle],
+        events: pd.DataFrame,
+        tables: dict[str, pd.DataFrame],
+    ) -> Iterator[Finding]:
+        setup, journal, tally = self._setup, self.journal, self.tally
+        judge, times, end_s = journal.judge, TimeStyle.of(summary), summary["end_s"]
+        if summary["verdict"] == "failed":
+            sentence = f"The run stopped early: {summary['reason']}."
+            yield Finding("failure", FAIL, "", end_s, None, "", sentence)
+        if summary["voltage_min_pu"] is None:  # there was no solve, or none but guesses
+            return
+        yield from limit_findings.lost_load(setup, journal.supplies, to_ticks(end_s), times)
+        yield from self.flows.findings(times)
+        yield from limit_findings.voltage_findings(setup, tally.excursions, summary)
+        if not journal.has_guesses:  # which have added to these sums
+            yield from limit_findings.tap_findings(setup, tables["devices"])
+            yield from limit_findings.curtailment_findings(setup, tables["inverters"])
+        yield from limit_findings.unchecked_limits(setup, tally.excursions, summary)
+        yield from control_findings.hunting_findings(cycles, times)
+        yield from control_findings.trip_findings(setup, tables["inverters"], events, summary)
+        yield from control_findings.ringing_findings(judge.inquiry.ringing, times)
+        yield from control_findings.scatter_findings(judge.scatter_pu)
+        yield from control_findings.saturation_findings(setup, tally.customers, summary)
+        yield from control_findings.tap_limit_findings(setup, journal.operations.at_their_ends())
+        if summary["verdict"] != "failed":
+            yield from control_findings.not_looked_for(setup, judge, tally.trips, summary)
+
+    def _add_worst_moments(self) -> None:
+        """Each becomes a snapshot, or gives its name to the one at its time."""
+        journal, nothing = self.journal, np.full(len(self._setup.feeder.nodes), np.nan)
+        worst: list[tuple[str, int, Floats, dict[str, float]]] = [
+            (f"{word} voltage", int(extreme["tick"]), voltage_pu, {})
+            for word, extreme, voltage_pu in zip(
+                ("lowest", "highest"), self.tally.extremes, self.tally.worst, strict=False
+            )
+            if np.isfinite(extreme["value"])
+        ]
+        if loaded := self.flows.worst_loading():
+            worst.append(("highest loading", loaded[0], nothing, loaded[1]))
+        moments = {snapshot.tick: snapshot for snapshot in journal.snapshots}
+        for why, tick, voltage_pu, loading in worst:
+            stage = next(each.stage for each in reversed(journal.supplies) if each.tick <= tick)
+            new = Snapshot(tick, stage, voltage_pu, self._judged_in(stage).scale, loading)
+            old = moments.get(tick, new)
+            why = f"{old.why} and {why}" if old.why else why
+            moments[tick] = old._replace(why=why, loading_percent=loading or old.loading_percent)
+        journal.snapshots[:] = (moments[tick] for tick in sorted(moments))
+
+    def _snapshot(self, voltage_pu: Floats, last: bool = False) -> None:
+        snapshots, tick = self.journal.snapshots, int(self.tally.totals["tick"][0])
+        known = snapshots and snapshots[-1][0] == tick
+        usable = self.tally.totals["solves"][0] and np.isfinite(voltage_pu).all()
+        if usable and not known and (last or len(snapshots) < _MOST_SNAPSHOTS - 1):
+            stage, judged = self.journal.stage, voltages.as_judged(self.tally, voltage_pu)
+            scale, loading = self._judged_in(stage).scale, self.flows.loading_percent()
+            snapshots.append(Snapshot(tick, stage, judged, scale, loading))
+
+    def _events(self) -> pd.DataFrame:
+        log = sorted(self.journal.log, key=lambda entry: entry[:2])
+        rows = [(to_seconds(tick), *happening) for tick, _, happening in log]
+        return pd.DataFrame(rows, columns=["time_s", *Happening._fields])
+
+    def _summary(self, scenario: Scenario, judgement: Judgement) -> dict[str, Any]:
+        setup, journal = self._setup, self.journal
+        text, copies = stored_form(scenario)
+        hashes = {
+            name: hashlib.sha256(profile_bytes(each)).hexdigest() for name, each in copies.items()
+        }
+        return {
+            "format": FORMAT,
+            **asdict(judgement),
+            "oscillation_nodes": list(judgement.oscillation_nodes),
+            "oscillation_culprits": list(judgement.oscillation_culprits),
+            "scatter_pu": journal.judge.scatter_pu or None,
+            "passed": False,
+            "findings": [],
+            "last_change_s": to_seconds(journal.judge.start),
+            "earlier_oscillations": [cycle.as_entry() for cycle in journal.judge.inquiry.swings],
+            **voltages.figures(self.tally, setup.feeder, scenario.limits),
+            "trips": int(control_findings.trips_of_units(setup, self.tally.trips["trips"]).sum()),
+            **journal.operations.totals(),
+            **self.flows.figures(int(self.tally.totals["tick"][0])),
+            **messages.figures(self.links),
+            **batteries.figures(self.batteries),
+            "start_time_s": scenario.run.start_time,
+            "duration_s": scenario.run.duration,
+            "end_s": None,
+            "nodes": len(setup.feeder.nodes),
+            "inverters": len(setup.units),
+            "synthetic_sun": setup.profiles.drive.is_synthetic,
+            "profiles": list(map(asdict, setup.profiles.drive.understood)),
+            "warnings": self.warnings,
+            "versions": dict(_versions()),
+            "input_hashes": {"scenario": digest(text), "feeder": setup.loaded.digest, **hashes},
+        }
+
+    def _save(self, folder: OutputFolder, scenario: Scenario, summary: dict[str, Any]) -> None:
+        folder.write("scenario.toml", stored_form(scenario)[0])
+        folder.write("events.csv", csv_text(self._events()))
+        folder.write("summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "simpy")}
+    return {"inverter-cosim": __version__, "python": platform.python_version(), **libraries}

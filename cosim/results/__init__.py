@@ -1,1 +1,0 @@
-"""The recorder, the trace, the findings and the run folder."""

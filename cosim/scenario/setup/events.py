@@ -1,0 +1,209 @@
+"""What each key of an event does. A new event is a key in the schema and a method here."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from cosim.scenario.schema import Event, InverterChange
+from cosim.scenario.setup.equipment_names import Names
+from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.setup.inverter_changes import change_settings, check_sizes
+from cosim.scenario.setup.regulators_and_capacitors import Device
+from feeders.errors import InputError
+from feeders.model import Flags
+from feeders.state import FeederState, Switching, is_closed
+
+T = TypeVar("T")
+BY_ITSELF = "by its own control"
+NO_REST = "no_rest"
+"""The event that says who found no rest, and why. Its detail is one of these:"""
+HUNTS, RESTLESS, REMEMBERS, WOULD_TRIP = (
+    "the control hunts",
+    "the search for it did not converge",
+    "a rule that writes to `memory` starts cold",
+    "the voltage there is beyond a trip level",
+)
+
+
+class Cut(NamedTuple):
+    """Of all the links between two sets of agents, both ways."""
+
+    one: frozenset[int]
+    other: frozenset[int]
+    is_cut: bool
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Everything that events can change."""
+
+    feeder: FeederState
+    units: tuple[Unit, ...]
+    cuts: tuple[Cut, ...] = ()
+    """The last that covers a link decides."""
+
+    @property
+    def acts(self) -> Flags:
+        return np.array([unit.acts for unit in self.units], dtype=bool)
+
+
+class Happening(NamedTuple):
+    event: str
+    target: str = ""
+    detail: str = ""
+
+
+class Edit:
+    """The changes of one instant, gathered so that they take effect together."""
+
+    def __init__(self, stage: Stage, names: Names, regulators_bypassed: bool) -> None:
+        self._names = names
+        self._bypassed = regulators_bypassed
+        switching = stage.feeder.switching
+        self._closed = list(switching.closed)
+        self._taps = [list(taps) for taps in switching.taps]
+        self._capacitors_on = list(switching.capacitors_on)
+        self._source_pu = stage.feeder.source_pu
+        self._load_scales = list(stage.feeder.load_scales)
+        self._units, self._cuts = list(stage.units), list(stage.cuts)
+        self._changed: set[int] = set()
+        self._faults: list[tuple[str, str]] = []
+        self.log: list[Happening] = []
+
+    def add(self, event: Event) -> list[tuple[str, str]]:
+        """Apply an event, and return its faults as (key, message)."""
+        self._faults = []
+        names = self._names
+        self._switch(event, "open", "close", names.conductors, self._set_conductor)
+        self._switch(
+            event,
+            "capacitor_off",
+            "capacitor_on",
+            names.capacitors,
+            self._capacitors_on.__setitem__,
+        )
+        self._switch(event, "trip", "reconnect", names.inverters, self._connect)
+        if event.source_pu is not None:
+            self._source_pu = event.source_pu
+            self.log.append(Happening("source_pu", "source", f"{event.source_pu:g} pu"))
+        if event.load_scale is not None:
+            self._scale_loads(event.loads or ["all"], event.load_scale)
+        if event.tap is not None:
+            self._set_taps(event.tap)
+        if event.set is not None:
+            self._change_inverters(event.inverters or ["all"], event.set)
+        for key in ("cut", "restore"):
+            for selection in getattr(event, key) or ():
+                self._cut_links(
+                    key, (selection, "all") if isinstance(selection, str) else selection
+                )
+        return self._faults
+
+    def move(self, device: Device, step: int) -> None:
+        """One step up or down by a regulator's or a capacitor bank's own control."""
+        if device.regulator is not None:
+            taps = self._taps[device.regulator]
+            low, high = self._names.feeder.regulators[device.regulator].tap_range
+            taps[:] = (min(max(tap + step, low), high) for tap in taps)
+            self.log.append(Happening("tap", device.name, f"step {taps[0]:g}, {BY_ITSELF}"))
+            return
+        waiting = [rows for rows in device.steps if self._capacitors_on[rows[0]] != (step > 0)]
+        for rows in waiting[:1] if step > 0 else waiting[-1:]:
+            for i in rows:
+                self._capacitors_on[i] = step > 0
+            self.log.append(
+                Happening(f"capacitor_{'on' if step > 0 else 'off'}", device.name, BY_ITSELF)
+            )
+
+    def finish(self) -> Stage:
+        units = self._units
+        check_sizes([units[i] for i in sorted(self._changed)])
+        switching = Switching(
+            tuple(self._closed), tuple(map(tuple, self._taps)), tuple(self._capacitors_on)
+        )
+        return Stage(
+            FeederState(switching, self._source_pu, tuple(self._load_scales)),
+            tuple(units),
+            tuple(self._cuts),
+        )
+
+    def _found(
+        self, key: str, names: Iterable[str], find: Callable[[str], list[T]]
+    ) -> Iterator[tuple[str, list[T]]]:
+        for name in names:
+            try:
+                yield name, find(name)
+            except InputError as error:
+                self._faults.append((key, str(error)))
+
+    def _switch(
+        self,
+        event: Event,
+        off: str,
+        on: str,
+        find: Callable[[str], list[T]],
+        put: Callable[[T, bool], None],
+    ) -> None:
+        chosen: dict[T, str] = {}
+        for key in (off, on):
+            for name, found in self._found(key, getattr(event, key) or (), find):
+                if any(chosen.setdefault(i, key) != key for i in found):
+                    self._faults.append((key, f"{name!r} is also under `{off}`; keep one"))
+                for i in found:
+                    put(i, key == on)
+                self.log.append(Happening(key, name))
+
+    def _set_conductor(self, place: tuple[int, int | None], closed: bool) -> None:
+        """Neutrals stay closed while any phase is."""
+        i, conductor = place
+        if conductor is None:
+            self._closed[i] = closed
+            return
+        feeder = self._names.feeder
+        line, state = feeder.lines[i], self._closed[i]
+        named = feeder.buses[line.from_bus].without_neutrals(line.phases)
+        phases = {k for k, phase in enumerate(line.phases) if phase in named} | {conductor}
+        opened = {k for k in phases if not (closed if k == conductor else is_closed(state, k))}
+        self._closed[i] = frozenset(opened) if set() < opened < phases else not opened
+
+    def _cut_links(self, key: str, ends: tuple[str, str]) -> None:
+        found = [agents for _, agents in self._found(key, ends, lambda n: [*self._names.agents(n)])]
+        if len(found) == len(ends):
+            cut = Cut(frozenset(found[0]), frozenset(found[1]), key == "cut")
+            self._cuts = [*(each for each in self._cuts if each[:2] != cut[:2]), cut]
+            self.log.append(Happening(key, ends[0], f"its links with {ends[1]}"))
+
+    def _connect(self, i: int, connected: bool) -> None:
+        self._units[i] = replace(self._units[i], tripped=not connected)
+
+    def _scale_loads(self, names: Iterable[str], scale: float) -> None:
+        for name, found in self._found("loads", names, self._names.loads):
+            for i in found:
+                self._load_scales[i] = scale
+            self.log.append(Happening("load_scale", name, f"{scale:g} of nominal"))
+
+    def _set_taps(self, taps: dict[str, float]) -> None:
+        if self._bypassed:
+            self._faults.append(("tap", 'the regulators are bypassed; set regulators = "fixed"'))
+        for name, found in self._found("tap", taps, self._names.regulator_phases):
+            for regulator, position in found:
+                self._taps[regulator][position] = taps[name]
+                low, high = self._names.feeder.regulators[regulator].tap_range
+                if not low <= taps[name] <= high:
+                    self._faults.append(
+                        ("tap", f"{name} must be at least {low:g} and at most {high:g}")
+                    )
+            self.log.append(Happening("tap", name, f"step {taps[name]:g}"))
+
+    def _change_inverters(self, names: Iterable[str], change: InverterChange) -> None:
+        for name, found in self._found("inverters", names, self._names.inverters):
+            is_alone = self._names.names_one_inverter(name)
+            try:
+                detail = change_settings(self._units, found, change, is_alone)
+            except InputError as error:
+                self._faults.append(("set", str(error)))
+            else:
+                self._changed.update(found)
+                self.log.append(Happening("set", name, detail))

@@ -1,0 +1,141 @@
+"""A scenario once it is resolved against its feeder: all that a run needs."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from cosim.scenario.schema import Scenario
+from cosim.scenario.setup.equipment_names import Names
+from cosim.scenario.setup.events import Edit, Stage
+from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.setup.link_plan import LinkPlan
+from cosim.scenario.setup.model_pv_systems import follows_model
+from cosim.scenario.setup.profile_assignment import ProfileAssignment
+from cosim.scenario.setup.regulators_and_capacitors import Device
+from cosim.scenario.setup.sensed_voltages import Gang
+from feeders.flow.admittance import incidence
+from feeders.flow.models import GridModel
+from feeders.flow.movables import Movables
+from feeders.flow.network import Circuit
+from feeders.flow.sensitivity import Sensitivity
+from feeders.loading import LoadedFeeder
+from feeders.model import Feeder, Floats, Integers, Response
+from feeders.state import FeederState, Switching
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    scenario: Scenario
+    inputs: list[Path]
+    """Every file that was read."""
+    notes: list[str]
+    """What the user should know about how they were read."""
+    loaded: LoadedFeeder
+    circuit: Circuit
+    names: Names
+    initial: Stage
+    """Before any event."""
+    stages: dict[int, Stage]
+    """By the tick at which each begins; the first is at 0, after any events there."""
+    recorded_nodes: Integers
+    recorded_branches: list[int]
+    """Positions among the feeder's `metered_branches`."""
+    profiles: ProfileAssignment
+    devices: list[Device]
+    sensing: list[Gang]
+    links: LinkPlan
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether nothing but events and inverters can change the voltages."""
+        return self.has_constant_powers and not self.devices
+
+    @property
+    def has_constant_powers(self) -> bool:
+        """Whether there is no profile, and no battery that could fill up or run out."""
+        return self.profiles.is_constant and not self.batteries
+
+    @cached_property
+    def batteries(self) -> list[int]:
+        """The positions of the inverters that have one."""
+        return [i for i, unit in enumerate(self.units) if unit.battery]
+
+    @cached_property
+    def gangs(self) -> Integers:
+        """For each inverter, the position of the one that leads its unit."""
+        position = {unit.name: i for i, unit in enumerate(self.units)}
+        return np.array([position[unit.leader] for unit in self.units], dtype=np.int64)
+
+    @property
+    def feeder(self) -> Feeder:
+        return self.circuit.feeder
+
+    @property
+    def units(self) -> tuple[Unit, ...]:
+        return self.initial.units
+
+    @property
+    def all_units(self) -> Iterator[Unit]:
+        """Each inverter, as every stage has it."""
+        return (unit for stage in self.stages.values() for unit in stage.units)
+
+    @cached_property
+    def incidence(self) -> sparse.csr_array:
+        return incidence(self.feeder, [unit.port for unit in self.units])
+
+    def sensed(self, model: GridModel, port_pu: Floats) -> Floats:
+        """The voltage that each inverter acts on, in the model's last solution."""
+        sensed, feeder = port_pu.copy(), self.feeder
+        u = np.append(model.phasors(), 0) if any(gang.probes for gang in self.sensing) else port_pu
+        for members, phase, probes in self.sensing:
+            ends = ((gain, feeder.indices(port.bus, port[1:])) for port, gain in probes)
+            sizes = [gain * abs(u[a] - u[b]) for gain, (a, b) in ends] or list(port_pu[members])
+            mean = {"avg": sum(sizes) / len(sizes), "max": max(sizes), "min": min(sizes)}
+            sensed[members] = sizes[int(phase) - 1] if phase.isdigit() else mean[phase]
+        return sensed
+
+    @cached_property
+    def port_responses(self) -> list[Response]:
+        """Under its model, a system becomes an impedance outside its range of voltage."""
+        responses = []
+        for unit in self.units:
+            response, system = Response(), unit.entry.replaces
+            if system and follows_model(self.scenario.inverters[unit.group]):
+                own, rated = system.response, system.rated_pu
+                low, high = (1, 1) if own.p_shares[0] else (own.v_min, own.v_max)
+                response = Response(v_min=low * rated, v_max=high * rated)
+            responses.append(response)
+        return responses
+
+    def sensitivity(self, switching: Switching, active: bool = False) -> Sensitivity:
+        return Sensitivity(self.circuit.network(switching), self.incidence, self.gangs, active)
+
+    def grid_model(self, state: FeederState, tolerance_pu: float | None = None) -> GridModel:
+        grid = self.scenario.grid
+        ports = [unit.port for unit in self.units]
+        tolerance_pu = tolerance_pu or grid.tolerance
+        return GridModel(
+            self.circuit, state, grid.model, ports, tolerance_pu, self.port_responses, self.movables
+        )
+
+    @cached_property
+    def movables(self) -> Movables:
+        """Those of the devices, in their order; or none, if two of them move the same thing."""
+        regulators = [device.regulator for device in self.devices if device.regulator is not None]
+        windings = Counter(regulator.winding for regulator in self.feeder.regulators)
+        parts = [i for device in self.devices for rows in device.steps for i in rows]
+        is_shared = any(windings[self.feeder.regulators[i].winding] > 1 for i in regulators)
+        return (
+            Movables() if is_shared or len(set(parts)) < len(parts) else Movables(regulators, parts)
+        )
+
+    def edit(self, stage: Stage) -> Edit:
+        return Edit(stage, self.names, self.scenario.feeder.regulators == "bypass")
+
+    def group_label(self, number: int) -> str:
+        return self.scenario.inverters[number].name or f"group {number + 1}"

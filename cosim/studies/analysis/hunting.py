@@ -1,0 +1,110 @@
+"""The hunting of regulators, capacitors and trips that can be known before a run."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.equipment.device_control import MAIN, ON_WHEN_HIGH, REGULATOR
+from agents.terminal import HIGHEST, LOWEST
+from agents.ticks import to_seconds, to_ticks
+from cosim.engine.rest.settler import HUNTS, WOULD_TRIP, IdleEngine, Settler
+from cosim.profiles.totals import weighted_levels
+from cosim.recording.verdict.oscillations import INTERACTION, TRIPS, kind_of, narrow_band
+from cosim.scenario.setup.resolved import Setup
+from cosim.stability.steps import Steps
+from feeders.errors import PowerFlowError, some
+
+_MOMENTS = 288
+_SLIVER = 1.05  # OpenDSS's own idea of a step is this close to the real one
+
+
+class Expected(NamedTuple):
+    cause: str
+    culprits: list[str]
+    time_s: float
+    why: str
+
+
+def expected_hunting(setup: Setup, steps: Steps) -> list[dict[str, Any]]:
+    """Each stage is looked at as it begins, and under its strongest sun."""
+    found: dict[tuple[str, ...], Expected] = {}
+    ends = [*list(setup.stages)[1:], to_ticks(setup.scenario.run.duration)]
+    seen = set()
+    for (tick, stage), end in zip(setup.stages.items(), ends, strict=True):
+        if stage in seen or not (setup.devices or any(u.settings.trips for u in stage.units)):
+            continue
+        seen.add(stage)
+        for moment in dict.fromkeys([tick, _sunniest(setup, tick, end)]):
+            engine = IdleEngine(setup, stage, steps.mu(stage.units))
+            with suppress(PowerFlowError):  # the run will say so
+                for each in _at_rest(engine, steps, moment):
+                    found.setdefault((each.cause, *each.culprits[: each.cause != TRIPS]), each)
+    return [each._asdict() for each in found.values()]
+
+
+def _sunniest(setup: Setup, first: int, last: int) -> int:
+    times_s = np.linspace(to_seconds(first), to_seconds(last), _MOMENTS)
+    bank = setup.profiles.drive.bank()
+    totals = weighted_levels(bank, [(setup.profiles.sun, 1.0)], times_s)[:, 0]
+    return to_ticks(round(float(times_s[totals.argmax()]))) if np.ptp(totals) else first
+
+
+def _at_rest(engine: IdleEngine, steps: Steps, tick: int) -> Iterator[Expected]:
+    settler, devices, time_s = Settler(engine), engine.setup.devices, to_seconds(tick)
+    unrest = settler.settle(tick, math.inf)
+    narrow = set()
+    for k, device in enumerate(devices):
+        if why := narrow_band(device, _own_step(engine, settler, k, tick)):
+            narrow.add(device.name)
+            why = f"{kind_of(device)} {device.name} hunts at some loads, since {why}"
+            yield Expected(kind_of(device), [device.name], time_s, why)
+    if engine.setup.batteries:  # the rest was for their charge at the start, which does not last
+        return
+    hunters = [each.target for each in unrest if each.detail == HUNTS]
+    if hunters and not narrow.intersection(hunters):
+        cause = INTERACTION
+        if len(hunters) == 1 and not any(unit.acts for unit in engine.stage.units):
+            cause = kind_of(next(device for device in devices if device.name == hunters[0]))
+        why = f"there is no position at which {some(hunters)} and the other controls all rest"
+        yield Expected(cause, hunters, time_s, why)
+    for each in unrest:
+        if each.detail == WOULD_TRIP and (names := _would_return(engine, steps, each.target, tick)):
+            why = (
+                f"{some(names, 3)} will trip and return, since the voltage there is past a trip "
+                "level while they run, and within the return range while they are off"
+            )
+            yield Expected(TRIPS, names, time_s, why)
+
+
+def _own_step(engine: IdleEngine, settler: Settler, k: int, tick: int) -> float:
+    """How far one move takes the device's reading towards the other side of its band."""
+    device, readings = engine.devices[k], engine.core.meters.readings
+    if not (device.can_raise or device.can_lower):
+        return 0.0
+    move = 1 if device.can_raise else -1
+    engine.try_solve(tick)
+    before = float(readings[k, MAIN])
+    settler.move({k: move})
+    engine.try_solve(tick)
+    step = (float(readings[k, MAIN]) - before) * move * device.direction
+    settler.move({k: -move})
+    if device.kind == REGULATOR and device.as_opendss and step <= _SLIVER * device.step_volts:
+        return 0.0  # that logic ignores an error of less than half a step
+    return -step if device.kind == ON_WHEN_HIGH else step
+
+
+def _would_return(engine: IdleEngine, steps: Steps, leaders: str, tick: int) -> list[str]:
+    chosen = set(leaders.split())
+    units = tuple(replace(u, tripped=u.tripped or u.leader in chosen) for u in engine.stage.units)
+    engine.configure(replace(engine.stage, units=units), steps.mu(units))
+    Settler(engine).settle(tick, math.inf)
+    names = []
+    for unit, terminal in zip(units, engine.core.terminals, strict=True):
+        low, high = unit.settings.return_range or (0, 0)
+        if unit.leader in chosen and low <= terminal[LOWEST] and terminal[HIGHEST] <= high:
+            names.append(unit.leader)
+    return list(dict.fromkeys(names))

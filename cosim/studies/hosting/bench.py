@@ -1,0 +1,182 @@
+"""One stage of a scenario at rest, with candidate plants of any size switched in."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.inverter import InverterState
+from agents.records import from_record, record_type, to_record
+from agents.terminal import AVAILABLE_KW, CAP_KW, ONLINE, RAMP_FROM_KVAR, TARGET_KVAR
+from cosim.engine import grid
+from cosim.engine.rest.settler import REMEMBERS, IdleEngine, Settler
+from cosim.recording.metering.voltmeter import Voltmeter
+from cosim.scenario.setup.events import Happening, Stage
+from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.setup.resolved import Setup
+from cosim.stability.steps import Steps
+from cosim.studies.hosting.template import is_passive, plants
+from feeders.errors import InputError, PowerFlowError, some
+from feeders.flow import gauges
+from feeders.flow.bundles import bundled
+from feeders.model import Complexes, Floats
+
+Sizes = Mapping[int, float]
+"""The kW of each plant that is switched in, by its place among the bench's plants."""
+
+
+class Reading(NamedTuple):
+    voltage_pu: Floats
+    loading_percent: Floats
+    currents: Complexes
+    """Of the rated conductors."""
+    taps: tuple[float, ...]
+    unrest: list[Happening]
+
+
+def _powers(kind: Any, start: int = 0) -> Iterator[int]:
+    """Where an inverter's record has what grows with its size, counted in numbers."""
+    for name, (part, offset) in kind.fields.items():
+        if part.names:
+            yield from _powers(part, start + offset)
+        elif name.rpartition("_")[2] in ("kw", "kvar", "kva"):
+            yield (start + offset) // 8
+
+
+_POWERS = np.array(list(_powers(record_type(InverterState))))
+
+
+class Bench:
+    def __init__(self, setup: Setup, stage: Stage, steps: Steps) -> None:
+        self.setup, self.stage, self.plants = setup, stage, plants(setup)
+        self._mu, self._is_passive = steps.mu(stage.units), is_passive(setup)
+        self._engine = engine = IdleEngine(setup, stage, self._mu)
+        self._settler, self.voltmeter = Settler(engine), Voltmeter(setup, engine.model)
+        failing = engine.recorder.flows.failing_percent()
+        self.branches, self.failing_percent = list(failing), np.array(list(failing.values()))
+        self._gauges, self._devices = engine.core.flows.gauges, list(map(to_record, engine.devices))
+        self._gauge_bundle, self._stores = (
+            bundled(self._gauges),
+            engine.core.resources.stores.copy(),
+        )
+        self._numbers = engine.core.fleet.view(np.float64).reshape(len(stage.units), -1)
+        self._per_kw: dict[tuple[int, int], tuple[Floats, Floats]] = {}
+        self._on = [i for plant in self.plants for i in plant]
+        self._switch_in({})
+        self._terminals = engine.core.terminals.copy()
+
+    def is_live(self, plant: int) -> bool:
+        return bool(self._engine.model.live_ports[self.plants[plant]].any())
+
+    def sized(self, i: int, plant_kw: float) -> Unit:
+        template, kw = self.setup.units[i], plant_kw * self.setup.units[i].share
+        return replace(self.stage.units[i], kw=kw, kva=kw * template.kva / template.kw)
+
+    def stage_with(self, sizes: Sizes) -> Stage:
+        units = list(self.stage.units)
+        for k, plant in enumerate(self.plants):
+            for i in plant:
+                units[i] = (
+                    self.sized(i, sizes[k]) if k in sizes else replace(units[i], tripped=True)
+                )
+        return replace(self.stage, units=tuple(units))
+
+    def _switch_in(self, sizes: Sizes) -> None:
+        """Building an inverter takes longer than a solve, so its record is scaled instead."""
+        engine = self._engine
+        running, terminals = engine.core.fleet["running"], engine.core.terminals
+        for i in self._on:
+            running[i], terminals[i, TARGET_KVAR : RAMP_FROM_KVAR + 1] = False, 0.0
+        self._on = []
+        for k, kw in sizes.items():
+            for i in (i for i in self.plants[k] if engine.running[i]):
+                unit = self.stage.units[i]
+                code = unit.code and unit.code.for_size(
+                    kw * self.setup.units[i].kva / self.setup.units[i].kw
+                )
+                if (i, id(code)) not in self._per_kw:
+                    engine.replace_inverter(i, self.sized(i, kw), self._mu[i])
+                    self._per_kw[i, id(code)] = (
+                        self._numbers[i].copy(),
+                        self._numbers[i, _POWERS] / kw,
+                    )
+                self._numbers[i], powers = self._per_kw[i, id(code)]
+                self._numbers[i, _POWERS] = kw * powers
+                terminals[i, ONLINE] = 1.0
+                terminals[i, CAP_KW] = engine.core.fleet["power_stage"]["most_kw"][i]
+                self._on.append(i)
+
+    def rest(self, sizes: Sizes, tick: int) -> Reading | None:
+        """From the stage's own taps, as a run that starts at rest. None if there is no solution."""
+        engine, unrest = self._engine, list[Happening]()
+        self._switch_in(sizes)
+        if len(self._stores):
+            engine.core.resources.links["tick"], engine.core.resources.stores[:] = -1, self._stores
+        if self._devices:
+            for device, record in zip(engine.devices, self._devices, strict=True):
+                from_record(device, record)
+                device.timers = list(device.timers)
+            engine.configure(self.stage, None)
+        if self._is_passive:
+            if not self._solve(tick):
+                return None
+        else:
+            try:
+                unrest = self._settler.settle(tick, math.inf)
+                engine.try_solve(tick)
+            except PowerFlowError:
+                engine.core.terminals[:] = self._terminals
+                return None
+        if names := [each.target for each in unrest if each.detail == REMEMBERS]:
+            raise InputError(
+                f"the rule of {some(names[0].split())} writes to `memory`, so its rest cannot be "
+                "worked out; use another rule"
+            )
+        gauges.read(self._gauge_bundle, engine.model.bundle)
+        taps, loadings = (
+            tuple(device.tap for device in engine.devices),
+            self._gauges.squared_loadings,
+        )
+        currents = self._gauges.currents[self._rated_rows]
+        return Reading(self.voltmeter.read(), np.sqrt(loadings), currents, taps, unrest)
+
+    def _solve(self, tick: int) -> bool:
+        """Without the explanation of a failure, which takes as long as a hundred solves."""
+        if has_failed := grid.try_solve(self._engine.bundle, tick):
+            self._engine.model.start_afresh()
+        return not has_failed
+
+    def after_trip(self, tick: int) -> Floats | None:
+        """The voltages once the plants of the last rest have tripped, and nothing has answered."""
+        self._switch_in({})
+        return self.voltmeter.read() if self._solve(tick) else None
+
+    def curtailed_shares(self, sizes: Sizes) -> Floats:
+        """Of each plant's available power, in the last rest."""
+        core, shares = self._engine.core, []
+        for k in sizes:
+            own = [i for i in self.plants[k] if i in self._on]
+            available_kw = core.terminals[own, AVAILABLE_KW].sum()
+            shares.append(1 - core.p_kw[own].sum() / available_kw if available_kw else 0.0)
+        return np.array(shares)
+
+    def slopes(self) -> Floats:
+        """In the last rest; see `Relaxation.slopes`."""
+        return self._settler.inverters.slopes()
+
+    def suns(self) -> Floats:
+        """Of each plant, at the last moment."""
+        core = self._engine.core
+        return core.bank.levels[core.sun_channels[[plant[0] for plant in self.plants]]]
+
+    @cached_property
+    def _rated_rows(self) -> np.ndarray:
+        return self._gauges.rated["row"].astype(np.int64)
+
+    @cached_property
+    def conductors(self) -> tuple[np.ndarray, Floats]:
+        """For each rated conductor: its branch, and what turns its current into percent."""
+        return self._gauges.rated["branch"].astype(np.int64), np.sqrt(self._gauges.rated["scale"])

@@ -1,0 +1,100 @@
+"""The group named `candidate`, and whether a scenario suits a search for its capacity."""
+
+from collections.abc import Iterator
+from itertools import groupby
+from typing import Any
+
+from agents.rules import Feedback
+from cosim.scenario.schema import Scenario
+from cosim.scenario.setup.connections import takes_over
+from cosim.scenario.setup.resolved import Setup
+from feeders.errors import InputError, some
+
+NAME = "candidate"
+_NOT_SEARCHED = ("voltage_averaging", "voltage_duration", "unbalance_percent", "tap_operations")
+
+
+def as_searched(scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
+    """The scenario with the candidate as its last group, on AC and at real speed; and notes."""
+    data, notes = scenario.model_dump(exclude_none=True), []
+    if NAME not in (group.name for group in scenario.inverters):
+        raise InputError(
+            f'the scenario has no group with name = "{NAME}"; add one, with the plant\'s rule, '
+            "its kw and kva, and the buses to try"
+        )
+    data["inverters"] = sorted(data["inverters"], key=lambda group: group.get("name") == NAME)
+    grid = data["grid"]
+    if grid["model"] != "ac":
+        grid["model"] = "ac"
+        notes.append('capacities are found on the AC model, although grid.model = "linear"')
+    if grid["period"] > 1 or grid["update"] == "rest":
+        grid["period"] = min(grid["period"], 1.0)
+        grid["update"] = "periodic" if grid["update"] == "rest" else grid["update"]
+        notes.append(f"oscillation is judged with a solve every {grid['period']:g} s")
+    if keys := [f"limits.{key}" for key in _NOT_SEARCHED if getattr(scenario.limits, key)]:
+        notes.append(
+            f"the search does not apply {some(keys)}, and holds every moment to the voltage "
+            "limits; check the plant that you choose with cosim run"
+        )
+    return data, notes
+
+
+def plants(setup: Setup) -> list[list[int]]:
+    """The inverters of each of the candidate's entries."""
+    last = len(setup.scenario.inverters) - 1
+    own = (i for i, unit in enumerate(setup.units) if unit.group == last)
+    return [list(each) for _, each in groupby(own, lambda i: id(setup.units[i].entry))]
+
+
+def takes_steps(setup: Setup) -> bool:
+    """Then each inverter's μ depends on which others there are."""
+    units = (unit for stage in setup.stages.values() for unit in stage.units)
+    return any(unit.declaration.takes_step and unit.mu is None for unit in units)
+
+
+def is_passive(setup: Setup) -> bool:
+    """Whether nothing at all answers the voltage."""
+    return not setup.devices and all(
+        u.declaration.feedback is Feedback.OFF and not (u.settings.volt_watt or u.settings.trips)
+        for stage in setup.stages.values()
+        for u in stage.units
+    )
+
+
+def check(setup: Setup) -> list[str]:
+    """Raises `InputError`, or returns notes."""
+    if faults := list(_faults(setup)):
+        raise InputError(*faults)
+    stores = [setup.units[i].name for i in setup.batteries]
+    stores += [load.name for load in setup.feeder.loads if load.storage]
+    return [f"at every moment, {some(stores, 3)} have the charge of the start"] if stores else []
+
+
+def _faults(setup: Setup) -> Iterator[str]:
+    group, own = setup.scenario.inverters[-1], {i for plant in plants(setup) for i in plant}
+    if takes_over(group):
+        yield f"the group {NAME} is of the feeder's own PV systems; give it buses for a new plant"
+    for key in ("sample", "kwh"):
+        if getattr(group, key) is not None:
+            yield f"the group {NAME} has `{key}`, and must be plain PV at all its buses; remove it"
+    if group.profile and (group.profile.in_kw or group.profile.match in ("order", "cycle")):
+        yield (
+            f"the profile of {NAME} must suit a plant of any size at any bus; "
+            'use scale = "peak" in place of in_kw, and match by name or not at all'
+        )
+    if idle := [setup.units[i].name for i in sorted(own) if not setup.units[i].kw]:
+        yield f"the group {NAME} has no kw at {some(idle, 3)}; give it kw, for its ratio to kva"
+    rules = {u.rule: u.declaration for stage in setup.stages.values() for u in stage.units}
+    if names := [name for name, rule in rules.items() if rule.has_links]:
+        yield f"where {some(names)} comes to rest depends on its messages; use a local rule"
+    sizes = {
+        (i, x.units[i].kw, x.units[i].kva)
+        for x in (setup.initial, *setup.stages.values())
+        for i in own
+    }
+    if len(sizes) > len(own):
+        yield f"an event sets the size of {NAME}, which the search chooses; name other groups in it"
+    for number, event in enumerate(setup.scenario.events, 1):
+        for name in (*(event.inverters or ()), *(event.trip or ()), *(event.reconnect or ())):
+            if name not in ("all", NAME) and own.intersection(setup.names.inverters(name)):
+                yield f"event {number} names {name!r}, where {NAME} is also tried; name a group"

@@ -1,0 +1,70 @@
+"""With live taps the worst voltage comes just before a move, at a moment that only a run finds."""
+
+from functools import cached_property
+from typing import Any
+
+from agents.ticks import to_ticks
+from cosim.errors import RunError
+from cosim.scenario.schema import Scenario
+from cosim.scenario.setup.resolved import Setup
+from cosim.scenario.setup.resolving import prepare
+from cosim.simulation import Simulation, on_quicker_engine
+from cosim.studies.hosting.steady_limits import WORSE_PU, Breach, Point
+
+MOST_SOLVES = 200_000
+_PRECISION, _FIRST_CUT, _LEAST_KW = 0.01, 0.9, 0.01
+
+
+def needs_whole_runs(setup: Setup) -> bool:
+    return bool(setup.devices) and not setup.profiles.is_constant
+
+
+def is_short_enough(scenario: Scenario) -> bool:
+    return scenario.run.duration <= MOST_SOLVES * scenario.grid.period
+
+
+class WholeRuns:
+    """Of the scenario from rest, with the candidate at one entry of its `buses`."""
+
+    def __init__(self, scenario: Scenario, entry: int, kva_per_kw: float) -> None:
+        self._scenario, self._entry, self._kva_per_kw = scenario, entry, kva_per_kw
+
+    def _findings(self, kw: float) -> dict[int, dict[str, Any]]:
+        """Those on voltage, under 1 for the upper limit and −1 for the lower."""
+        data = self._scenario.model_dump(exclude_none=True)
+        sizes = {"kw": kw, "kva": kw * self._kva_per_kw, "penetration": None, "oversize": None}
+        data["inverters"][-1].update(sizes)
+        data["run"]["start"], data["record"] = "rest", {"nodes": [], "every": 2**31, "actions": 0}
+        setup = prepare(data, kept={len(data["inverters"]) - 1: [self._entry]})
+        try:
+            findings = Simulation(on_quicker_engine(setup)).run().summary["findings"]
+        except RunError as error:
+            if error.result is None:
+                raise
+            findings = error.result.summary["findings"]
+        own = (each for each in findings if each["kind"] == "voltage")
+        return {1 if " rose to " in each["sentence"] else -1: each for each in own}
+
+    @cached_property
+    def _without(self) -> dict[int, dict[str, Any]]:
+        return self._findings(_LEAST_KW)
+
+    def _breach(self, kw: float) -> Breach | None:
+        for side, finding in self._findings(kw).items():
+            before = self._without.get(side)
+            if before is None or side * (finding["figure"] / before["figure"] - 1) > WORSE_PU:
+                return Breach(finding["place"], Point(0, to_ticks(finding["time_s"])))
+        return None
+
+    def lowered(self, kw: float) -> tuple[float, Breach] | None:
+        """None if a run keeps the voltage limits at this size; or else a size at which one does."""
+        if kw <= _LEAST_KW or (breach := self._breach(kw)) is None:
+            return None
+        low, high, cut = 0.0, kw, _FIRST_CUT
+        while high - low > max(_PRECISION * high, _LEAST_KW):
+            kw, cut = (low + high) / 2 if low else cut * high, max(cut**2, 0.1)
+            if found := self._breach(kw):
+                high, breach = kw, found
+            else:
+                low = kw
+        return low, breach

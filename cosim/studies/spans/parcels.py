@@ -1,0 +1,54 @@
+"""Spans and checkpoints as bytes, for a worker or for the disk."""
+
+import io
+import pickle
+from typing import Any
+
+from cosim.scenario.setup.events import Stage
+from cosim.scenario.setup.resolved import Setup
+
+_OURS = ("cosim.", "feeders.", "agents.")
+_OTHERS = {
+    "array": ("array", "_array_reconstructor"),
+    "collections": ("Counter",),
+    "numpy": ("dtype", "ndarray", "_reconstruct", "_frombuffer", "scalar"),
+}
+_PLAIN_CLASSES = ("Operations", "FirstActions")
+
+
+def packed(setup: Setup, content: object) -> bytes:
+    """A stage's inverters are not sent. Both sides have them, in the stages of their setup."""
+    ticks: dict[int, int] = {}
+
+    class Packer(pickle.Pickler):
+        def persistent_id(self, each: object) -> Any:
+            if not isinstance(each, Stage):
+                return None
+            if id(each.units) not in ticks:
+                alike = (tick for tick, stage in setup.stages.items() if stage.units == each.units)
+                ticks[id(each.units)] = next(alike, -1)
+            return ticks[id(each.units)], each.feeder, each.cuts
+
+    Packer(file := io.BytesIO(), protocol=5).dump(content)
+    return file.getvalue()
+
+
+def unpacked(setup: Setup, parcel: bytes) -> Any:
+    """It builds arrays and our own records, and calls nothing else that a file may name."""
+
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, saved: Any) -> Stage:
+            tick, feeder, cuts = saved
+            return Stage(feeder, setup.stages.get(tick, setup.initial).units, cuts)
+
+        def find_class(self, module: str, name: str) -> Any:
+            if name in _OTHERS.get(module.partition(".")[0], ()):
+                return super().find_class(module, name)
+            if module.startswith(_OURS) and "." not in name and "__main__" not in module:
+                kind = super().find_class(module, name)
+                is_record = hasattr(kind, "_fields") or hasattr(kind, "__dataclass_fields__")
+                if (is_record or name in _PLAIN_CLASSES) and kind.__module__ == module:
+                    return kind
+            raise pickle.UnpicklingError(f"it names {module}.{name}")
+
+    return Unpacker(io.BytesIO(parcel)).load()

@@ -1,0 +1,178 @@
+"""A worker's part: design the curves for one response time, or run settings to compare with."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cosim.scenario.schema import Scenario
+from cosim.scenario.setup.resolved import Setup
+from cosim.scenario.setup.resolving import prepare
+from cosim.stability.conditions import loops
+from cosim.stability.default_step import choose_steps
+from cosim.studies.analysis.hunting import expected_hunting
+from cosim.studies.analysis.prediction import ac_gain
+from cosim.studies.driver.study import Row
+from cosim.studies.driver.worker import at_work, located
+from cosim.studies.tuning.layout import CENTRE, DIGITS, LEAST, MOST, Layout
+from cosim.studies.tuning.linearised import topologies
+from cosim.studies.tuning.observing import Aim, Course, Look, figures, observe
+from cosim.studies.tuning.optimising import Problem, flattened
+from feeders.model import Floats
+
+NONE, DEFAULT, GIVEN, BOUND, DESIGN, BEST = (
+    "no control",
+    "default curve",
+    "as given",
+    "published bound",
+    "design",
+    "best dispatch",
+)
+MOST_LOAD = 0.7
+"""Of the margin, with every inverter on the steepest part of its curve."""
+_MOST_SUM = 0.99
+_START = (1.0, 0.002, 0.03, 1.0)
+_ROUNDS, _FLATTENINGS, _POINTS = 4, 12, 96
+_AFTER_HUNTING, _WORTH_A_ROUND = 0.6, 0.97
+_SUMMARY_KEYS = ["voltage_min_pu", "voltage_max_pu", "reactive_kvarh", "curtailed_kwh"]
+_SUMMARY_KEYS += ["losses_kwh", "tap_operations", "trips", "verdict", "passed"]
+
+
+def margin_load(setup: Setup) -> float:
+    """The most of its margin that any stage uses."""
+    steps, loads = choose_steps(setup), [0.0]
+    for loop in loops(setup):
+        mu = np.array(steps.mu(loop.stage.units))
+        gain = max(ac_gain(setup, loop, mu, np.zeros(len(mu))), 1.0) if mu.any() else 1.0
+        loads.append(loop.margin(gain * mu, loop.fleet).load or 0.0)
+    return max(loads)
+
+
+def _predicted(setup: Setup) -> set[str]:
+    return {
+        name for each in expected_hunting(setup, choose_steps(setup)) for name in each["culprits"]
+    }
+
+
+@dataclass(eq=False)
+class CurvesTask:
+    scenario: dict[str, Any]
+    check: dict[str, Any] | None
+    """On which the result is judged. Without one, half of the run is kept unseen."""
+    layout: Layout
+    aim: Aim
+    kind: str
+    response_s: float = 0.0
+
+    def __call__(self, payload: bytes) -> Row:
+        with at_work(payload) as home:
+            scenario, row = located(self.scenario, home), Row()
+            judged = located(self.check, home) if self.check else scenario
+            if self.kind in (DESIGN, BOUND):
+                if (found := self._design(scenario)) is None:
+                    return row
+                design, course = found
+                row = {
+                    "design": design.tolist(),
+                    "seen_cost": figures(self._seen(course), self.aim)["cost"],
+                }
+                if self.check:
+                    course = self._observe(self.layout.designed(judged, design, self.response_s))
+            elif self.kind == GIVEN:
+                course = self._observe(judged.model_dump(exclude_none=True))
+            else:
+                fill = (
+                    self.layout.without_control
+                    if self.kind == NONE
+                    else self.layout.on_default_curve
+                )
+                course = self._observe(fill(judged))
+            return row | self._judge(course)
+
+    def _observe(self, data: dict[str, Any]) -> Course:
+        return observe(data, self.layout.inverters, self.aim)
+
+    def _seen(self, course: Course) -> list[Look]:
+        return course.looks if self.check else course.spells(first=True)
+
+    def _judge(self, course: Course) -> Row:
+        unseen, summary = course.looks if self.check else course.spells(first=False), course.summary
+        own: Row = figures(unseen, self.aim) | {key: summary[key] for key in _SUMMARY_KEYS}
+        own |= {"hunts": any(each["kind"] == "hunting" for each in summary["findings"])}
+        own["margin_used"] = margin_load(course.setup)
+        own["findings"] = " | ".join(
+            x["sentence"] for x in summary["findings"] if x["severity"] == "fail"
+        )
+        row = {"figures": own, "course": [[look.tick, look.squared_error] for look in unseen]}
+        if self.kind == DESIGN and unseen:
+            parts = topologies(course.setup, unseen, self.layout.inverters, self.aim.target_pu)
+            best = sorted(
+                (look for part in parts for look in part.best_dispatch()), key=lambda x: x.tick
+            )
+            row["best"] = {
+                "figures": figures(best, self.aim),
+                "course": [[x.tick, x.squared_error] for x in best],
+            }
+        return row
+
+    def _design(self, scenario: Scenario) -> tuple[Floats, Course] | None:
+        """Each round takes its operating points, taps and all, from a real run of the last."""
+        layout, aim, best = self.layout, self.aim, None
+        course = self._observe(layout.without_control(scenario))
+        excused = (course.hunters | _predicted(course.setup)) if course.looks else set()
+        design, caution, least = np.tile(_START, (len(layout.keys), 1)), 1.0, np.inf
+        design[:, CENTRE] = np.clip(aim.target_pu, LEAST[CENTRE], MOST[CENTRE])
+        if not course.looks:  # the feeder may need control to carry its power at all
+            course = self._observe(layout.on_default_curve(scenario))
+        for _ in range(_ROUNDS if course.looks else 0):
+            seen = self._seen(course)
+            parts = topologies(
+                course.setup, seen[:: max(len(seen) // _POINTS, 1)], layout.inverters, aim.target_pu
+            )
+            problem = Problem(layout, [part.points() for part in parts], aim.var_weight)
+            load = margin_load(prepare(layout.designed(scenario, design, self.response_s)))
+            most_gain = (
+                caution * MOST_LOAD / max(load, 1e-9) * problem.loop_gain(problem.slopes(design))[0]
+            )
+            design = flattened(
+                design, min(caution / max(self._load(scenario, problem, design), 1e-9), 1)
+            )
+            design = problem.solve(design, None if self.kind == BOUND else most_gain or 1.0)
+            if (stable := self._within_margin(scenario, problem, design, caution)) is None:
+                break
+            design, trial = (
+                stable,
+                self._observe(layout.designed(scenario, stable, self.response_s)),
+            )
+            if not trial.looks or (trial.hunters | _predicted(trial.setup)) - excused:
+                caution = _AFTER_HUNTING * min(self._load(scenario, problem, design), caution)
+                continue
+            course, cost = trial, figures(self._seen(trial), aim)["cost"]
+            best = (design, trial) if cost < least else best
+            if cost > _WORTH_A_ROUND * least:
+                break
+            least = cost
+        return best
+
+    def _load(self, scenario: Scenario, problem: Problem, design: Floats) -> float:
+        """At most 1 for a design that is stable enough."""
+        if self.kind == BOUND:
+            return (
+                max(float(np.max(each)) for each in problem.sums(problem.slopes(design)))
+                / _MOST_SUM
+            )
+        return (
+            margin_load(prepare(self.layout.designed(scenario, design, self.response_s)))
+            / MOST_LOAD
+        )
+
+    def _within_margin(
+        self, scenario: Scenario, problem: Problem, design: Floats, caution: float
+    ) -> Floats | None:
+        """As it will be written, to the last digit. None if the other controls leave no room."""
+        for _ in range(_FLATTENINGS):
+            design = np.clip(design.round(DIGITS), LEAST, MOST)
+            if (load := self._load(scenario, problem, design)) <= caution:
+                return design
+            design = flattened(design, max(0.99 * caution / load, 0.01))
+        return None
