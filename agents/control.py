@@ -1,15 +1,16 @@
 """The settings that an inverter is given, and how they are loaded into its parts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from agents.inverter import InverterState, switch
-from agents.parts.controller import Controller, forget
+from agents.inverter import InverterState, forget, switch
+from agents.parts.controller import ROOM, Controller
 from agents.parts.curves import MOST_POINTS
-from agents.parts.power_stage import ACTIVE, BY_RULE, MINIMUM, REACTIVE, WATT_VAR, PowerStage
+from agents.parts.power_stage import BY_RULE, MINIMUM, REACTIVE, WATT_VAR, PowerStage
 from agents.parts.protection import RETURNS, Protection
-from agents.rules import RULES, Rule
+from agents.rules import Rule
+from agents.rules.own import OUTPUT, RESTARTS
 from agents.standard import ABSORB_SHARES, PRIORITIES, Curve, Standard
 from agents.terminal import CAP_KW, Terminal
 from agents.ticks import NEVER
@@ -41,9 +42,10 @@ class Control:
     mu: float
     cost: float
     v_ref: float
-    reset_every: int
     standard: Standard
     parameters: tuple[float, ...] = ()
+    keys: Mapping[str, float] = field(default_factory=dict)
+    """The rule's own settings, by name."""
     nameplate: Nameplate = field(default_factory=Nameplate)
     has_battery: bool = False
     has_profile: bool = False
@@ -51,15 +53,18 @@ class Control:
     def start(self, inverter: InverterState, terminal: Terminal, after_outage: bool) -> None:
         """Have the inverter run with these settings, from its present output if it is running."""
         controller, relay, was_running = inverter.controller, inverter.protection, inverter.running
-        before = (controller.rule, controller.momentum.reset_every)
+        rule, parameters, own = controller.rule, controller.parameters, self.rule.own
         levels, had_mean = relay.trip_pu, relay.mean_trip_pu
         stage, was_idle = inverter.power_stage, inverter.power_stage.is_idle
         self.load(inverter)
-        if was_idle and controller.volt_watt.starts_idle:
-            controller.volt_watt.smoothed_kw = 0.0
+        if was_idle and inverter.volt_watt.starts_idle:
+            inverter.volt_watt.smoothed_kw = 0.0
         inverter.running = True
-        if not was_running or before != (controller.rule, self.reset_every):
-            forget(controller)
+        restarts = any(parameters[k] != controller.parameters[k] for k in own.with_role(RESTARTS))
+        if not was_running or rule != controller.rule or restarts:
+            forget(inverter)
+            for k in own.with_role(OUTPUT):
+                controller.memory[k] = controller.q_kvar
         if not (was_running and inverter.is_protected):
             # After an outage, a protected inverter waits as it does after a trip.
             relay.tripped, relay.returned = after_outage and inverter.is_protected, 1.0
@@ -69,12 +74,12 @@ class Control:
         if relay.checked_at == NEVER or not had_mean:
             relay.averaged, relay.integrals = 0, [0.0] * len(relay.integrals)
         if not relay.tripped:
-            curtails = controller.volt_watt.points or self.rule.has_links
+            curtails = inverter.volt_watt.points or self.rule.has_links
             held_kw = terminal[CAP_KW] if was_running and curtails else math.inf
             caps_kw = controller.cap_kw, terminal[CAP_KW]
             switch(inverter, terminal, RETURNS)
             terminal[CAP_KW] = min(terminal[CAP_KW], held_kw)
-            is_steered = (controller.volt_watt.points or self.rule.agent) and not stage.is_idle
+            is_steered = (inverter.volt_watt.points or self.rule.agent) and not stage.is_idle
             if was_running and self.has_battery and is_steered:
                 controller.cap_kw, terminal[CAP_KW] = caps_kw
 
@@ -85,38 +90,31 @@ class Control:
         self._load_power_stage(inverter.power_stage, standard)
         self._load_controller(inverter.controller, standard)
         _load_protection(inverter.protection, standard)
-        self._load_battery(inverter, standard)
+        self._load_volt_watt(inverter, standard)
 
-    def _load_battery(self, inverter: InverterState, standard: Standard) -> None:
-        """A curve that stays above zero, such as a grid code's, is only a limit."""
-        stage, curve = inverter.power_stage, inverter.controller.volt_watt
+    def _load_volt_watt(self, inverter: InverterState, standard: Standard) -> None:
+        """For a battery, a curve that stays above zero, such as a grid code's, is only a limit."""
+        stage, curve = inverter.power_stage, inverter.volt_watt
+        curve.points, curve.curve = _flat(standard.volt_watt)
+        curve.response_s, curve.of_available = standard.lags_s[1], self.nameplate.watts_available
         stage.has_battery = curve.can_charge = self.has_battery
         stage.has_set_point = self.has_battery and not self.has_profile
         curve.starts_idle = stage.has_set_point and not self.rule.agent
         stage.is_idle = curve.starts_idle and not standard.charges
 
     def _load_controller(self, controller: Controller, standard: Standard) -> None:
-        controller.rule = list(RULES).index(self.rule.name)
+        controller.rule = self.rule.number
         controller.kva, controller.rated_kw = self.kva, self.rated_kw
         controller.mu, controller.cost, controller.v_ref = self.mu, self.cost, self.v_ref
-        controller.momentum.reset_every = self.reset_every
-        parameters = (*self.parameters, *self.rule.parameters[len(self.parameters) :])
-        controller.parameters = _padded(parameters, len(controller.parameters))
+        own = self.rule.own.settings(self.keys, standard)
+        controller.parameters = _padded(own if self.rule.own.slots else self.parameters, ROOM)
         controller.is_timed = bool(
             not self.rule.is_proximal or standard.trips or standard.volt_watt
         )
 
-        mode, volt_watt = controller.var_mode, controller.volt_watt
         reads_power = self.rule.uses("watt_var") or self.nameplate.vars_from != BY_RULE
-        mode.points, mode.curve = _flat(standard.watt_var if reads_power else standard.volt_var)
-        volt_watt.points, volt_watt.curve = _flat(standard.volt_watt)
-        mode.response_s, volt_watt.response_s = standard.lags_s
-        mode.of_available = bool(standard.vars_available)
-        volt_watt.of_available = self.nameplate.watts_available
-        mode.v_ref_time_s = standard.v_ref_time or 0.0
-        mode.power_factor = standard.power_factor or 1.0
-        mode.constant_kvar = self.kva * (standard.constant_q or 0.0)
-        mode.yields_to_power = PRIORITIES[standard.priority or "active"] == ACTIVE
+        curve = standard.watt_var if reads_power else standard.volt_var
+        controller.points, controller.curve = _flat(curve)
 
     def _load_power_stage(self, stage: PowerStage, standard: Standard) -> None:
         plate, kva = self.nameplate, self.kva

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from agents.links import Link, is_heard, launch, note_age
 from agents.parts.controller import Controller
 from agents.parts.power_stage import PowerStage, within_rating
+from agents.rules.coordinated import Coordination
 from agents.terminal import AVAILABLE_KW, LIMIT_KVAR, Terminal
 from agents.ticks import NEVER
 
@@ -91,12 +92,13 @@ def listen(exchange: Exchange, i: int, controller: Controller, tick: int) -> Non
         if is_heard(link, tick):
             first += link.weight * link.heard[0]
             second += link.weight * link.heard[1]
-    controller.coordination.heard[0], controller.coordination.heard[1] = first, second
+    part = Coordination(controller)
+    part.heard, part.heard_second = first, second
 
 
 def find_reach(controller: Controller, stage: PowerStage, terminal: Terminal) -> None:
     """The kvar that it can really deliver, since beyond that it needs help."""
-    part, p_kw = controller.coordination, min(terminal[AVAILABLE_KW], controller.cap_kw)
+    part, p_kw = Coordination(controller), min(terminal[AVAILABLE_KW], controller.cap_kw)
     limit_kvar = terminal[LIMIT_KVAR]
     if part.curtailment_weight:
         p_kw, limit_kvar = terminal[AVAILABLE_KW], stage.kva
@@ -107,4 +109,4 @@ def find_reach(controller: Controller, stage: PowerStage, terminal: Terminal) ->
 def speak(exchange: Exchange, i: int, controller: Controller, tick: int) -> None:
     """After a decision: send what the rule has to say over each of the inverter's links."""
     for n in range(exchange.spans[i, FIRST_OUT], exchange.spans[i, LAST_OUT]):
-        post(exchange, exchange.outgoing[n], tick, controller.coordination.said, 0.0)
+        post(exchange, exchange.outgoing[n], tick, Coordination(controller).said, 0.0)

@@ -11,13 +11,15 @@ from agents.environment import Alarm, Environment, Life, Order
 from agents.exchange import Exchange, find_reach, listen, speak
 from agents.parts.actuator import Actuation, Actuator, inject, within_reach
 from agents.parts.clock import Clock, ClockState, is_taken, wind
-from agents.parts.controller import Controller, forget, take_stock
+from agents.parts.controller import Controller, Law
 from agents.parts.curves import clip
 from agents.parts.power_stage import PowerStage
 from agents.parts.protection import RETURNS, TRIPS, Protection, protect
 from agents.parts.sensor import Past, Sensing, Sensor, sense
+from agents.parts.volt_watt import VoltWatt, curtail
 from agents.terminal import (
     ALLOWED_KW,
+    AVAILABLE_KW,
     CAP_KW,
     LIMIT_KVAR,
     ONLINE,
@@ -25,10 +27,7 @@ from agents.terminal import (
     TARGET_KVAR,
     Terminal,
 )
-from agents.ticks import NEVER
-
-Law = Callable[[float, Controller], float]
-"""A rule's law: from the measured voltage to the next kvar."""
+from agents.ticks import NEVER, TICKS_PER_SECOND
 
 DECIDES, INJECTS = 4, 8
 """With TRIPS and RETURNS, the flags that say what an inverter has just done."""
@@ -44,6 +43,7 @@ class InverterState:
     actuator: Actuator = field(default_factory=Actuator)
     power_stage: PowerStage = field(default_factory=PowerStage)
     controller: Controller = field(default_factory=Controller)
+    volt_watt: VoltWatt = field(default_factory=VoltWatt)
     protection: Protection = field(default_factory=Protection)
 
 
@@ -75,7 +75,11 @@ def decide(
     controller.limit_kvar = terminal[LIMIT_KVAR]
     controller.q_kvar = clip(controller.q_kvar, controller.limit_kvar)
     if controller.is_timed:
-        take_stock(controller, terminal, voltage_pu, _most_kw(inverter), tick, period)
+        since = period if controller.decided_at == NEVER else tick - controller.decided_at
+        controller.decided_at, controller.elapsed_s = tick, since / TICKS_PER_SECOND
+        controller.available_kw, controller.cap_kw = terminal[AVAILABLE_KW], _most_kw(inverter)
+        if inverter.volt_watt.points:
+            curtail(inverter.volt_watt, controller, terminal, voltage_pu)
         if inverter.power_stage.has_battery:
             terminal[ALLOWED_KW] = _most_kw(inverter)
             controller.cap_kw = 0.0 if inverter.power_stage.is_idle else controller.cap_kw
@@ -93,13 +97,22 @@ def switch(inverter: InverterState, terminal: Terminal, change: int) -> None:
     if change == TRIPS:
         controller.q_kvar = controller.cap_kw = 0.0
         inverter.sensor.filtered_at = inverter.actuator.commanded_at = NEVER
-        forget(controller)
+        forget(inverter)
         terminal[ONLINE] = terminal[TARGET_KVAR] = terminal[RAMP_FROM_KVAR] = terminal[CAP_KW] = 0.0
     elif change == RETURNS:
         controller.cap_kw = 0.0 if inverter.power_stage.has_set_point else _most_kw(inverter)
         if inverter.power_stage.has_battery:
             terminal[ALLOWED_KW] = _most_kw(inverter)
         terminal[ONLINE], terminal[CAP_KW] = 1.0, controller.cap_kw
+
+
+def forget(inverter: InverterState) -> None:
+    """Clear what the rule and the volt-watt curve remember."""
+    controller, curve = inverter.controller, inverter.volt_watt
+    curve.smoothed_kw = controller.cap_kw if curve.starts_idle else controller.rated_kw
+    controller.decided_at = NEVER
+    for k in range(len(controller.memory)):
+        controller.memory[k] = 0.0
 
 
 def _most_kw(inverter: InverterState) -> float:

@@ -28,9 +28,7 @@ def deliver(
     if not online or (is_cut_out and not stage.vars_when_off):
         return 0.0, 0.0
     if stage.vars_from != BY_RULE:
-        return by_own_setting(
-            stage, inverter.controller, min(allowed_kw, terminal[CAP_KW]), offered_kw
-        )
+        return by_own_setting(inverter, min(allowed_kw, terminal[CAP_KW]), offered_kw)
     q_kvar = clip(output_kvar(inverter.actuator, terminal, tick), limit_kvar)
     return within_rating(stage, p_kw, q_kvar)
 

@@ -1,6 +1,6 @@
 """An agent's state is a dataclass in SimPy, and a NumPy record with the same fields in Numba."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import Field, field, fields, is_dataclass
 from functools import cache
 from operator import attrgetter
@@ -17,6 +17,20 @@ def several(size: int, value: float = 0.0) -> Any:
 def random_key() -> Any:
     """A field that holds the key of a random stream."""
     return field(default=0, metadata={"dtype": np.uint64})
+
+
+def power() -> Any:
+    """A field in kW, kvar or kVA, which therefore grows with the inverter's size."""
+    return field(default=0.0, metadata={"is_power": True})
+
+
+def numbers(cls: Any, records: np.ndarray) -> Iterator[tuple[str, np.ndarray, bool]]:
+    """For each field: the part that it is in, a view of its values, and whether it is a power."""
+    for each in fields(cls):
+        if _is_part(each):
+            yield from ((each.name, *rest) for _, *rest in numbers(each.type, records[each.name]))
+        else:
+            yield "", records[each.name], "is_power" in each.metadata
 
 
 def _is_part(each: Field[Any]) -> bool:
@@ -56,5 +70,5 @@ def from_record(state: Any, record: np.void | tuple[Any, ...]) -> None:
             setattr(state, name, value.tolist() if isinstance(value, np.ndarray) else value)
 
 
-def copy_fields(source: Any, target: Any) -> None:
-    from_record(target, np.array(to_record(source), record_type(source.__class__)).item())
+def as_records(cls: type, states: Iterable[Any]) -> np.ndarray:
+    return np.array(list(map(to_record, states)), record_type(cls))

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from agents.agent import Agent as Agent
     from agents.agent import Coordinator as Coordinator
     from cosim.engine.optimum.convergence import equilibrium as equilibrium
+    from cosim.engine.state import State as State
     from cosim.errors import CosimWarning as CosimWarning
     from cosim.errors import RunError as RunError
     from cosim.network import Network as Network
@@ -45,6 +46,7 @@ _HOMES = {
     "RunError": "cosim.errors",
     "Scenario": "cosim.scenario.schema",
     "Simulation": "cosim.simulation",
+    "State": "cosim.engine.state",
     "analyze": "cosim.studies.analysis.analyze",
     "compare": "cosim.report.comparison",
     "equilibrium": "cosim.engine.optimum.convergence",

@@ -29,10 +29,10 @@ def data():
 @pytest.fixture
 def spans_here(monkeypatch):
     """Does the workers' part of a run in spans here, and lists whether each task was a guess."""
-    from cosim.studies.driver import dispatch
-    from cosim.studies.spans import long_run, span
+    from cosim.studies.driver import dispatch, study
+    from cosim.studies.spans import span
 
-    done, real = [], span.SpanTask.__call__
+    done, real = [], span.SpanWork.__call__
 
     def call(task, payload):
         done.append((task.number, task.start < task.join))
@@ -41,8 +41,8 @@ def spans_here(monkeypatch):
     def here(waiting, payload, jobs, client):
         return dispatch.outcomes(waiting, payload, 1, None)
 
-    monkeypatch.setattr(span.SpanTask, "__call__", call)
-    monkeypatch.setattr(long_run, "outcomes", here)
+    monkeypatch.setattr(span.SpanWork, "__call__", call)
+    monkeypatch.setattr(study, "outcomes", here)
     return done
 
 

@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 import cosim
 from cosim.cli import app
 from cosim.profiles import keys as profile
-from cosim.recording.findings import KINDS
+from cosim.recording.passing import KINDS
 from cosim.scenario import limits, schema
 
 ROOT = Path(__file__).parents[1]

@@ -5,9 +5,11 @@ These follow OpenDSS's PVSystem, Storage and InvControl. Active power is negativ
 
 import math
 
-from agents.parts.controller import Controller, VarMode
+from agents.inverter import InverterState
+from agents.parts.controller import Controller
 from agents.parts.curves import clip, extrapolated, first_reaching, headroom, line_at
 from agents.parts.power_stage import ACTIVE, WATT_PF, WATT_VAR, PowerStage, within_capability
+from agents.rules.ieee1547 import VarMode
 
 _MOST_PASSES = 100
 
@@ -18,23 +20,22 @@ def kvar_per_kw(power_factor: float) -> float:
     return math.copysign(math.sqrt(1 - size * size) / size, power_factor)
 
 
-def by_own_setting(
-    stage: PowerStage, controller: Controller, p_kw: float, offered_kw: float
-) -> tuple[float, float]:
+def by_own_setting(inverter: InverterState, p_kw: float, offered_kw: float) -> tuple[float, float]:
     """kW and kvar, where `p_kw` is wanted and may exceed the rating."""
-    mode = controller.var_mode
+    stage, controller = inverter.power_stage, inverter.controller
+    mode = VarMode(controller)
     if stage.vars_from == WATT_VAR:
-        return _watt_var(stage, mode, p_kw, offered_kw)
+        return _watt_var(stage, controller, p_kw, offered_kw)
     if stage.vars_from == WATT_PF:
-        return _watt_pf(stage, mode, p_kw, offered_kw)
-    ratio = kvar_per_kw(mode.power_factor)
-    if controller.volt_watt.points and ratio and stage.priority != ACTIVE:
+        return _watt_pf(stage, controller, p_kw, offered_kw)
+    ratio = kvar_per_kw(mode.factor)
+    if inverter.volt_watt.points and ratio and stage.priority != ACTIVE:
         # Volt-watt also caps P at the rating, and Q then falls with it.
         most_kvar = stage.inject_kvar if ratio > 0 else stage.absorb_kvar
-        on_circle_kw = stage.kva * abs(mode.power_factor)
+        on_circle_kw = stage.kva * abs(mode.factor)
         if not stage.keeps_power_factor:
             p_kw = min(p_kw, max(on_circle_kw, headroom(stage.kva, most_kvar)))
-    wanted_kvar = mode.constant_kvar + ratio * p_kw
+    wanted_kvar = stage.kva * mode.constant_share + ratio * p_kw
     q_kvar = within_capability(stage, p_kw, wanted_kvar)
     # At a fixed power factor, OpenDSS jumps to the limit once Q passes either of the two.
     passes_one = abs(wanted_kvar) > min(stage.inject_kvar, stage.absorb_kvar)
@@ -64,10 +65,10 @@ def _within_rating(
 
 
 def _watt_pf(
-    stage: PowerStage, mode: VarMode, p_kw: float, offered_kw: float
+    stage: PowerStage, controller: Controller, p_kw: float, offered_kw: float
 ) -> tuple[float, float]:
     read_kw = offered_kw * stage.read_share
-    factor = extrapolated(mode.curve, mode.points, read_kw / stage.panel_kw)
+    factor = extrapolated(controller.curve, controller.points, read_kw / stage.panel_kw)
     puts_vars_first = stage.priority != ACTIVE and not stage.keeps_power_factor
     wanted_kvar = kvar_per_kw(factor) * (read_kw if puts_vars_first else p_kw)
     q_kvar = within_capability(stage, p_kw, wanted_kvar)
@@ -75,14 +76,14 @@ def _watt_pf(
 
 
 def _watt_var(
-    stage: PowerStage, mode: VarMode, p_kw: float, offered_kw: float
+    stage: PowerStage, controller: Controller, p_kw: float, offered_kw: float
 ) -> tuple[float, float]:
     """The curve's base and the limits on Q depend on P, which the curve may hold back."""
     wanted_kw, q_kvar = p_kw, 0.0
     p_kw = min(p_kw, stage.kva)
     for _ in range(_MOST_PASSES):
         before_kw = p_kw
-        most_kw, q_kvar = _on_watt_var(stage, mode, p_kw, offered_kw * stage.read_share)
+        most_kw, q_kvar = _on_watt_var(stage, controller, p_kw, offered_kw * stage.read_share)
         p_kw = min(wanted_kw, most_kw)
         q_kvar = within_capability(stage, p_kw, q_kvar)
         p_kw, q_kvar = _within_rating(stage, p_kw, q_kvar, q_kvar)
@@ -92,14 +93,14 @@ def _watt_var(
 
 
 def _on_watt_var(
-    stage: PowerStage, mode: VarMode, p_kw: float, read_kw: float
+    stage: PowerStage, controller: Controller, p_kw: float, read_kw: float
 ) -> tuple[float, float]:
     """The most kW, and the kvar. At a limit on Q, or at the rating, P goes back along the curve."""
-    curve, points, kva = mode.curve, mode.points, stage.kva
+    curve, points, kva = controller.curve, controller.points, stage.kva
     base_kw = min(kva, stage.panel_kw)
     share, loading = extrapolated(curve, points, read_kw / base_kw), 1.0
     base_kvar = stage.inject_kvar if share >= 0 else stage.absorb_kvar
-    if mode.of_available and p_kw < kva:
+    if VarMode(controller).of_available and p_kw < kva:
         base_kvar = headroom(kva, p_kw)
     most_kvar = abs(within_capability(stage, p_kw, math.copysign(base_kvar, share)))
     if share and abs(share) * base_kvar >= most_kvar:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from agents.equipment.converter import by_own_setting, kvar_per_kw
 from agents.inverter import InverterState
 from agents.parts.curves import clip, extrapolated, headroom, line_at
+from agents.rules.ieee1547 import VarMode
 
 CHARGING, IDLING, DISCHARGING = -1, 0, 1
 UNDISPATCHED, BY_TRIGGERS, FOLLOWING = range(3)
@@ -64,7 +65,7 @@ def dispatch(
     step_h: float,
 ) -> tuple[float, float]:
     """kW and kvar for one step, where `level` is its shape's value and `hour` the time of day."""
-    points, stage, mode = len(efficiency) // 2, converter.power_stage, converter.controller.var_mode
+    points, stage, mode = len(efficiency) // 2, converter.power_stage, VarMode(converter.controller)
     idle_kw = -unit.idle_kw / extrapolated(efficiency, points, unit.idle_kw / unit.kva)
     unit.state = _choose_state(unit, level, hour, step_h)
     p_kw = unit.discharge_kw if unit.state == DISCHARGING else -unit.charge_kw
@@ -79,10 +80,10 @@ def dispatch(
     if not unit.is_on:
         unit.state = IDLING
     if unit.state != IDLING:
-        return by_own_setting(stage, converter.controller, clip(p_kw, stage.most_kw), 0.0)
+        return by_own_setting(converter, clip(p_kw, stage.most_kw), 0.0)
     if not (unit.is_on or stage.vars_when_off):
         return idle_kw, 0.0
-    q_kvar = mode.constant_kvar + idle_kw * kvar_per_kw(mode.power_factor)
+    q_kvar = stage.kva * mode.constant_share + idle_kw * kvar_per_kw(mode.factor)
     q_kvar = min(max(q_kvar, -stage.absorb_kvar), stage.inject_kvar)
     return idle_kw, clip(q_kvar, headroom(unit.kva, idle_kw))
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from agents.parts.curves import clip, headroom
+from agents.records import power
 
 ACTIVE, REACTIVE, MINIMUM = range(3)
 """Priorities: what gives way when P and Q together exceed the rating."""
@@ -16,9 +17,9 @@ REQUIRED_SHARE = 0.44
 
 @dataclass(slots=True)
 class PowerStage:
-    kva: float = 0.0
-    kw: float = 0.0
-    most_kw: float = 0.0
+    kva: float = power()
+    kw: float = power()
+    most_kw: float = power()
     priority: int = ACTIVE
     vars_from: int = BY_RULE
     has_panels: bool = False
@@ -32,12 +33,12 @@ class PowerStage:
     """Of a battery with no profile: it delivers its cap on active power, which starts at 0."""
     is_idle: bool = False
     """Whether nothing moves that set point."""
-    no_vars_kw: float = 0.0
-    full_vars_kw: float = 0.0
-    inject_kvar: float = 0.0
-    absorb_kvar: float = 0.0
-    least_absorb_kvar: float = 0.0
-    panel_kw: float = 0.0
+    no_vars_kw: float = power()
+    full_vars_kw: float = power()
+    inject_kvar: float = power()
+    absorb_kvar: float = power()
+    least_absorb_kvar: float = power()
+    panel_kw: float = power()
     read_share: float = 1.0
     """Of the offered power: what the curves of power read."""
 

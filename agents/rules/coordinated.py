@@ -4,10 +4,39 @@ Both integrate each violation of the range in a multiplier, which is positive fo
 docs/explanation/coordination.md derives them, and names their sources.
 """
 
+from functools import partial
+
 from agents.parts.controller import Controller
 from agents.rules.declaration import Feedback, rule
+from agents.rules.own import Own, derived, memory, setting
 
 _HALVINGS = 60
+_talking = partial(rule, reads=("v_range",), rests=False)  # their rest depends on their messages
+
+
+class Coordination(Own):
+    curtailment_weight: float = derived()
+    low_v: float = derived()
+    high_v: float = derived()
+    """The range that it holds, squared."""
+    own_reactance: float = derived()
+    """1/Gᵢᵢ: what it would see if its neighbours held their voltages."""
+    most_multiplier: float = derived()
+    multiplier: float = memory()
+    least_kvar: float = memory()
+    most_kvar: float = memory()
+    heard: float = memory()
+    heard_second: float = memory()
+    said: float = memory()
+
+
+class Priced(Coordination):
+    curtailment_weight: float = setting(
+        0,
+        "How many times dearer a curtailed kW is than a kvar; 0 never curtails. At any other "
+        "weight, some power is curtailed whenever vars are absorbed",
+        least=0,
+    )
 
 
 def ascend(
@@ -18,33 +47,31 @@ def ascend(
     return min(max(up, 0.0), most) + max(min(down, 0.0), -most)
 
 
-@rule("dual_ascent", Feedback.DUAL_ASCENT)
-def dual_ascent(voltage_pu: float, controller: Controller) -> float:
+@_talking("dual_ascent", Feedback.DUAL_ASCENT, own=Coordination)
+def dual_ascent(voltage_pu: float, controller: Controller, part: Coordination) -> float:
     """h = −λ − Σ Gᵢⱼ·mⱼ, clipped. What the clip takes off, over Gᵢᵢ, is the m that it sends."""
-    part = controller.coordination
     part.multiplier = ascend(
         part.multiplier, controller.mu, voltage_pu**2, part.low_v, part.high_v, part.most_multiplier
     )
-    wanted_kvar = -part.multiplier - part.heard[0]
+    wanted_kvar = -part.multiplier - part.heard
     q_kvar = min(max(wanted_kvar, part.least_kvar), part.most_kvar)
     part.said = (wanted_kvar - q_kvar) * part.own_reactance
     return q_kvar
 
 
-@rule("primal_dual", Feedback.PRIMAL_DUAL)
-def primal_dual(voltage_pu: float, controller: Controller) -> float:
+@_talking("primal_dual", Feedback.PRIMAL_DUAL, own=Priced)
+def primal_dual(voltage_pu: float, controller: Controller, part: Priced) -> float:
     """Report the voltage, and answer the coordinator's two prices at the least cost.
 
     The cost is (q² + w·curtailment²)/(2·kVA), within the sun and the rating.
     """
-    part, kva = controller.coordination, controller.kva
-    part.said, weight = voltage_pu**2, part.curtailment_weight
-    wanted_kvar = -kva * part.heard[0]
+    part.said, weight, kva = voltage_pu**2, part.curtailment_weight, controller.kva
+    wanted_kvar = -kva * part.heard
     q_kvar = min(max(wanted_kvar, part.least_kvar), part.most_kvar)
     if not weight:
         return q_kvar
     most_kw = min(controller.available_kw, controller.cap_kw)
-    wanted_kw = controller.available_kw - kva * part.heard[1] / weight
+    wanted_kw = controller.available_kw - kva * part.heard_second / weight
     p_kw = min(max(wanted_kw, 0.0), most_kw)
     if p_kw**2 + q_kvar**2 > kva**2:
         # With a price ν on the rating, q shrinks by the share 1/(1 + ν), and p by w/(w + ν).

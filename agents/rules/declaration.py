@@ -3,9 +3,14 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeVar
 
-from agents.inverter import Law
+from agents.parts.controller import Controller, Law
+from agents.rules.own import Own, Slot
+from agents.streams import stream_key
+
+F = TypeVar("F", bound=Callable[..., float])
 
 
 class Feedback(Enum):
@@ -47,8 +52,18 @@ TALKING = frozenset({Feedback.DUAL_ASCENT, Feedback.PRIMAL_DUAL})
 @dataclass(frozen=True, eq=False)
 class Rule:
     name: str
-    law: Law
+    law: Callable[..., float]
     feedback: Feedback = Feedback.UNKNOWN
+    own: type[Own] = Own
+    """If it has any slots, the law gets a view of them as its third argument."""
+    copyable: bool = False
+    """Whether all that it remembers is in its memory, so that it may be run again unasked."""
+    compiles: bool | None = None
+    """Whether Numba can compile it. None: that is tried only if the scenario asks for it."""
+    forgets: bool = False
+    """Whether two runs that start apart come together, under the same profiles."""
+    rests: bool | None = None
+    """Whether its turns lead to a rest. None: only as long as it writes nothing to memory."""
     is_scaled: bool = False
     """Whether each inverter's μ is divided by its own Xₙₙ."""
     is_standard: bool = False
@@ -60,10 +75,38 @@ class Rule:
     defaults: Mapping[str, object] = field(default_factory=dict)
     """For the other keys of `Standard` that it uses."""
     defaults_in_category_a: Mapping[str, object] = field(default_factory=dict)
-    parameters: tuple[float, ...] = ()
-    """The defaults of its own numbers, which the key `parameters` replaces from the first on."""
-    agent: type | None = None
+    reads: tuple[str, ...] = ()
+    """Keys of a group that it uses, and that neither `own` nor `Standard` holds."""
+    agent: Any = None
     """A user's class, whose instances decide in place of the law."""
+    given: Mapping[str, Any] | None = None
+    """Of a user's rule: the other arguments of `register_rule`."""
+
+    @cached_property
+    def number(self) -> int:
+        """The same in every process, in whichever order users' rules are registered."""
+        if self.is_built_in:
+            return list(BUILT_IN).index(self.name)
+        return len(BUILT_IN) + int(stream_key(0, self.name, "rule")) // 4
+
+    @cached_property
+    def decide(self) -> Law:
+        law, own = self.law, self.own
+
+        def with_own(voltage_pu: float, controller: Controller) -> float:
+            return law(voltage_pu, controller, own(controller))
+
+        with_own.__qualname__ += self.name
+        return with_own if own.slots else law
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.given is None
+
+    @property
+    def keys(self) -> dict[str, Slot]:
+        """Its own settings. A user's are given under `parameters`."""
+        return {name: slot for name, slot in self.own.slots.items() if slot.key}
 
     @property
     def talks(self) -> bool:
@@ -75,7 +118,7 @@ class Rule:
         return self.talks or self.agent is not None
 
     def uses(self, key: str) -> bool:
-        return key in self.needs or key in self.defaults
+        return key in (*self.needs, *self.defaults, *self.reads, *self.keys)
 
     @property
     def is_known(self) -> bool:
@@ -95,13 +138,13 @@ class Rule:
 BUILT_IN: dict[str, Rule] = {}
 
 
-def rule(name: str, feedback: Feedback = Feedback.UNKNOWN, **traits: Any) -> Callable[[Law], Law]:
+def rule(name: str, feedback: Feedback = Feedback.UNKNOWN, **traits: Any) -> Callable[[F], F]:
     """Declare a built-in rule; `traits` are the other fields of `Rule`. The law stays as it is."""
 
-    def declare(law: Law) -> Law:
+    def declare(law: F) -> F:
         if name in BUILT_IN:
             raise ValueError(f"the rule {name!r} is declared twice; rename one")
-        BUILT_IN[name] = Rule(name, law, feedback, **traits)
+        BUILT_IN[name] = Rule(name, law, feedback, copyable=True, compiles=True, **traits)
         return law
 
     return declare

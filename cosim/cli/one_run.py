@@ -40,12 +40,20 @@ def run(
     """Run a scenario, and write its trace, summary and report."""
     from cosim.recording.summary_text import details, lead, profile_sentences
     from cosim.scenario.setup.resolving import prepare
-    from cosim.studies.running import run_prepared
+    from cosim.studies.running import run as run_scenario
 
     with messages(plugins):
         setup = prepare(scenario, parsed(changes))
         try:
-            result = run_prepared(setup, out, force, not no_report, True, jobs, scheduler)
+            result = run_scenario(
+                setup,
+                out,
+                force=force,
+                report=not no_report,
+                progress=True,
+                jobs=jobs,
+                scheduler=scheduler,
+            )
         except KeyboardInterrupt:
             if jobs or scheduler:
                 raise RunError("interrupted; the same command does what is missing") from None

@@ -1,292 +1,239 @@
-"""What the two engines share: the grid, the agents' settings, and SimPy's queue."""
+"""What all the engines share: a system that goes through time, with its events and its hooks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from bisect import insort
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from copy import deepcopy
-from typing import Any, Protocol, cast
+from dataclasses import replace
+from functools import partial
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
-from agents.environment import Alarm, Environment, Order
-from agents.equipment.device_control import METER_COLUMNS
-from agents.inverter import Hardware, InverterState, switch
-from agents.parts.clock import listed_times
-from agents.parts.protection import TRIPS
-from agents.parts.sensor import EARLIEST
-from agents.records import copy_fields, from_record, record_type, to_record
-from agents.streams import stream_key
-from agents.terminal import COLUMNS_WITH_BATTERIES, TERMINAL_COLUMNS
-from agents.ticks import NEVER_AGAIN, to_ticks
-from cosim.engine import delayed_voltages, grid
-from cosim.engine.meters import wire_meters
-from cosim.engine.pv_and_storage import new_resources
-from cosim.engine.sensing import new_sensing
-from cosim.engine.wiring import Settings, Wiring
-from cosim.errors import RuleError
-from cosim.recording.recorder import Recorder
+from agents.environment import Order
+from agents.equipment.device_control import DeviceState
+from agents.records import as_records
+from agents.ticks import to_ticks
+from cosim.engine import grid
+from cosim.engine.state import COMMAND, Change, Hook, State, Waiting, in_use
+from cosim.engine.system import System
 from cosim.recording.verdict.device_hunting import Moves
-from cosim.scenario.setup.events import Stage
-from cosim.scenario.setup.fleet import Unit
+from cosim.recording.verdict.settling import Judgement
+from cosim.recording.verdict.suspects import Suspect
+from cosim.scenario.schema import Event
+from cosim.scenario.setup.events import Edit, Happening, Stage
 from cosim.scenario.setup.resolved import Setup
-from feeders.flow.bundles import bundled
-from feeders.model import Response
+from cosim.stability.steps import Steps
+from feeders.errors import InputError, PowerFlowError
+from feeders.model import Flags
+
+_LOOKS = 6
+_LEAST_ROOM = 1024  # solves between looks, however short the run is
+_CYCLES_BETWEEN_LOOKS = 3
 
 
-class Listener(Protocol):
-    wants_every_solve: bool
-
-    def solved(self) -> None:
-        """After every solve if it wants that, and otherwise from time to time."""
-
-    def move(self, device: int, step: int) -> None: ...
-
-
-class Engine(ABC):
-    def __init__(
-        self, setup: Setup, recorder: Recorder, listener: Listener, start: int = 0
-    ) -> None:
-        scenario, units, profiles = setup.scenario, setup.units, setup.profiles
-        self.setup, self.recorder, self.listener = setup, recorder, listener
-        self.env = Environment(max(start - 1, 0))
-        self.start = start
-        """The first tick at which anything happens in this engine: 0, unless it is a fork's."""
-        self.period, self.end = to_ticks(scenario.grid.period), to_ticks(scenario.run.duration)
-        self.solve_ticks = range(-(-start // self.period) * self.period, NEVER_AGAIN, self.period)
-        self.on_change = scenario.grid.update == "on_change"
-        self.starts_at_rest = "rest" in (scenario.run.start, scenario.grid.update)
-        self.model = setup.grid_model(setup.initial.feeder)
-        self.stage = setup.initial
-        self.devices = [deepcopy(device.settings) for device in setup.devices]
-        self.has_prompt_devices = any(device.as_opendss for device in self.devices)
-        self.move_now: Callable[[int, int], None]
-        """The event handler's: it moves a device by some steps within the present instant."""
-        self.note_moves: Callable[[Sequence[Moves]], None]
-        """The event handler's too: it learns of moves that have been made already."""
-        self.moves_cheaply = any(self.model.movables)
-        self.running: list[tuple[Unit, float] | None] = [None] * len(units)
-        self.was_dead = np.zeros(len(units), dtype=bool)
-
-        times, spans = listed_times([unit.hardware.clock for unit in units])
-        self.times = np.array(times, dtype=np.int64)
-        columns = COLUMNS_WITH_BATTERIES if setup.batteries else TERMINAL_COLUMNS
-        terminals = np.zeros((len(units), columns))
-        self.terminals: list[Any] = [row.data for row in terminals]
-        self.states = [
-            _new_inverter(unit.leader, scenario.run.seed, span)
-            for unit, span in zip(units, spans, strict=True)
-        ]
-        for i, unit in enumerate(units):
-            self._fit(i, unit.hardware, 0)
-        memory = max(
-            (u.hardware.sensing.delay + u.hardware.sensing.delay_spread for u in units), default=0
-        )
-        ring = delayed_voltages.new_ring(
-            len(units), min(memory, self.end), self.period, not self.on_change
-        )
-        ring.counts[EARLIEST] = 0 if self.starts_at_rest else -1
-        owners = setup.circuit.load_owner
-        port_owners = np.append(np.full(len(units), -1), owners)
-        self._load_kva = -(profiles.load_kva / [len(load.ports) for load in setup.feeder.loads])[
-            owners
-        ]
-        pace = np.zeros(1, grid.PACE)
-        pace["row_ticks"] = min(self.period * scenario.record.every, 2**62)
-        pace["source_channel"], pace["period"] = profiles.source, self.period
-        pace["loads_move"] = (profiles.load_p >= 0).any() or not np.allclose(
-            self._load_kva, -setup.circuit.load_kva, rtol=1e-12, atol=0
-        )
-        self.core = grid.Core(
-            pace=pace,
-            solver=self.model.solver,
-            fleet=np.array(list(map(to_record, self.states)), record_type(InverterState)),
-            terminals=terminals,
-            sensing=new_sensing(setup.sensing, setup.feeder),
-            yielding=np.flatnonzero([each != Response() for each in setup.port_responses]),
-            p_kw=np.zeros(len(units)),
-            q_kvar=np.zeros(len(units)),
-            bank=profiles.drive.bank(),
-            resources=new_resources(
-                profiles.resources, port_owners, scenario.run.start_time or 0, scenario.grid.period
-            ),
-            source_channels=np.array(profiles.sources, dtype=np.int64),
-            sun_channels=profiles.sun,
-            load_channels=np.column_stack([profiles.load_p[owners], profiles.load_q[owners]]),
-            load_kva=self._load_kva,
-            past=ring,
-            meters=wire_meters(
-                setup.devices,
-                setup.circuit,
-                self.model,
-                np.zeros((len(self.devices), METER_COLUMNS)),
-            ),
-            tally=recorder.tally,
-            flows=recorder.flows.wired_to(self.model),
-            history=recorder.history,
-            rows=recorder.trace.rows,
-            batteries=recorder.batteries,
-        )
-        self.bundle: Any = None
-        """The core, for compiled code, once the first stage is configured."""
-        self.wiring = Wiring(setup, recorder.links)
-
-    @property
-    def now(self) -> int:
-        return int(self.env.tick)
-
-    @property
-    def has_solved_now(self) -> bool:
-        totals = self.core.tally.totals
-        return bool(totals["solves"][0] and totals["tick"][0] == self.now)
-
-    @property
-    def is_pending(self) -> bool:
-        """Whether some device's timer is running."""
-        return any(device.wish for device in self.devices)
+class Engine(System, ABC):
+    def __init__(self, setup: Setup, steps: Steps, state: State | None = None) -> None:
+        super().__init__(setup, state)
+        self.reached = self.start - 1
+        """Everything up to this tick has happened."""
+        self.steps = steps.measured_on(state.measured_on) if state else steps
+        self.waiting: list[Waiting] = []
+        self.watches: list[tuple[Hook | None, Hook]] = []
+        """Hooks for every solve, or for the first at which their condition holds."""
+        self.subject: Any = None
+        """What hooks receive."""
+        self._asked = state.asked if state else 0
+        self._edit: Edit | None = None
+        self._moves: dict[int, int] = {}
+        self._applying: list[Event] = []
+        self._has_events = not self.start  # the start counts as one
+        self._live = self.model.network.live | (not self.start)
+        self._is_held = bool(self.core.pace["held_at"][0])
+        for event in () if self._is_held else setup.scenario.events:
+            if (tick := to_ticks(event.at)) >= self.start:
+                self.call_at(tick, Order.SCENARIO, partial(self.apply, event, is_listed=True))
+        for entry in state.waiting if state else ():
+            self.put_back(entry)
+        if self.start:
+            self.running = self.wanted(self.stage, self.steps.mu(self.stage.units))
+        else:
+            self._open_edit()
 
     @abstractmethod
     def run(self, until: int) -> None:
         """Do everything that happens up to and including this tick."""
 
-    def call_at(self, tick: int, order: Order, action: Callable[[], None]) -> None:
-        Alarm(self.env, tick, order).callbacks.append(lambda _: action())
+    def advance(self, until: int) -> None:
+        """Like `run`, with a pause wherever the judge may want to try a copy."""
+        try:
+            while self.reached < until:
+                pause = min(self.recorder.journal.judge.next_pause, self.end)
+                self.run(tick := min(pause, until))
+                self.reached = tick
+                if tick == pause:
+                    self.recorder.pause(self._try_held, tick)
+        except BaseException:
+            self.reached = min(self.now, until)
+            raise
+
+    def snapshot(self) -> State:
+        trace = self.recorder.trace
+        return State(
+            tick=self.reached,
+            seed=self.seed,
+            core=deepcopy(in_use(self.core)),
+            devices=as_records(DeviceState, self.devices),
+            commands=np.zeros(0, COMMAND),
+            links=self.wiring.snapshot(),
+            agents={},
+            measured_on=self.steps.switching,
+            waiting=[entry for entry in self.waiting if not callable(entry[2])],
+            asked=self._asked,
+            journal=self.recorder.journal.copy(),
+            rows=(*trace.earlier, *trace.kept),
+        )
+
+    def _try_held(self, suspect: Suspect) -> Judgement:
+        """The verdict on a copy with its profiles held still, and no noise, events or trace."""
+        state, tick, period = self.snapshot(), self.reached, self.period
+        pace = state.core.pace
+        pace[["held_at", "review_at", "row_ticks"]] = pace["held_at"][0] or tick, 0, grid.NO_ROWS
+        state.core.fleet["sensor"]["noise_pu"] = 0
+        moves = [entry for entry in state.waiting if not isinstance(entry[2], Event)]
+        twin = type(self)(self.setup, self.steps, replace(state, waiting=moves))
+        twin.env.tend, recorder = self.env.tend, twin.recorder
+        recorder.hold_profiles(tick, self._live)
+        stride = max(round(_CYCLES_BETWEEN_LOOKS * suspect.cycle_ticks), 32 * period)
+        room = max(self.end, _LEAST_ROOM * period)
+        # If not even one cycle would fit in all the looks, only a quick swing can show.
+        stride = 32 * period if suspect.cycle_ticks > _LOOKS * room else min(stride, room)
+        moved = recorder.journal.operations.totals()
+        for look in range(1, _LOOKS + 1):
+            try:
+                twin.run(tick + look * stride)
+            except PowerFlowError:
+                return suspect.seen or Judgement("failed", "the copy's power flow failed")
+            judgement = recorder.verdict(twin.is_pending)[0]
+            before, moved = moved, recorder.journal.operations.totals()
+            has_stopped = not suspect.size and moved == before and not twin.is_pending
+            if judgement.verdict == "settled" or has_stopped:
+                break
+        twin.discard()
+        return judgement
+
+    def discard(self) -> None:
+        """Its parts refer to each other, so their arrays would wait for a rare full collection."""
+        vars(self.recorder).clear()
+        vars(self).clear()
 
     def configure(self, stage: Stage, mu: Sequence[float] | None) -> None:
-        """Put the grid and the agents into this stage. `mu` is None if only devices move."""
-        if mu is None and self.moves_cheaply:
-            self.stage = stage
-            self.core.pace["is_solved"] &= not self.model.move(stage.feeder)
-        else:
-            self.rewire(stage)
-        if mu is not None:
-            live = self.model.live_ports
-            for i, (unit, fed) in enumerate(zip(stage.units, live.tolist(), strict=True)):
-                wanted = (unit, mu[i]) if fed and not unit.tripped else None
-                if wanted != self.running[i]:
-                    self.running[i] = wanted
-                    self._set_inverter(i, unit, mu[i] if wanted else None)
-            self.was_dead = ~live
-            self._lay_links(stage, mu)
-        for device, state in zip(self.setup.devices, self.devices, strict=True):
-            for key, value in device.position(self.setup.feeder, stage.feeder.switching).items():
-                setattr(state, key, value)
+        super().configure(stage, mu)
         if self.on_change and mu is not None and self.now % self.period:
             self.call_at(self.now, Order.SOLVE, lambda: self.solve(periodic=False))
-
-    def _lay_links(self, stage: Stage, mu: Sequence[float]) -> None:
-        for i, settings in self.wiring.lay(stage, mu, self.now).items():
-            self._tell(i, settings)
-
-    def _tell(self, i: int, settings: Settings) -> None:
-        for key, value in settings.items():
-            setattr(self.states[i].controller.coordination, key, value)
-            self.core.fleet["controller"]["coordination"][key][i] = value
-
-    def count_messages(self) -> None:  # noqa: B027 (only where the links are records)
-        """Bring `wiring` up to date."""
-
-    def check_can_be_copied(self) -> None:  # noqa: B027 (only where users' agents live)
-        """Or raise the reason why not."""
-
-    def rewire(self, stage: Stage) -> None:
-        model, core, self.stage = self.model, self.core, stage
-        model.configure(stage.feeder)
-        model.solver.ports.power_kva[: len(core.p_kw)] = core.p_kw + 1j * core.q_kvar
-        if model.solver is not core.solver:
-            meters = wire_meters(
-                self.setup.devices, self.setup.circuit, model, core.meters.readings
-            )
-            core = core._replace(solver=model.solver, meters=meters)
-        core.pace["source_pu"], core.pace["is_solved"] = stage.feeder.source_pu, 0
-        scales = np.array(stage.feeder.load_scales)[self.setup.circuit.load_owner]
-        flows = self.recorder.flows.wired_to(model)
-        self.replace_core(core._replace(load_kva=self._load_kva * scales, flows=flows))
-
-    def replace_core(self, core: grid.Core) -> None:
-        self.core, self.bundle = core, bundled(core)
-
-    def adopt_rest(self) -> None:
-        """A `Settler` has worked on the fleet's records, and on the devices' objects."""
-        for state, record in zip(self.states, self.core.fleet, strict=True):
-            from_record(state, record)
-
-    def copy_agents(self, source: "Engine") -> None:
-        """Take on the state of another engine's inverters and devices."""
-        self.running, self.was_dead = list(source.running), source.was_dead.copy()
-        source.count_messages()
-        self.wiring.copy(source.wiring)
-        for theirs, ours in zip(
-            (*source.states, *source.devices), (*self.states, *self.devices), strict=True
-        ):
-            copy_fields(theirs, ours)
-
-    def drop_commands(self, i: int) -> None:  # noqa: B027 (not every engine has any)
-        """Cancel the decisions that are on their way through this inverter's actuator."""
-
-    def _set_inverter(self, i: int, unit: Unit, mu: float | None) -> None:
-        """`mu` is None for one that is dead or disconnected. Its clock keeps running."""
-        state, terminal = self.states[i], self.terminals[i]
-        if mu is None:
-            state.running = False
-            switch(state, terminal, TRIPS)
-            self.drop_commands(i)
-        else:
-            if unit.hardware is not self.setup.units[i].hardware:
-                self._refit(i, unit.hardware)
-            unit.control(mu).start(state, terminal, after_outage=bool(self.was_dead[i]))
-        self.core.fleet[i] = to_record(state)
-
-    def _refit(self, i: int, hardware: Hardware) -> None:
-        """An event has changed its clock, its sensor or its actuator."""
-        state, sensing, ring = self.states[i], hardware.sensing, self.core.past
-        age = state.sensor.delay + state.sensor.delay_spread
-        if (new_age := sensing.delay + sensing.delay_spread) > age:
-            delayed_voltages.forget_before(ring, i, self.now - age)
-            if (
-                ring := delayed_voltages.reaching_back(ring, min(new_age, self.end), self.period)
-            ) is not self.core.past:
-                self.replace_core(self.core._replace(past=ring))
-        if hardware.actuation.delay < state.actuator.delay:
-            self.drop_commands(i)  # newer commands would overtake them
-        self._fit(i, hardware, self.now)
-
-    def _fit(self, i: int, hardware: Hardware, tick: int) -> None:
-        state, times = self.states[i], cast(Sequence[int], self.times.data)
-        state.clock.fit(hardware.clock, times, tick)
-        state.sensor.fit(hardware.sensing)
-        state.actuator.fit(hardware.actuation, self.terminals[i], tick)
 
     def solve(self, periodic: bool) -> None:
         self.try_solve(self.now)
         if needs := grid.keep(self.bundle, self.now, periodic):
             self.attend(needs)
-        self.listener.solved()
+        self.after_solve()
 
-    def try_solve(self, tick: int) -> None:
-        """For devices to read, before the solution of the instant is recorded."""
-        if needs := grid.try_solve(self.bundle, tick):
-            self.attend(needs)
+    def after_solve(self) -> None:
+        """After every solve if there are watches, and otherwise from time to time."""
+        for watch in tuple(self.watches):
+            condition, hook = watch
+            if condition is None:
+                hook(self.subject)
+            elif condition(self.subject):
+                self.watches.remove(watch)
+                hook(self.subject)
+        self.env.tend()
 
-    def attend(self, needs: int) -> None:
-        if needs & grid.NO_SOLUTION:
-            raise self.model.failure()
-        if needs & grid.BAD_OUTPUT:
-            name = self.setup.units[self.core.pace["culprit"][0]].name
-            raise RuleError(f"the rule of {name} gave a value that is not a finite number")
-        if needs & grid.TRACE_FULL:
-            self.recorder.trace.flush()
-        if needs & grid.RING_FULL:
-            self.replace_core(self.core._replace(past=delayed_voltages.enlarged(self.core.past)))
-        if needs & grid.REVIEW:
-            self.core.pace["review_at"] = self.recorder.review(self.core.solver.voltage_pu)
+    def schedule(self, tick: int, change: Change | Hook) -> None:
+        self._asked += 1
+        self.put_back((tick, self._asked, change))
 
+    def put_back(self, entry: Waiting) -> None:
+        """Each alarm takes the first that waits, so the order of asking survives a snapshot."""
+        insort(self.waiting, entry, key=itemgetter(0, 1))
+        self.call_at(entry[0], Order.EVENT, self._take_next)
 
-def _new_inverter(name: str, seed: int, times: tuple[int, int]) -> InverterState:
-    """With the keys of its random streams, and the place of its clock's own times."""
-    state = InverterState()
-    clock, sensor = state.clock, state.sensor
-    clock.times_at, clock.times_end = times
-    clock.interval_key, clock.update_key, sensor.spread_key, sensor.loss_key, sensor.noise_key = (
-        int(stream_key(seed, name, purpose))
-        for purpose in ("interval", "update", "delay_spread", "loss", "noise")
-    )
-    return state
+    def _take_next(self) -> None:
+        change = self.waiting.pop(0)[2]
+        change(self.subject) if callable(change) else self.apply(change)
+
+    def move_later(self, device: int, step: int) -> None:
+        """At the next periodic solve. Only a held copy goes on beyond the end."""
+        if (tick := (self.now // self.period + 1) * self.period) <= self.end or self._is_held:
+            self.schedule(tick, (device, step))
+
+    def move_now(self, device: int, steps: int) -> None:
+        self.apply((device, steps))
+
+    def apply(self, change: Change, is_listed: bool = False) -> None:
+        """Make it one of the changes of this instant. `is_listed`: the scenario has it."""
+        if isinstance(change, Event):
+            # It was checked, but a hook's own changes may since have made it wrong.
+            for key, message in self._open_edit().add(change):
+                raise InputError(f"the event's {key}: {message}")
+            self._has_events = True
+            self._applying += [] if is_listed else [change]
+        else:
+            self._open_edit().move(self.setup.devices[change[0]], change[1])
+            self._moves[change[0]] = self._moves.get(change[0], 0) + change[1]
+
+    def _open_edit(self) -> Edit:
+        if self._edit is None:
+            self._edit = self.setup.edit(self.stage)
+            self.call_at(self.now, Order.COMMIT, self._commit)
+        return self._edit
+
+    def _commit(self) -> None:
+        edit, recorder = self._open_edit(), self.recorder
+        try:
+            tick, stage = self.now, edit.finish()
+        except InputError as error:  # a hook's changes could not be checked before the run
+            raise InputError(f"an event {error}") from None
+        recorder.journal.applied += self._applying  # only now, so that none is saved if refused
+        is_event, moves = self._has_events, self._moves
+        self._edit, self._has_events, self._applying, self._moves = None, False, [], {}
+        switching = stage.feeder.switching
+        if is_event and not tick and switching != self.setup.stages[0].feeder.switching:
+            self.steps = self.steps.measured_on(switching)  # a hook has changed time 0
+        changed = not tick or stage != self.stage
+        if changed and is_event:
+            self.configure(stage, self.steps.mu(stage.units))
+        elif changed:
+            self._move_and_measure(stage, moves)
+        live = self.model.network.live
+        recorder.log(tick, [*edit.log, *self._energisation(live)])
+        if is_event and not tick and self.starts_at_rest:
+            from cosim.engine.rest.start import start_at_rest
+
+            stage = start_at_rest(self, stage, self.steps)
+        if changed:
+            recorder.change_stage(tick, stage, live, self.core.solver.voltage_pu, is_event)
+            if is_event:
+                self.core.pace["review_at"] = 1
+        self._live = live
+
+    def _energisation(self, live: Flags) -> Iterable[Happening]:
+        nodes, before = self.setup.feeder.nodes, self._live
+        for word, mask in (("de-energised", before & ~live), ("energised", live & ~before)):
+            if names := tuple(nodes[i] for i in np.flatnonzero(mask)):
+                yield Happening(word, names, f"{len(names)} of {len(nodes)} nodes")
+
+    def _move_and_measure(self, stage: Stage, steps: dict[int, int]) -> None:
+        """Go to the stage that these steps lead to, and solve it with the last solve's inputs."""
+        core = self.core
+        before, voltage_pu = core.meters.readings.copy(), core.solver.voltage_pu.copy()
+        inputs = core.bank.levels.copy(), float(core.solver.progress["source_pu"][0])
+        self.configure(stage, None)
+        with suppress(PowerFlowError):  # the solve that counts will say so, if it fails too
+            self.try_solve(int(core.tally.totals["tick"][0]))
+            after, jumps_pu = core.meters.readings.copy(), abs(core.solver.voltage_pu - voltage_pu)
+            jump = float(jumps_pu.max()), int(jumps_pu.argmax())
+            core.tally.totals["has_moved"] = 1
+            self.recorder.note_moves(Moves(self.now, steps, before, after, *jump, *inputs))

@@ -1,7 +1,7 @@
 """The same model with no interpreter in the loop. Python does only what is in SimPy's queue."""
 
 from collections.abc import Sequence
-from copy import deepcopy
+from dataclasses import replace
 from typing import Any, NoReturn, cast
 
 import numpy as np
@@ -12,17 +12,20 @@ from agents.inverter import DECIDES
 from agents.links import Link
 from agents.parts.controller import Controller
 from agents.parts.protection import RETURNS, TRIPS
-from agents.records import from_record, record_type, to_record
+from agents.records import as_records, from_record
 from agents.rules import BUILT_IN, RULES
+from agents.ticks import NEVER_AGAIN
 from cosim.engine import compiled_loop, compiled_moves
-from cosim.engine.base import Engine, Listener
+from cosim.engine.base import Engine
 from cosim.engine.own_rules import culprit, law_of
 from cosim.engine.rule_compiler import CompiledRule, compile_rule
+from cosim.engine.state import COMMAND, State
 from cosim.errors import TIPS, RuleError, in_words
-from cosim.recording.recorder import Recorder
+from cosim.recording.verdict.device_hunting import Moves
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
+from cosim.stability.steps import Steps
 from feeders.flow.bundles import bundled
 
 _LOG_ROWS = 8192
@@ -31,35 +34,49 @@ _MANY_COMPILATIONS = 10
 
 
 class CompiledEngine(Engine):
-    def __init__(
-        self, setup: Setup, recorder: Recorder, listener: Listener, start: int = 0
-    ) -> None:
-        super().__init__(setup, recorder, listener, start)
+    def __init__(self, setup: Setup, steps: Steps, state: State | None = None) -> None:
+        super().__init__(setup, steps, state)
         loop = np.zeros(1, compiled_loop.LOOP)
         loop["period"], loop["on_change"], loop["changed_at"] = self.period, self.on_change, -1
-        loop["has_prompt_devices"] = self.has_prompt_devices
+        loop["has_prompt_devices"], loop["next_solve"] = (
+            self.has_prompt_devices,
+            self.solve_ticks[0],
+        )
+        sent = state.commands if state else np.zeros(0, COMMAND)
+        queued = np.bincount(sent["inverter"], minlength=len(self.states))
+        queues = np.zeros((len(queued), queued.max(initial=1)), COMMAND)
+        queues[np.arange(queues.shape[1]) < queued[:, None]] = sent
         self._solves_between_pauses = _VALUES_BETWEEN_PAUSES // (len(setup.feeder.nodes) + 200) + 1
         agents = compiled_loop.Agents(
             loop=loop,
             posts=np.zeros(len(self.states), compiled_loop.POST),
             times=self.times,
-            queues=np.zeros((len(self.states), 1), compiled_loop.COMMAND),
+            queues=queues,
             log=np.zeros((_LOG_ROWS, 3), dtype=np.int64),
-            devices=np.array(list(map(to_record, self.devices)), record_type(DeviceState)),
+            devices=as_records(DeviceState, self.devices),
             moves=np.zeros(len(self.devices), dtype=np.int64),
             movers=compiled_moves.new_movers(setup, self.core, self.moves_cheaply),
             exchange=self._as_records(),
             pricing=self.wiring.pricing,
         )
-        agents.posts["due"] = self.core.fleet["clock"]["next_tick"]
-        self.replace_agents(agents)
-        self._own_rules: dict[str, CompiledRule | None] = {}
+        arrivals = np.where(queued, queues["tick"][:, 0], NEVER_AGAIN)
+        agents.posts["due"] = np.minimum(self.core.fleet["clock"]["next_tick"], arrivals)
+        agents.posts["queued"], self.agents = queued, agents
+        self._adopt_links()
+        self._own_rules = _own_rules(self.stage)
         """The users' rules that are in use, as they were last compiled."""
-        self._compilations, self._has_rested = 0, False
-        if not start:
-            names = {unit.rule for stage in setup.stages.values() for unit in stage.units}
-            for name in sorted(names - BUILT_IN.keys()):
-                compile_rule(name)  # to refuse it before the run begins
+        self._compilations, self.records_lead = 0, bool(self.start)
+        for rule in () if self.start else setup.rules:
+            if not rule.is_built_in:
+                compile_rule(rule.name)  # to refuse it before the run begins
+
+    def snapshot(self) -> State:
+        self.count_messages()
+        state, posts, queues = super().snapshot(), self.agents.posts, self.agents.queues
+        who, place = np.nonzero(np.arange(queues.shape[1]) < posts["queued"][:, None])
+        commands = queues[who, (posts["head"][who] + place) % queues.shape[1]]
+        commands["inverter"], state.core.fleet["controller"]["address"] = who, 0
+        return replace(state, devices=self.agents.devices.copy(), commands=commands)
 
     @property
     def is_pending(self) -> bool:
@@ -73,17 +90,16 @@ class CompiledEngine(Engine):
         while True:
             due = int(min(env.next_tick(), until + 1))
             if self.bundle is not None:  # the first stage is configured at tick 0
-                loop["solves_left"] = (
-                    1 if self.listener.wants_every_solve else self._solves_between_pauses
-                )
-                loop["logged_flags"] = TRIPS | RETURNS | DECIDES * self.recorder.actions.wants_more
+                loop["solves_left"] = 1 if self.watches else self._solves_between_pauses
+                wants_actions = self.recorder.journal.actions.wants_more
+                loop["logged_flags"] = TRIPS | RETURNS | DECIDES * wants_actions
                 self._renew_own_rules()
                 needs = compiled_loop.advance(self.bundle, self._agents_bundle, due)
                 if (reached := int(loop["now"][0])) > env.tick:
                     env.run_through(reached)
                 self._read_log()
                 if made := compiled_moves.take_log(self.agents.movers):
-                    self.note_moves(made)
+                    self._note_moves(made)
                 if loop["has_moves"][0]:  # they wait for the next solve, and may meet an event
                     needs, loop["has_moves"] = needs | compiled_loop.MOVES, 0
                 if needs:
@@ -109,19 +125,32 @@ class CompiledEngine(Engine):
             self.wiring.enlarge()
             self._adopt_links()
         if needs & compiled_loop.PAUSED:
-            self.listener.solved()
+            self.after_solve()
         if needs & (compiled_loop.MOVES | compiled_loop.MOVES_NOW):
-            move = self.listener.move if needs & compiled_loop.MOVES else self.move_now
+            move = self.move_later if needs & compiled_loop.MOVES else self.move_now
             for k in np.flatnonzero(self.agents.moves).tolist():
                 move(k, int(self.agents.moves[k]))
 
     def configure(self, stage: Stage, mu: Sequence[float] | None) -> None:
         super().configure(stage, mu)
         if mu is not None:
-            names = {unit.rule for unit in stage.units} - BUILT_IN.keys()
-            self._own_rules = dict.fromkeys(sorted(names))
+            # Until the first stage, the objects are as new as the records.
+            self._own_rules, self.records_lead = _own_rules(stage), True
         for key in ("can_raise", "can_lower", "tap"):
             self.agents.devices[key] = [getattr(device, key) for device in self.devices]
+
+    def _note_moves(self, made: Sequence[Moves]) -> None:
+        """The loop has made them already."""
+        recorder, edit = self.recorder, self.setup.edit(self.stage)
+        for moves in made:
+            for device, steps in moves.steps.items():
+                edit.move(self.setup.devices[device], steps)
+            recorder.log(moves.tick, edit.log)
+            edit.log.clear()
+            if moves.node >= 0:
+                recorder.note_moves(moves)
+            recorder.note_positions(stage := edit.finish())
+        self.configure(stage, None)
 
     def _lay_links(self, stage: Stage, mu: Sequence[float]) -> None:
         self.count_messages()
@@ -137,7 +166,7 @@ class CompiledEngine(Engine):
 
     def _as_records(self) -> Exchange:
         exchange = self.wiring.exchange
-        links: Any = np.array(list(map(to_record, exchange.links)), record_type(Link))
+        links: Any = as_records(Link, exchange.links)
         return exchange._replace(links=links)
 
     def _adopt_links(self) -> None:
@@ -151,15 +180,11 @@ class CompiledEngine(Engine):
         )
 
     def adopt_rest(self) -> None:
-        self._has_rested = True
-        for k, device in enumerate(self.devices):
-            self.agents.devices[k] = to_record(device)
+        self.agents.devices[:] = as_records(DeviceState, self.devices)
 
-    def _set_inverter(self, i: int, unit: Unit, mu: float | None) -> None:
+    def set_inverter(self, i: int, unit: Unit, mu: float | None) -> None:
         state, post = self.states[i], self.agents.posts[i]
-        if self.now or self._has_rested:  # until then the objects are as new as the records
-            from_record(state, self.core.fleet[i])
-        super()._set_inverter(i, unit, mu)
+        super().set_inverter(i, unit, mu)
         post["due"] = state.clock.next_tick
         if post["queued"]:
             post["due"] = min(post["due"], self.agents.queues["tick"][i, post["head"]])
@@ -167,22 +192,13 @@ class CompiledEngine(Engine):
     def drop_commands(self, i: int) -> None:
         self.agents.posts["queued"][i] = 0
 
-    def copy_agents(self, source: Engine) -> None:
-        assert isinstance(source, CompiledEngine)
-        super().copy_agents(source)
-        self.agents = deepcopy(
-            source.agents._replace(exchange=self.agents.exchange, pricing=self.agents.pricing)
-        )
-        self._adopt_links()
-        self._own_rules = dict.fromkeys(source._own_rules)
-
     def _renew_own_rules(self) -> None:
         """Whenever Python has had control, a user's code may have changed what they read."""
         for name, before in self._own_rules.items():
             rule = self._own_rules[name] = compile_rule(name)
             if rule is not before:
                 controllers = self.core.fleet["controller"]
-                is_its = controllers["rule"] == list(RULES).index(name)
+                is_its = controllers["rule"] == RULES[name].number
                 controllers["address"][is_its] = rule.code.address
                 self._compilations += before is not None
                 if before and self._compilations == _MANY_COMPILATIONS:
@@ -212,7 +228,7 @@ class CompiledEngine(Engine):
         loop = self.agents.loop
         if count := int(loop["logged"][0]):
             log, loop["logged"] = self.agents.log[:count], 0
-            self.recorder.actions.note_many(log[log[:, 2] & DECIDES > 0, :2], self.now)
+            self.recorder.journal.actions.note_many(log[log[:, 2] & DECIDES > 0, :2], self.now)
             for tick, i, done in log[log[:, 2] & (TRIPS | RETURNS) > 0].tolist():
                 self.recorder.note_protection(tick, i, done & (TRIPS | RETURNS))
 
@@ -223,3 +239,7 @@ class CompiledEngine(Engine):
         self.replace_agents(
             self.agents._replace(queues=np.tile(np.take_along_axis(queues, order, 1), 2))
         )
+
+
+def _own_rules(stage: Stage) -> dict[str, CompiledRule | None]:
+    return dict.fromkeys(sorted({unit.rule for unit in stage.units} - BUILT_IN.keys()))

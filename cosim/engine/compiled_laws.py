@@ -2,14 +2,20 @@
 
 import inspect
 import pkgutil
+from functools import cache
 from importlib import import_module
 from typing import Any
 
+import numba
 import numpy as np
-from numba.extending import overload, register_jitable
+from numba.extending import intrinsic, overload, register_jitable
 
 import agents
 from agents import streams
+from agents.parts.controller import Controller
+from agents.records import record_type
+from agents.rules import BUILT_IN
+from agents.rules.own import Own
 
 _NAMES = sorted(module.name for module in pkgutil.walk_packages(agents.__path__, "agents."))
 _NEVER_COMPILED = ("agents.agent", "agents.environment")
@@ -31,6 +37,26 @@ def _draw_singly(draw: Any, law: Any) -> None:
     overload(draw, jit_options=_OPTIONS, strict=False)(implement)
 
 
+@cache
+def allow_view(own: type[Own]) -> None:
+    """In compiled code, `own(controller)` is the same record under other names."""
+    whole: Any = record_type(Controller)
+    offsets = [whole.fields[slot.array][1] + 8 * own.places[k] for k, slot in own.slots.items()]
+    layout: Any = {"names": [*own.slots], "formats": [float] * len(offsets), "offsets": offsets}
+    kind = numba.from_dtype(np.dtype(layout | {"itemsize": whole.itemsize}, align=True))
+    cast: Any = intrinsic(lambda _, record: (kind(record), lambda _c, _b, _s, given: given[0]))
+
+    def view(controller: Any) -> Any:
+        return cast(controller)
+
+    view.__qualname__ += f"{own.__name__}_{'_'.join(own.slots)}"
+    overload(own, jit_options=_OPTIONS, strict=False)(lambda controller: view)
+
+
+for _rule in BUILT_IN.values():
+    if _rule.own.slots:
+        allow_view(_rule.own)
+        register_jitable(**_OPTIONS)(_rule.decide)
 for _module in MODULES:
     for _, _function in inspect.getmembers(_module, inspect.isfunction):
         if _function.__module__ != _module.__name__:

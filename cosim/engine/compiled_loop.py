@@ -13,9 +13,10 @@ from agents.coordinator import NEXT_TICK, NUMBER, Pricing, set_prices
 from agents.equipment.control_rounds import MOST_ROUNDS, take_round
 from agents.equipment.device_control import LOCAL_VOLTS, MAIN, operate
 from agents.exchange import Exchange, has_room, listen, speak
-from agents.inverter import DECIDES, INJECTS, Law, take_turn
+from agents.inverter import DECIDES, INJECTS, take_turn
 from agents.parts.actuator import inject
 from agents.parts.clock import wind
+from agents.parts.controller import Law
 from agents.parts.protection import RETURNS, TRIPS
 from agents.parts.sensor import Past
 from agents.rules import BUILT_IN
@@ -30,7 +31,6 @@ compiled, inlined = compiler(*MODULES), compiler(*MODULES, inline=True)
 MOVES, MOVES_NOW, LOG_FULL, QUEUE_FULL, PAUSED, RULE_FAILED = (1 << k for k in range(8, 14))
 LINK_FULL, START_AFRESH = 1 << 14, 1 << 15
 
-COMMAND = np.dtype([("tick", np.int64), ("q_kvar", float), ("cap_kw", float)])
 POST = np.dtype([(name, np.int64) for name in ("due", "queued", "head")])
 """An inverter's next turn or arrival of a command, and where its queued commands lie."""
 LOOP = np.dtype(
@@ -74,7 +74,7 @@ def _choose_among(rules: Sequence[Law]) -> Callable[[int, float, Any], float]:
     return register_jitable(error_model="numpy", _nrt=False, forceinline=True)(choose)
 
 
-built_in = _choose_among([rule.law for rule in BUILT_IN.values()])
+built_in = _choose_among([rule.decide for rule in BUILT_IN.values()])
 BUILT_IN_COUNT = len(BUILT_IN)
 
 

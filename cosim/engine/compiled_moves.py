@@ -105,7 +105,7 @@ def _copy(source: Floats, target: Floats) -> None:
 
 @compiled
 def move(core: grid.Core, movers: Movers, devices: np.ndarray, steps: Integers, tick: int) -> bool:
-    """Returns whether anything has changed. With `measure`, this is `move_and_measure`."""
+    """Returns whether anything has changed. With `measure`, this is `_move_and_measure`."""
     solver, readings, row, has_changed = core.solver, core.meters.readings, movers.filled[0], False
     for k in range(len(devices)):
         reach, device, tap = movers.reaches[k], devices[k], devices[k].tap

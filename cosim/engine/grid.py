@@ -48,6 +48,8 @@ compiled = compiler(*MODULES)
 # What a solve can ask Python to attend to.
 NO_SOLUTION, BAD_OUTPUT, TRACE_FULL, RING_FULL, REVIEW = (1 << k for k in range(5))
 
+NO_ROWS = 2**62
+"""As `row_ticks`, it keeps no trace."""
 PACE = np.dtype(
     [(name, np.int64) for name in ("row_ticks", "source_channel", "loads_move", "review_at")]
     + [(name, np.int64) for name in ("is_solved", "is_counted", "culprit", "held_at", "period")]

@@ -7,7 +7,7 @@ from functools import partial
 from inspect import getclosurevars, isgenerator
 from numbers import Real
 from types import FunctionType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import simpy
@@ -24,12 +24,10 @@ from agents.parts.sensor import COUNT, sense
 from agents.streams import stream_key
 from agents.terminal import AVAILABLE_KW, CAP_KW, LIMIT_KVAR, ONLINE
 from agents.ticks import NEVER, to_seconds, to_ticks
+from cosim.engine.base import Engine
 from cosim.engine.own_rules import described
-from cosim.errors import RuleError, RuleNote
+from cosim.errors import RuleError, RuleNote, warn
 from feeders.errors import CosimError, unknown
-
-if TYPE_CHECKING:
-    from cosim.engine.simpy_engine import SimpyEngine
 
 _MOST_STEPS_IN_AN_INSTANT = 100_000
 _FIRST_EXTRA_READING = 2**40
@@ -45,9 +43,10 @@ class Letter(NamedTuple):
 
 
 class Memory:
-    """All of a host's state that a fork copies, beside the agent itself."""
+    """All of a host's state that a snapshot keeps, beside the agent itself."""
 
     def __init__(self, phases: int) -> None:
+        self.random = np.random.default_rng(0)
         self.inbox: list[Message] = []
         self.newest: dict[int, Any] = {}
         self.letters: dict[int, Letter] = {}
@@ -61,10 +60,15 @@ class Memory:
 
 class Host:
     def __init__(
-        self, engine: "SimpyEngine", number: int, kind: type[Coordinator], phases: list[Inverter]
+        self,
+        engine: Engine,
+        hosts: Mapping[int, "Host"],
+        number: int,
+        kind: type[Coordinator],
+        phases: list[Inverter],
     ) -> None:
         self._engine, self.env, self._number, self._phases = engine, engine.env, number, phases
-        self._kind, self._names = kind, engine.setup.links.names
+        self._hosts, self._kind, self._names = hosts, kind, engine.setup.links.names
         self._name, self._memory = self._names[number], Memory(len(phases))
         self._batteries = range(
             *np.searchsorted(engine.core.batteries["inverter"], [number, number + len(phases)])
@@ -107,13 +111,18 @@ class Host:
     def _story(self) -> Life:
         if not self._has_started:
             self._has_started, agent = True, self._kind()
-            seed = stream_key(self._engine.setup.scenario.run.seed, self._name, "agent")
             agent.name, agent.parameters, agent._host = self._name, self.parameters, self
-            agent.random, self.agent = np.random.default_rng(seed), agent
+            agent.random, self.agent = self._memory.random, agent
+            self._draw_by_seed()
             self.call("start")
         if not hasattr(life := self.agent.live(), "send"):
             raise ValueError("live() must yield, such as self.turn()")
         return life
+
+    def _draw_by_seed(self) -> None:
+        """In place, since the agent may hold its generator under other names too."""
+        fresh = np.random.default_rng(stream_key(self._engine.seed, self._name, "agent"))
+        self._memory.random.bit_generator.state = fresh.bit_generator.state
 
     def call(self, method: str) -> None:
         """A result would be lost, and a generator's body would never run."""
@@ -216,12 +225,17 @@ class Host:
             if to in self._names:
                 raise ValueError(f"it has no link to {to!r}; see its neighbours, and links.graph")
             raise ValueError(f"{unknown('neighbour', to, self.outgoing)} (see links.graph)")
-        if not self.outgoing:
-            self._engine.note_unheard(self._title)
+        if not (self.outgoing or (journal := self._engine.recorder.journal).has_unheard):
+            note = f"at {self.env.now:g} s {self._title} sends, but has no link to anyone; "
+            journal.has_unheard, journal.warnings = (
+                True,
+                [*journal.warnings, f"{note}see links.graph"],
+            )
+            warn(journal.warnings[-1:])
         for link in self.outgoing.values() if to is None else [self.outgoing[to]]:
             if (arrival := launch(link, self.env.tick)) != NEVER:
                 letter = Letter(arrival, self._number, self.env.tick, deepcopy(content))
-                self._engine.hosts[link.receiver].expect(letter)
+                self._hosts[link.receiver].expect(letter)
 
     def expect(self, letter: Letter, number: int | None = None) -> None:
         memory = self._memory
@@ -301,27 +315,30 @@ class Host:
     def capacity_kwh(self) -> float:
         return float(self._engine.core.batteries["kwh"][self._batteries].sum())
 
-    def check_can_be_copied(self) -> None:
-        if self._has_started and self._kind.live is not Coordinator.live:
+    def snapshot(self) -> Any:
+        if self._kind.live is not Coordinator.live:
             raise CosimError(
                 f"{self._title} has a live() of its own, and Python cannot copy a running "
                 "generator; write on_turn() instead, or run the alternatives from the start"
             )
-
-    def copy(self, source: "Host") -> None:
-        self.parameters.update(source.parameters)
         try:
-            memo = {id(source): self, id(source.parameters): self.parameters}
-            self.agent, self._memory = deepcopy((source.agent, source._memory), memo)
+            memo: dict[int, Any] = {id(self): None}
+            copy = deepcopy((self.agent, self.parameters, self._memory), memo)
         except Exception as error:
             message = f"{self._title} cannot be copied ({error}); keep plain data in its attributes"
             raise CosimError(message) from None
-        if any(id(value) in memo for value in _captured(vars(source.agent))):
+        if any(id(value) in memo for value in _captured(vars(self.agent))):
             raise CosimError(
                 f"{self._title} cannot be copied, since it keeps a lambda or an inner function "
                 "that would go on reading the original; make that a method"
             )
-        self._has_started = True
+        return copy
+
+    def take_up(self, snapshot: Any, is_reseeded: bool) -> None:
+        self.agent, self.parameters, self._memory = deepcopy(snapshot)
+        self.agent._host, self._has_started = self, True
+        if is_reseeded:
+            self._draw_by_seed()
         for number, letter in self._memory.letters.items():
             self.expect(letter, number)
 

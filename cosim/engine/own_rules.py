@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import agents
-from agents.inverter import Law
-from agents.parts.controller import Controller
-from agents.rules import BUILT_IN, RULES
+from agents.parts.controller import ROOM, Controller, Law
+from agents.rules import RULES
 from cosim.errors import RuleError, RuleNote
 from cosim.scenario.setup.fleet import Unit
 
@@ -20,13 +19,15 @@ _OURS = (Path(__file__).parent, Path(agents.__file__).parent)
 
 def law_of(unit: Unit) -> Law:
     """A user's is looked up at each turn, so that registering it anew takes effect."""
-    return BUILT_IN[unit.rule].law if unit.rule in BUILT_IN else partial(_ask, unit)
+    return unit.declaration.decide if unit.declaration.is_built_in else partial(_ask, unit)
 
 
 def _ask(unit: Unit, voltage_pu: float, controller: Controller) -> float:
-    law = RULES[unit.rule].law
+    rule = RULES[unit.rule]
+    law = getattr(rule.law, "py_func", rule.law)  # under any `numba.njit`
     try:
-        answer = getattr(law, "py_func", law)(voltage_pu, controller)  # under any `numba.njit`
+        own = (rule.own(controller),) if rule.own.slots else ()
+        answer = law(voltage_pu, controller, *own)
     except Exception as error:
         error.add_note(RuleNote(f"{culprit(unit, voltage_pu)} raised {described(error)}"))
         raise
@@ -58,7 +59,8 @@ def described(error: Exception, kind: str = "rule") -> str:
     own = [frame for frame in frames if frame.filename == frames[0].filename]
     place = f" in {Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""
     is_call = kind == "rule" and not own
-    remedy = "it must take (voltage_pu, inverter)" if is_call else f"mend the {kind}"
+    call = "it must take (voltage_pu, inverter), and then `own` if it has settings or memory"
+    remedy = call if is_call else f"mend the {kind}"
     if isinstance(error, IndexError) and kind == "rule":
-        remedy += f" (`memory` and `parameters` end at index {len(Controller().memory) - 1})"
+        remedy += f" (`memory` and `parameters` end at index {ROOM - 1})"
     return f"{type(error).__name__}{f' ({error})' if str(error) else ''}{place}; {remedy}"

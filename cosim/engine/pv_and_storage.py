@@ -8,7 +8,7 @@ import numpy as np
 from agents.equipment import panels, storage
 from agents.equipment.converter import by_own_setting
 from agents.inverter import InverterState
-from agents.records import record_type, to_record
+from agents.records import as_records
 from agents.terminal import CUT_OUT, OFFERED_KW
 from agents.ticks import TICKS_PER_SECOND
 from cosim.engine import compiled_laws
@@ -53,7 +53,7 @@ def new_resources(
         if resource.converter is not None:
             first, last = np.searchsorted(port_owners, [resource.load, resource.load + 1])
             span, converter = (first, last), len(converters)
-            converters.append(to_record(resource.converter))
+            converters.append(resource.converter)
         settings, starts = resource.settings, [len(curves)]
         for curve in (settings.efficiency, getattr(settings, "derating", None)):
             curves += [value for point in dict(curve or ()).items() for value in point]
@@ -63,9 +63,9 @@ def new_resources(
         links.append((*channels, *span, converter, *resource.outputs, *starts, -1, temperature, 0))
     return Resources(
         np.array(links, _LINKS),
-        np.array([to_record(r.state) for r in solar], record_type(panels.PanelState)),
-        np.array([to_record(r.state) for r in stores], record_type(storage.StorageState)),
-        np.array(converters, record_type(InverterState)),
+        as_records(panels.PanelState, (r.state for r in solar)),
+        as_records(storage.StorageState, (r.state for r in stores)),
+        as_records(InverterState, converters),
         np.array(curves, dtype=float),
         np.array([start_s, period_s], dtype=float),
     )
@@ -93,9 +93,7 @@ def _shine(resources: Resources, link: Any, k: int, levels: Floats, terminals: F
     stage = converter.power_stage
     if array.is_on or stage.vars_when_off:
         p_kw = min(offered_kw, stage.most_kw) if array.is_on else 0.0
-        levels[link.kw], levels[link.kvar] = by_own_setting(
-            stage, converter.controller, p_kw, offered_kw
-        )
+        levels[link.kw], levels[link.kvar] = by_own_setting(converter, p_kw, offered_kw)
 
 
 @compiled

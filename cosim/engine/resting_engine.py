@@ -1,5 +1,6 @@
 """For `grid.update = "rest"`: nobody takes turns, and each solve is a rest."""
 
+import math
 from contextlib import suppress
 
 import numpy as np
@@ -8,32 +9,28 @@ from agents.environment import Order
 from agents.inverter import switch
 from agents.parts.protection import TRIPS
 from agents.records import from_record, to_record
-from agents.terminal import HIGHEST, LOWEST
-from cosim.engine.base import Engine, Listener
-from cosim.engine.rest.settler import (
-    REMEMBERS,
-    WOULD_TRIP,
-    Settler,
-    check_protection,
-    has_given_up,
-)
+from agents.terminal import CAP_KW, HIGHEST, LOWEST
+from cosim.engine.base import Engine
+from cosim.engine.rest.settler import Settler, check_protection, has_given_up, why_unknown
+from cosim.engine.state import State
 from cosim.errors import RuleError
 from cosim.recording.metering.operations import Operations
-from cosim.recording.recorder import Recorder
-from cosim.scenario.setup.events import Happening
-from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.setup.events import Cause, Happening
 from cosim.scenario.setup.resolved import Setup
-from feeders.errors import PowerFlowError, some
+from cosim.stability.steps import Steps
+from feeders.errors import PowerFlowError
 
 _SPARED = 0.9
 """Of those that are due to trip, the share that waits to see whether the others relieve it."""
 
 
 class RestingEngine(Engine):
-    def __init__(
-        self, setup: Setup, recorder: Recorder, listener: Listener, start: int = 0
-    ) -> None:
-        super().__init__(setup, recorder, listener, start)
+    records_lead = True
+    controls: str | None = None
+    """For `verify`: OpenDSS's control mode, by which devices then move, from their first taps."""
+
+    def __init__(self, setup: Setup, steps: Steps, state: State | None = None) -> None:
+        super().__init__(setup, steps, state)
         self._settler = Settler(self)
         self.call_at(self.solve_ticks[0], Order.SOLVE, self._come_to_rest)
 
@@ -42,10 +39,12 @@ class RestingEngine(Engine):
 
     def _come_to_rest(self) -> None:
         stage, before = self.stage, [device.tap for device in self.devices]
-        unrest = self._protect(self._settle(self.period))
+        if self.controls:
+            self._look_before_the_inverters()
+        self.unrest = unrest = self._protect(self._settle(self.period))
         self.core.pace[["is_guess", "is_counted"]] = has_given_up(unrest), 0
         self.recorder.journal.has_guesses |= has_given_up(unrest)
-        self.recorder.log(self.now, [each for each in unrest if each.detail != WOULD_TRIP])
+        self.recorder.log(self.now, [each for each in unrest if each.cause is not Cause.WOULD_TRIP])
         # Only where a device ends up counts. The event handler takes it there, as in any run.
         moves = [round(now.tap - tap) for now, tap in zip(self.devices, before, strict=True)]
         if any(moves):
@@ -59,6 +58,13 @@ class RestingEngine(Engine):
         self.call_at(self.now, Order.SOLVE, self._solve_at_rest)
         self.call_at(self.now + self.period, Order.SOLVE, self._come_to_rest)
 
+    def _look_before_the_inverters(self) -> None:
+        """OpenDSS's devices first see a step before the inverters have answered it."""
+        fleet, self._settler.is_timed = self.core.fleet, self.controls != "static"
+        self.core.terminals[:, CAP_KW] = fleet["power_stage"]["most_kw"] * fleet["running"]
+        self.try_solve(self.now)
+        self._settler.look(self.now)
+
     def _solve_at_rest(self) -> None:
         if not self.now:  # the moves of the first rest are still part of the start
             self.recorder.journal.operations = Operations(
@@ -67,12 +73,9 @@ class RestingEngine(Engine):
         self.solve(periodic=True)
 
     def _settle(self, elapsed: int = 0) -> list[Happening]:
-        unrest = self._settler.settle(self.now, self.period, elapsed)
-        if names := [each.target for each in unrest if each.detail == REMEMBERS]:
-            raise RuleError(
-                f"the rule of {some(names[0].split())} writes to `memory`, so its rest cannot be "
-                'worked out; use grid.update = "periodic"'
-            )
+        unrest = self._settler.settle(self.now, math.inf if self.controls else self.period, elapsed)
+        if reason := why_unknown(unrest):
+            raise RuleError(f'{reason}, or else use grid.update = "periodic"')
         return unrest
 
     def _protect(self, unrest: list[Happening]) -> list[Happening]:
@@ -105,8 +108,3 @@ class RestingEngine(Engine):
         switch(state, terminal, change)
         self.core.fleet[i] = to_record(state)
         self.recorder.note_protection(self.now, i, change)
-
-    def _set_inverter(self, i: int, unit: Unit, mu: float | None) -> None:
-        if self.now:
-            from_record(self.states[i], self.core.fleet[i])
-        super()._set_inverter(i, unit, mu)

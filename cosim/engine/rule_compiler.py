@@ -23,7 +23,9 @@ from numba.extending import intrinsic, is_jitted, overload
 
 from agents.parts.controller import Controller
 from agents.records import record_type
-from agents.rules import BUILT_IN, RULES
+from agents.rules import RULES, Rule
+from agents.rules.own import Own
+from cosim.engine.compiled_laws import allow_view
 from cosim.errors import warn
 from cosim.scenario.extensions import names_in, own_module
 from feeders.errors import InputError
@@ -43,7 +45,8 @@ class CompiledRule(NamedTuple):
 def compile_rule(name: str) -> CompiledRule:
     """Quick if nothing that the rule reads has changed."""
     try:
-        return _compile(_snapshot(law := RULES[name].law), _Value(None, content=law))
+        law, own = RULES[name].law, RULES[name].own
+        return _compile(_snapshot(law), _Value(None, content=law), own)
     except Exception as error:  # Numba refuses with errors of many classes
         lines = [line for line in str(error).splitlines() if line and "pipeline" not in line]
         cause = textwrap.shorten(lines[0] if lines else repr(error), 120, placeholder=" ...")
@@ -54,9 +57,9 @@ def compile_rule(name: str) -> CompiledRule:
         ) from None
 
 
-def can_be_compiled(name: str) -> bool:
+def can_be_compiled(rule: Rule) -> bool:
     with suppress(InputError):
-        return name in BUILT_IN or bool(compile_rule(name))
+        return bool(compile_rule(rule.name) if rule.compiles is None else rule.compiles)
     return False
 
 
@@ -215,12 +218,12 @@ _present: Any = intrinsic(_unwrap)
 
 
 @lru_cache(maxsize=64)
-def _compile(functions: tuple[_Function, ...], original: _Value) -> CompiledRule:
+def _compile(functions: tuple[_Function, ...], original: _Value, own: type[Own]) -> CompiledRule:
     law = original.content
     try:
-        return _guarded(_rebuilt(functions))
+        return _guarded(_rebuilt(functions), own)
     except numba.NumbaError:  # a helper may have an `@overload`, which its copy lacks
-        rule = _guarded(numba.njit(boundscheck=True)(getattr(law, "py_func", law)))
+        rule = _guarded(numba.njit(boundscheck=True)(getattr(law, "py_func", law)), own)
     warn(
         [
             f"the helpers of {law.__name__}() cannot be compiled anew, so they will not see later "
@@ -230,7 +233,11 @@ def _compile(functions: tuple[_Function, ...], original: _Value) -> CompiledRule
     return rule
 
 
-def _guarded(rule: Any) -> CompiledRule:
+def _guarded(law: Any, own: type[Own]) -> CompiledRule:
+    rule = law
+    if own.slots:
+        allow_view(own)
+        rule = numba.njit(Rule("", law, own=own).decide)
     failures = list[tuple[float, ...]]()
     note = ctypes.CFUNCTYPE(None, *[ctypes.c_double] * 10)(lambda *turn: failures.append(turn))
 

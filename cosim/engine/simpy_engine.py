@@ -3,9 +3,11 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import simpy
 
 from agents.coordinator import NEXT_TICK, NUMBER, set_prices
@@ -13,28 +15,27 @@ from agents.environment import Alarm, Life, Order
 from agents.equipment.control_rounds import MOST_ROUNDS
 from agents.equipment.processes import device_process, prompt_device_process
 from agents.exchange import Exchange, has_room
-from agents.inverter import DECIDES, INJECTS, Inverter
+from agents.inverter import DECIDES, INJECTS, Command, Inverter, InverterState
 from agents.parts.protection import RETURNS, TRIPS
 from agents.parts.sensor import Past
+from agents.records import as_records
 from agents.rules import declared
 from cosim.engine import grid
-from cosim.engine.base import Engine, Listener
+from cosim.engine.base import Engine
 from cosim.engine.own_agents import Host
 from cosim.engine.own_rules import law_of
-from cosim.errors import warn
-from cosim.recording.recorder import Recorder
+from cosim.engine.state import COMMAND, State
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
-
-_UNHEARD = "sends, but has no link to anyone; see links.graph"
+from cosim.stability.steps import Steps
 
 
 class SimpyEngine(Engine):
-    def __init__(
-        self, setup: Setup, recorder: Recorder, listener: Listener, start: int = 0
-    ) -> None:
-        super().__init__(setup, recorder, listener, start)
+    inverters: Sequence[Inverter] = ()
+
+    def __init__(self, setup: Setup, steps: Steps, state: State | None = None) -> None:
+        super().__init__(setup, steps, state)
         env, times = self.env, self.times.tolist()
         self._solve_due = self._has_moved = False
         self._trial = env.event()
@@ -46,7 +47,8 @@ class SimpyEngine(Engine):
         for inverter in self.inverters:
             inverter.exchange = self._exchange_for
         self._share_past()
-        self.hosts = dict(self._new_hosts())
+        self.hosts: dict[int, Host] = {}
+        self.hosts.update(self._new_hosts())
         self._pricer: simpy.Process | None = None
         for k, device in enumerate(self.devices):
             meter = self.core.meters.readings[k].data
@@ -54,8 +56,23 @@ class SimpyEngine(Engine):
                 move = partial(self._move_at_once, k)
                 env.start(prompt_device_process(device, meter, move, lambda: self._trial))
             else:
-                move = partial(listener.move, k)
+                move = partial(self.move_later, k)
                 env.start(device_process(env, device, meter, move, self.solve_ticks))
+        if state and self.start:
+            for number, host in self.hosts.items():
+                host.take_up(state.agents[number], state.is_reseeded)
+            self._adopt_links()
+            for i, unit in enumerate(self.stage.units):
+                self._give_law(i, unit)
+            for i, *command in state.commands.tolist():
+                self.inverters[i].send(Command(*command))
+
+    def snapshot(self) -> State:
+        state = super().snapshot()
+        state.core.fleet[:] = as_records(InverterState, self.states)
+        sent = [(i, *each) for i, x in enumerate(self.inverters) for each in x.on_their_way]
+        agents = {number: host.snapshot() for number, host in self.hosts.items() if host.has_begun}
+        return replace(state, commands=np.array(sent, COMMAND), agents=agents)
 
     def run(self, until: int) -> None:
         self.env.run_through(until)
@@ -93,11 +110,11 @@ class SimpyEngine(Engine):
                 phases[int(setup.gangs[i])].append(self.inverters[i])
         for number, inverters in phases.items():
             kind: Any = setup.units[number].declaration.agent
-            yield number, Host(self, number, kind, inverters)
+            yield number, Host(self, self.hosts, number, kind, inverters)
         for number in setup.links.own_coordinators:
             settings = setup.links.coordinators[number]
             kind = declared(settings.rule).agent
-            yield number, (host := Host(self, number, kind, []))
+            yield number, (host := Host(self, self.hosts, number, kind, []))
             if isinstance(settings.parameters, dict):
                 host.give(settings.parameters.items())
 
@@ -131,17 +148,13 @@ class SimpyEngine(Engine):
         else:
             self.inverters[i].law = law_of(unit)
 
-    def check_can_be_copied(self) -> None:
-        for host in self.hosts.values():
-            host.check_can_be_copied()
-
     def _move_at_once(self, device: int, steps: int) -> None:
         self._has_moved = True
         self.move_now(device, steps)
 
     def _hear(self, i: int, tick: int, done: int) -> None:
-        if done & DECIDES and self.recorder.actions.wants_more:
-            self.recorder.actions.note(tick, i)
+        if done & DECIDES and self.recorder.journal.actions.wants_more:
+            self.recorder.journal.actions.note(tick, i)
         if done & (TRIPS | RETURNS):
             self.recorder.note_protection(tick, i, done & (TRIPS | RETURNS))
             self._tell_host(i, is_connected=not done & TRIPS)
@@ -164,13 +177,13 @@ class SimpyEngine(Engine):
         """Each gets its own column. Python reads a memoryview faster than an array."""
         ticks, voltage_pu, counts = self.core.past
         shared = ticks.data, counts.data
-        for inverter, column in zip(self.inverters, voltage_pu.T, strict=True):
+        for inverter, column in zip(self.inverters, voltage_pu.T, strict=False):
             inverter.past = Past(shared[0], column.data, shared[1])
 
-    def _set_inverter(self, i: int, unit: Unit, mu: float | None) -> None:
+    def set_inverter(self, i: int, unit: Unit, mu: float | None) -> None:
         inverter = self.inverters[i]
         turn, was_running = inverter.state.clock.next_tick, inverter.state.running
-        super()._set_inverter(i, unit, mu)
+        super().set_inverter(i, unit, mu)
         self._give_law(i, unit)
         if mu is None or not was_running:
             self._tell_host(i, is_connected=mu is not None)
@@ -184,23 +197,5 @@ class SimpyEngine(Engine):
         elif host:
             host.go_idle()
 
-    def note_unheard(self, sender: str) -> None:
-        """Once in a run."""
-        if not any(note.endswith(_UNHEARD) for note in self.recorder.warnings):
-            note = f"at {self.env.now:g} s {sender} {_UNHEARD}"
-            self.recorder.warnings = [*self.recorder.warnings, note]
-            warn([note])
-
     def drop_commands(self, i: int) -> None:
         self.inverters[i].on_their_way.clear()
-
-    def copy_agents(self, source: Engine) -> None:
-        assert isinstance(source, SimpyEngine)
-        super().copy_agents(source)
-        for number, host in self.hosts.items():
-            host.copy(source.hosts[number])
-        self._adopt_links()
-        for i, (theirs, ours) in enumerate(zip(source.inverters, self.inverters, strict=True)):
-            self._give_law(i, self.stage.units[i])
-            for command in theirs.on_their_way:
-                ours.send(command)

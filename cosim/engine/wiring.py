@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
+from typing import Any
 
 import numpy as np
 
@@ -30,17 +31,19 @@ Settings = dict[str, float]
 class Wiring:
     """`ever` has every link that has existed, and `exchange` those that exist now."""
 
-    def __init__(self, setup: Setup, ever: dict[Pair, Link]) -> None:
-        self._setup, self.ever = setup, ever
+    def __init__(self, setup: Setup, ever: dict[Pair, Link], seed: int) -> None:
+        self._setup, self.ever, self._seed = setup, ever, seed
         self.exchange = self._exchange_of([], np.zeros((0, 2, 2), np.int64), np.zeros((0, 2, 2)))
         clock = np.array([setup.links.pricer, NEVER_AGAIN, 1])
         self.pricing = Pricing(clock, np.zeros((0, ACCOUNT_COLUMNS)), *np.zeros((2, 0, 0)))
         self._priced: Sequence[int] = ()
 
-    def copy(self, source: "Wiring") -> None:
-        ever, self.exchange, self.pricing = deepcopy((source.ever, source.exchange, source.pricing))
-        self.ever.update(ever)
-        self._priced = source._priced
+    def snapshot(self) -> tuple[Any, ...]:
+        return deepcopy((self.ever, self.exchange, self.pricing, self._priced))
+
+    def take_up(self, snapshot: tuple[Any, ...]) -> None:
+        ever, self.exchange, self.pricing, self._priced = deepcopy(snapshot)
+        self.ever.update((pair, self._drawing_by_seed(link)) for pair, link in ever.items())
 
     def lay(self, stage: Stage, mu: Sequence[float], tick: int) -> dict[int, Settings]:
         """Returns what each inverter that talks is to be told."""
@@ -59,7 +62,8 @@ class Wiring:
             else:
                 link.newest, link.in_flight = NEVER, 0
         self.exchange = self._exchange_of(links, ticks, contents)
-        told = self._tell_neighbours(teams) | self._tell_coordinator(teams, stage, mu, tick)
+        self._tell_coordinator(teams, stage, mu, tick)
+        told = self._tell_neighbours(teams)
         return {i: told[lead] for i, lead in enumerate(self._setup.gangs.tolist()) if lead in told}
 
     def enlarge(self) -> None:
@@ -70,13 +74,16 @@ class Wiring:
 
     def _link(self, pair: Pair) -> Link:
         if pair not in self.ever:
-            plan, seed = self._setup.links, self._setup.scenario.run.seed
-            name = "\0".join(plan.names[i] for i in pair)
-            link = self.ever[pair] = Link(*pair, **vars(plan.channel(pair)))
-            link.spread_key, link.loss_key = (
-                int(stream_key(seed, name, purpose)) for purpose in ("link_spread", "link_loss")
-            )
+            channel = self._setup.links.channel(pair)
+            self.ever[pair] = self._drawing_by_seed(Link(*pair, **vars(channel)))
         return self.ever[pair]
+
+    def _drawing_by_seed(self, link: Link) -> Link:
+        name = "\0".join(self._setup.links.names[i] for i in (link.sender, link.receiver))
+        link.spread_key, link.loss_key = (
+            int(stream_key(self._seed, name, purpose)) for purpose in ("link_spread", "link_loss")
+        )
+        return link
 
     def _exchange_of(self, links: list[Link], ticks: np.ndarray, contents: np.ndarray) -> Exchange:
         senders = np.array([link.sender for link in links], np.int64)
@@ -111,21 +118,18 @@ class Wiring:
                 "high_v": float(team.high_v[k]),
                 "own_reactance": 1 / float(g[k, k]),
                 "most_multiplier": float(team.most[k] / team.phases[k]),
-                "curtailment_weight": 0.0,
             }
             for i, k in place.items()
         }
 
-    def _tell_coordinator(
-        self, teams: Teams, stage: Stage, mu: Sequence[float], tick: int
-    ) -> dict[int, Settings]:
+    def _tell_coordinator(self, teams: Teams, stage: Stage, mu: Sequence[float], tick: int) -> None:
         plan, members = self._setup.links, teams.members.primal_dual
         known = dict(zip(self._priced, self.pricing.accounts[:, MULTIPLIER], strict=True))
         accounts, self._priced = np.zeros((len(members), ACCOUNT_COLUMNS)), members
         if not members:
             clock = np.array([plan.pricer, NEVER_AGAIN, 1])
             self.pricing = Pricing(clock, accounts, *np.zeros((2, 0, 0)))
-            return {}
+            return
         team, (period, offset) = teams.primal_dual, plan.clock(plan.pricer, stage)
         accounts[:, MULTIPLIER] = [known.get(i, 0.0) for i in members]
         accounts[:, [STEP, LOW_V, HIGH_V, MOST]] = np.column_stack(
@@ -133,4 +137,3 @@ class Wiring:
         )
         clock = np.array([plan.pricer, max(tick + (offset - tick) % period, offset), period])
         self.pricing = Pricing(clock, accounts, team.x, team.r)
-        return {i: {"curtailment_weight": stage.units[i].curtailment_weight} for i in members}

@@ -1,6 +1,7 @@
 """Findings that come from how a study is set up, and not from the feeder."""
 
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any
 
 import pandas as pd
@@ -8,8 +9,9 @@ import pandas as pd
 from agents.ticks import to_seconds, to_ticks
 from cosim.recording.findings import FAIL, WARNING, Finding
 from cosim.recording.folders.run_data import RunData
+from cosim.recording.limits import LIMITS
 from cosim.recording.time_style import TimeStyle, lasting
-from cosim.scenario.setup.events import BY_ITSELF, HUNTS, NO_REST, RESTLESS, WOULD_TRIP
+from cosim.scenario.setup.events import NO_REST, Cause
 from cosim.scenario.setup.resolved import Setup
 from cosim.stability import periods
 from cosim.stability.conditions import loops
@@ -26,9 +28,7 @@ _START_S, _START_SOLVES = 600.0, 10
 _NOTABLE_PU = 0.002
 _UNJUDGED = ", so no limit is judged there, nor any on the run's tap operations or curtailment"
 _OTHER_LIMITS = {
-    "loading": "the overload",
-    "unbalance": "the unbalance",
-    "voltage_change": "the sudden change of voltage",
+    **{kind: limit.thing for kind, limit in LIMITS.items() if limit.thing},
     "failure": "the failure of the power flow",
 }
 
@@ -36,37 +36,36 @@ _OTHER_LIMITS = {
 def artefacts(
     setup: Setup, steps: Steps, from_rest: FromRest | None, summary: Summary, events: pd.DataFrame
 ) -> list[Finding]:
-    """`summary` has all the other findings. `from_rest` is None after an interruption."""
+    """`summary` has all the other findings. Without `from_rest`, it may not be repeated."""
     scenario = setup.scenario
     found = list(_no_rest(setup, summary, events))
     if scenario.grid.update != "rest":
         found += _coarse_period(setup, steps, summary, events)
-        rules = (unit.declaration for stage in setup.stages.values() for unit in stage.units)
-        if scenario.run.start == "cold" and from_rest and all(rule.is_known for rule in rules):
+        if scenario.run.start == "cold" and from_rest:
             found += _cold_start(setup, from_rest, summary, events)
     return found
 
 
 def _no_rest(setup: Setup, summary: Summary, events: pd.DataFrame) -> Iterator[Finding]:
     style = TimeStyle.of(summary)
-    for detail, rows in events[events["event"] == NO_REST].groupby("detail", sort=False):
-        names = list(dict.fromkeys(" ".join(rows["target"]).split()))
+    for cause, rows in events[events["event"] == NO_REST].groupby("cause", sort=False):
+        names = list(dict.fromkeys(chain(*rows["targets"])))
         first_s, count = float(rows["time_s"].iloc[0]), rows["time_s"].nunique()
         if setup.scenario.grid.update == "rest":
             when = f"at {count:,} solves from" if count > 1 else "at"
             when, outcome = f"{when} {style.moment(first_s)}", "Those solves are not a steady state"
-            outcome += _UNJUDGED * (detail == RESTLESS)
+            outcome += _UNJUDGED * (cause is Cause.RESTLESS)
             outcome += '; grid.update = "periodic" with a short period shows what happens'
         else:
             when, outcome = "at the start", "The run shows what follows from there"
-            outcome = "The run starts cold instead" if detail == RESTLESS else outcome
-        sentence = f"There is no rest for {some(names, 3)} {when}: {detail}. {outcome}."
-        is_all = detail == RESTLESS and summary["solves"] and summary["voltage_min_pu"] is None
+            outcome = "The run starts cold instead" if cause is Cause.RESTLESS else outcome
+        sentence = f"There is no rest for {some(names, 3)} {when}: {cause.value}. {outcome}."
+        is_all = cause is Cause.RESTLESS and summary["solves"] and summary["voltage_min_pu"] is None
         yield Finding(
             "no_rest", FAIL if is_all else WARNING, names[0], first_s, len(names), "", sentence
         )
         is_named = any(each["kind"] == "hunting" for each in summary["findings"])
-        if setup.scenario.grid.update == "rest" and detail == HUNTS and not is_named:
+        if setup.scenario.grid.update == "rest" and cause is Cause.HUNTS and not is_named:
             sentence = f"The control of {some(names, 3)} hunts, with moves that cancel in a period."
             yield Finding("hunting", FAIL, names[0], first_s, None, "", sentence)
 
@@ -116,7 +115,7 @@ def _cold_start(
             caused.append(f"{cold:.3f} pu at {place} ({moment})")
             instead.append(f"{'at most' if sign > 0 else 'at least'} {warm:.3f} pu")
     cold_trips, warm_trips = int((trips_s <= until_s).sum()), rested["trips"]
-    is_put_off = (rerun.events["detail"] == WOULD_TRIP).any()
+    is_put_off = (rerun.events["cause"] == Cause.WOULD_TRIP).any()
     if cold_trips and warm_trips <= cold_trips / 2 and not is_put_off:
         caused.append(_trips(cold_trips))
         instead.append(_trips(warm_trips))
@@ -172,8 +171,8 @@ def _held_back(setup: Setup, events: pd.DataFrame) -> list[str]:
     if moves.empty:
         return []
     names = []
-    for name, rows in moves[moves["detail"].str.endswith(BY_ITSELF)].groupby("target", sort=False):
-        taps = rows["detail"].str.extract(r"step (\S+),")[0].astype(float).diff()
+    for name, rows in moves[moves["cause"] == Cause.CONTROL].groupby("target", sort=False):
+        taps = rows["tap"].diff()
         is_next = rows["time_s"].diff() < 1.5 * to_seconds(period)
         if (is_next & (taps * taps.shift() > 0)).any():
             names.append(str(name))

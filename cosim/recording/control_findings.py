@@ -13,7 +13,6 @@ from cosim.recording.time_style import TimeStyle, lasting
 from cosim.recording.verdict.judge import Judge
 from cosim.recording.verdict.oscillations import Cycle
 from cosim.recording.verdict.settling import INVERTERS
-from cosim.recording.verdict.windows import FOLLOWING
 from cosim.scenario.setup.resolved import Setup
 from feeders.errors import counted, some
 from feeders.model import Integers
@@ -142,7 +141,7 @@ def not_looked_for(
             "short, or its events too close, to show whether the controls hunt; give it more "
             "solves between events."
         )
-    elif verdict == "moving" and not (summary["reason"].startswith(FOLLOWING) or judge.scatter_pu):
+    elif verdict == "moving" and not (summary["moving_with"] or judge.scatter_pu):
         gaps.append("The run ends before the voltages settle, so it does not show that they will.")
     if verdict != "oscillating" and (unsure := judge.devices.may_hunt(setup.devices, end)):
         gaps.append(

@@ -6,7 +6,7 @@ import platform
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import deepcopy
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cache, cached_property
 from importlib import metadata
 from typing import Any, NamedTuple
@@ -18,19 +18,21 @@ from agents.links import Link
 from agents.parts.protection import TRIPS
 from agents.rules import declared
 from agents.ticks import TICKS_PER_SECOND, to_seconds, to_ticks
-from cosim.recording import control_findings, limit_findings
-from cosim.recording.findings import FAIL, Finding, as_summary
+from cosim.recording import control_findings, supply_findings
+from cosim.recording.findings import FAIL, Finding
 from cosim.recording.folders.csv_tables import actions_text, csv_text
 from cosim.recording.folders.folder import input_copies, profile_bytes, stored_form
 from cosim.recording.folders.output_folder import OutputFolder
-from cosim.recording.folders.run_data import FORMAT, RunData
+from cosim.recording.folders.run_data import EVENT_COLUMNS, FORMAT, RunData
 from cosim.recording.folders.trace import Trace, Variable
-from cosim.recording.limit_findings import Supply
+from cosim.recording.limits import Measured
 from cosim.recording.metering import batteries, excursions, inverter_figures, messages, voltages
 from cosim.recording.metering.actions import FirstActions
 from cosim.recording.metering.flows import FlowRecord
 from cosim.recording.metering.history import new_history
 from cosim.recording.metering.operations import Operations
+from cosim.recording.passing import as_summary, limit_findings
+from cosim.recording.supply_findings import Supply
 from cosim.recording.time_style import TimeStyle
 from cosim.recording.verdict.device_hunting import Moves
 from cosim.recording.verdict.judge import Evidence, Judge
@@ -38,7 +40,7 @@ from cosim.recording.verdict.oscillations import Cycle
 from cosim.recording.verdict.settling import Judgement
 from cosim.recording.verdict.suspects import Suspect
 from cosim.recording.verdict.windows import with_batteries
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Event, Scenario
 from cosim.scenario.setup.events import Happening, Stage
 from cosim.scenario.setup.link_plan import Pair
 from cosim.scenario.setup.resolved import Setup
@@ -51,11 +53,11 @@ from feeders.loading import digest
 from feeders.model import Flags, Floats
 
 _FLUSH_EVERY_S = 2.0
-_MOST_SNAPSHOTS = 6
+_MOST_MOMENTS = 6
 _UNFINISHED = Judgement("failed", "the run has not finished: it is still going, or was killed")
 
 
-class Snapshot(NamedTuple):
+class Moment(NamedTuple):
     tick: int
     stage: Stage
     voltage_pu: Floats
@@ -64,8 +66,8 @@ class Snapshot(NamedTuple):
     """From each node's voltage in the trace to that; NaN where the trace does not tell."""
     loading_percent: dict[str, float]
     """By branch, for those that have a rating."""
-    why: str = ""
-    """Such as "highest voltage"; empty at the start, at the end, and around events."""
+    why: tuple[tuple[str, str], ...] = ()
+    """Such as ("highest", "voltage"); empty at the start, at the end, and around events."""
 
 
 @dataclass
@@ -74,18 +76,25 @@ class Journal:
 
     stage: Stage
     operations: Operations
+    actions: FirstActions
     log: list[tuple[int, int, Happening]] = field(default_factory=list)
     """Each with its tick, and its place within that instant."""
     supplies: list[Supply] = field(default_factory=list)
     """One for the start, for each switching, and for each change of load while some is dead."""
-    snapshots: list[Snapshot] = field(default_factory=list)
+    moments: list[Moment] = field(default_factory=list)
     judge: Judge = field(default_factory=Judge)
     has_guesses: bool = False
     """Whether the search for rest has given up at some solve."""
+    has_unheard: bool = False
+    """Whether it has warned of an agent that sends to no one."""
+    applied: list[Event] = field(default_factory=list)
+    """The events that were not in the scenario."""
+    warnings: list[str] = field(default_factory=list)
 
     def copy(self) -> "Journal":
-        own = deepcopy(self.operations), self.log[:], self.supplies[:], self.snapshots[:]
-        return Journal(self.stage, *own, deepcopy(self.judge), self.has_guesses)
+        lists: dict[str, Any] = {k: x[:] for k, x in vars(self).items() if isinstance(x, list)}
+        parts = deepcopy({key: getattr(self, key) for key in ("operations", "actions", "judge")})
+        return replace(self, **lists, **parts)
 
 
 class Recorder:
@@ -104,12 +113,11 @@ class Recorder:
             setup.feeder.nodes, setup.recorded_nodes, names, self.flows, rows, further
         )
         self.links: dict[Pair, Link] = {}
+        operations = Operations(setup.feeder, setup.initial.feeder.switching)
         self.journal = Journal(
-            setup.initial, Operations(setup.feeder, setup.initial.feeder.switching)
+            setup.initial, operations, FirstActions(setup.scenario.record.actions)
         )
         self._evidence = Evidence(setup, self.history, self.tally, setup.has_constant_powers)
-        self.actions = FirstActions(setup.scenario.record.actions)
-        self.warnings: list[str] = []
         self._judged: dict[bytes, Judged] = {}
         self._folder: OutputFolder | None = None
         self._flushed, self._saved_log = time.monotonic(), 0
@@ -167,7 +175,7 @@ class Recorder:
     def note_protection(self, tick: int, i: int, what: int) -> None:
         word = "voltage_trip" if what == TRIPS else "return_to_service"
         self.tally.trips["trips"][i] += what == TRIPS
-        self.log(tick, [Happening(word, self._setup.units[i].name)], place=i)
+        self.log(tick, [Happening(word, (self._setup.units[i].name,))], place=i)
 
     def change_stage(
         self, tick: int, stage: Stage, live: Flags, last_pu: Floats, is_event: bool
@@ -179,7 +187,7 @@ class Recorder:
         else:
             journal.operations.start_from(switching)
         if is_event:
-            self._snapshot(last_pu)
+            self._note_moment(last_pu)
             journal.judge.begin(self._evidence, tick, journal.stage, stage, live)
             voltages.watch(self.tally, setup.feeder, self._judged_in(stage), live)
             voltages.watch_inverters(self.tally, stage.units, to_ticks(setup.scenario.grid.period))
@@ -209,7 +217,7 @@ class Recorder:
     def review(self, voltage_pu: Floats) -> int:
         """After the first solve of a stretch, and then as often as the value returned says."""
         if self.history.solves == 1:
-            self._snapshot(voltage_pu)
+            self._note_moment(voltage_pu)
         return self.journal.judge.review(self._evidence)
 
     def pause(self, trial: Callable[[Suspect], Judgement], tick: int) -> None:
@@ -231,7 +239,7 @@ class Recorder:
         if self._folder and time.monotonic() > self._flushed + _FLUSH_EVERY_S:
             self.trace.flush()
             if len(self.journal.log) > 1.1 * self._saved_log:
-                self._folder.write("events.csv", csv_text(self._events()))
+                self._folder.write("events.csv", csv_text(self._events()[EVENT_COLUMNS]))
                 self._saved_log = len(self.journal.log)
             self._flushed = time.monotonic()
 
@@ -248,10 +256,10 @@ class Recorder:
         voltages.advance(bundled(self.tally), tick)
         excursions.finish(self.tally.excursions, tick)
         is_flowing = batteries.finish(self.batteries, tick)
-        self._snapshot(last_pu, last=True)
+        self._note_moment(last_pu, last=True)
         self._add_worst_moments()
         if failure:
-            self.log(tick, [Happening("failed", "", failure)], place=len(setup.units))
+            self.log(tick, [Happening("failed", (), failure)], place=len(setup.units))
             judgement = Judgement("failed", failure)
             cycles = journal.judge.oscillations(self._evidence, [])
         else:
@@ -279,7 +287,7 @@ class Recorder:
             if finding.place == "grid.period" and judgement.verdict == "oscillating":
                 reason = finding.sentence[0].lower() + finding.sentence[1:].removesuffix(".")
                 summary |= {"reason": reason, "oscillation_cause": "period"}
-        ticks, who = self.actions.in_order().T
+        ticks, who = journal.actions.in_order().T
         acted = pd.DataFrame(
             {"time_s": ticks / TICKS_PER_SECOND, "inverter": self.inverter_index[who]}
         )
@@ -306,13 +314,10 @@ class Recorder:
             yield Finding("failure", FAIL, "", end_s, None, "", sentence)
         if summary["voltage_min_pu"] is None:  # there was no solve, or none but guesses
             return
-        yield from limit_findings.lost_load(setup, journal.supplies, to_ticks(end_s), times)
-        yield from self.flows.findings(times)
-        yield from limit_findings.voltage_findings(setup, tally.excursions, summary)
-        if not journal.has_guesses:  # which have added to these sums
-            yield from limit_findings.tap_findings(setup, tables["devices"])
-            yield from limit_findings.curtailment_findings(setup, tables["inverters"])
-        yield from limit_findings.unchecked_limits(setup, tally.excursions, summary)
+        yield from supply_findings.lost_load(setup, journal.supplies, to_ticks(end_s), times)
+        yield from supply_findings.reverse_flow(summary, self.flows.caveat)
+        measured = Measured(setup, summary, tables, tally.excursions, self.flows)
+        yield from limit_findings(measured, journal.has_guesses)
         yield from control_findings.hunting_findings(cycles, times)
         yield from control_findings.trip_findings(setup, tables["inverters"], events, summary)
         yield from control_findings.ringing_findings(judge.inquiry.ringing, times)
@@ -323,39 +328,42 @@ class Recorder:
             yield from control_findings.not_looked_for(setup, judge, tally.trips, summary)
 
     def _add_worst_moments(self) -> None:
-        """Each becomes a snapshot, or gives its name to the one at its time."""
+        """Each becomes a moment, or gives its name to the one at its time."""
         journal, nothing = self.journal, np.full(len(self._setup.feeder.nodes), np.nan)
-        worst: list[tuple[str, int, Floats, dict[str, float]]] = [
-            (f"{word} voltage", int(extreme["tick"]), voltage_pu, {})
+        worst: list[tuple[tuple[str, str], int, Floats, dict[str, float]]] = [
+            ((word, "voltage"), int(extreme["tick"]), voltage_pu, {})
             for word, extreme, voltage_pu in zip(
                 ("lowest", "highest"), self.tally.extremes, self.tally.worst, strict=False
             )
             if np.isfinite(extreme["value"])
         ]
         if loaded := self.flows.worst_loading():
-            worst.append(("highest loading", loaded[0], nothing, loaded[1]))
-        moments = {snapshot.tick: snapshot for snapshot in journal.snapshots}
+            worst.append((("highest", "loading"), loaded[0], nothing, loaded[1]))
+        moments = {moment.tick: moment for moment in journal.moments}
         for why, tick, voltage_pu, loading in worst:
             stage = next(each.stage for each in reversed(journal.supplies) if each.tick <= tick)
-            new = Snapshot(tick, stage, voltage_pu, self._judged_in(stage).scale, loading)
+            new = Moment(tick, stage, voltage_pu, self._judged_in(stage).scale, loading)
             old = moments.get(tick, new)
-            why = f"{old.why} and {why}" if old.why else why
-            moments[tick] = old._replace(why=why, loading_percent=loading or old.loading_percent)
-        journal.snapshots[:] = (moments[tick] for tick in sorted(moments))
+            loading = loading or old.loading_percent
+            moments[tick] = old._replace(why=(*old.why, why), loading_percent=loading)
+        journal.moments[:] = (moments[tick] for tick in sorted(moments))
 
-    def _snapshot(self, voltage_pu: Floats, last: bool = False) -> None:
-        snapshots, tick = self.journal.snapshots, int(self.tally.totals["tick"][0])
-        known = snapshots and snapshots[-1][0] == tick
+    def _note_moment(self, voltage_pu: Floats, last: bool = False) -> None:
+        moments, tick = self.journal.moments, int(self.tally.totals["tick"][0])
+        known = moments and moments[-1][0] == tick
         usable = self.tally.totals["solves"][0] and np.isfinite(voltage_pu).all()
-        if usable and not known and (last or len(snapshots) < _MOST_SNAPSHOTS - 1):
+        if usable and not known and (last or len(moments) < _MOST_MOMENTS - 1):
             stage, judged = self.journal.stage, voltages.as_judged(self.tally, voltage_pu)
             scale, loading = self._judged_in(stage).scale, self.flows.loading_percent()
-            snapshots.append(Snapshot(tick, stage, judged, scale, loading))
+            moments.append(Moment(tick, stage, judged, scale, loading))
 
     def _events(self) -> pd.DataFrame:
         log = sorted(self.journal.log, key=lambda entry: entry[:2])
-        rows = [(to_seconds(tick), *happening) for tick, _, happening in log]
-        return pd.DataFrame(rows, columns=["time_s", *Happening._fields])
+        rows = [
+            (to_seconds(tick), x.event, " ".join(x.targets), x.detail, x.targets, x.cause, x.tap)
+            for tick, _, x in log
+        ]
+        return pd.DataFrame(rows, columns=[*EVENT_COLUMNS, "targets", "cause", "tap"])
 
     def _summary(self, scenario: Scenario, judgement: Judgement) -> dict[str, Any]:
         setup, journal = self._setup, self.journal
@@ -386,14 +394,14 @@ class Recorder:
             "inverters": len(setup.units),
             "synthetic_sun": setup.profiles.drive.is_synthetic,
             "profiles": list(map(asdict, setup.profiles.drive.understood)),
-            "warnings": self.warnings,
+            "warnings": journal.warnings,
             "versions": dict(_versions()),
             "input_hashes": {"scenario": digest(text), "feeder": setup.loaded.digest, **hashes},
         }
 
     def _save(self, folder: OutputFolder, scenario: Scenario, summary: dict[str, Any]) -> None:
         folder.write("scenario.toml", stored_form(scenario)[0])
-        folder.write("events.csv", csv_text(self._events()))
+        folder.write("events.csv", csv_text(self._events()[EVENT_COLUMNS]))
         folder.write("summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
 
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 from cosim.recording.findings import ARTEFACTS, FAIL
+from cosim.recording.limits import LIMITS
 from cosim.recording.time_style import DAY_S, TimeStyle, lasting
-from cosim.recording.verdict.windows import FOLLOWING
 from cosim.scenario.limits import ANSI_RANGE_A
 from feeders.errors import counted, some
 
@@ -12,13 +12,8 @@ _FAULTS = {
     "no_rest": "no rest was found, so nothing could be judged",
     "failure": "the run stopped early",
     "lost_load": "load lost its supply",
-    "loading": "equipment is overloaded",
     "hunting": "the controls hunt",
-    "voltage": "the voltage leaves its limits",
-    "voltage_change": "the voltage steps too far",
-    "unbalance": "the unbalance is too high",
-    "tap_operations": "taps move too often",
-    "curtailment": "too much energy is curtailed",
+    **{kind: limit.fault for kind, limit in LIMITS.items()},
 }
 _CAUSES = {
     "inverters": "the inverters' own control",
@@ -73,10 +68,10 @@ def headline(summary: dict[str, Any]) -> str:
             f"{lasting(summary['oscillation_period_s'])}, "
             f"worst at {some(summary['oscillation_nodes'])}.{_cause(summary)}"
         )
-    if reason.startswith(FOLLOWING):
+    if summary["moving_with"] == "profiles":
         return f"Moving: {reason}."
     if verdict == "moving":
-        hope = "" if "noise" in reason else " A longer run would show where it ends."
+        hope = "" if summary["moving_with"] else " A longer run would show where it ends."
         return f"Still moving: {reason}.{hope}"
     return f"Failed: {reason}."
 

@@ -27,12 +27,12 @@ def map_figure(setup: Setup, views: Sequence[View], band: tuple[Floats, Floats])
     """A layer for each view, over the fixed wires. `band` has each node's limits of voltage."""
     feeder = setup.feeder
     xy = _centred(bus_positions(feeder))
-    states = [view.snapshot.stage.feeder.switching.closed for view in views]
+    states = [view.seen.stage.feeder.switching.closed for view in views]
     switched = {i for closed in states for i, on in enumerate(closed) if _state(on) != "closed"}
     moved = [i for i in sorted(switched) if any(closed[i] for closed in states)]
     captioned = moved[:_MOST_CAPTIONS]
     size = 11 if len(feeder.buses) < 50 else 8 if len(feeder.buses) < 400 else 5
-    voltages = [view.snapshot.voltage_pu for view in views]
+    voltages = [view.seen.voltage_pu for view in views]
     reach = max(0.01, *(float(abs(v[v > 0] - 1).max(initial=0)) for v in voltages))
 
     branches = (*feeder.switchable, *feeder.fixed_branches)
@@ -58,7 +58,7 @@ def map_figure(setup: Setup, views: Sequence[View], band: tuple[Floats, Floats])
             ]
             for is_on in (False, True)
         )
-        worst = _worst_by_bus(feeder, view.snapshot.voltage_pu)
+        worst = _worst_by_bus(feeder, view.seen.voltage_pu)
         dead = [name for name, voltage in zip(feeder.buses, worst, strict=True) if not voltage]
         layer = [
             _segments(on, xy, "closed", color="#000000", width=3),
@@ -66,9 +66,9 @@ def map_figure(setup: Setup, views: Sequence[View], band: tuple[Floats, Floats])
             _markers(_sample(dead), xy, "de-energised", symbol="x", color="#444444", size=size),
         ]
         if view.shows_loading:
-            layer += _loadings(metered, view.snapshot.loading_percent, xy, limit)
+            layer += _loadings(metered, view.seen.loading_percent, xy, limit)
         else:
-            layer += _voltages(feeder, view.snapshot.voltage_pu, band, xy, size, reach)
+            layer += _voltages(feeder, view.seen.voltage_pu, band, xy, size, reach)
         layer.append(_captions([(feeder.switchable[i], closed[i]) for i in captioned], xy))
         data += under([k], [trace for trace in layer if trace["x"]])
 

@@ -7,33 +7,33 @@ import numpy as np
 
 from agents.ticks import to_seconds
 from cosim.recording.findings import ARTEFACTS, NOTE
-from cosim.recording.recorder import Snapshot
+from cosim.recording.recorder import Moment
 from cosim.recording.time_style import TimeStyle
 from feeders.model import Floats
 
 
 class View(NamedTuple):
     name: str
-    snapshot: Snapshot
+    seen: Moment
     shows_loading: bool
 
 
-def views(snapshots: Sequence[Snapshot], times: TimeStyle) -> list[View]:
+def views(shown: Sequence[Moment], times: TimeStyle) -> list[View]:
     """Of voltage and then of loading, at each moment that has them."""
     voltages, loadings = {}, {}
-    for snapshot in sorted(snapshots, key=lambda each: (each.tick, each.why)):
-        if not np.isnan(snapshot.voltage_pu).all():
-            voltages[snapshot.tick] = View(_name("voltage", snapshot, times), snapshot, False)
-        if snapshot.loading_percent:
-            loadings[snapshot.tick] = View(_name("loading", snapshot, times), snapshot, True)
+    for seen in sorted(shown, key=lambda each: (each.tick, each.why)):
+        if not np.isnan(seen.voltage_pu).all():
+            voltages[seen.tick] = View(_name("voltage", seen, times), seen, False)
+        if seen.loading_percent:
+            loadings[seen.tick] = View(_name("loading", seen, times), seen, True)
     return [*voltages.values(), *loadings.values()]
 
 
-def _name(quantity: str, snapshot: Snapshot, times: TimeStyle) -> str:
+def _name(quantity: str, seen: Moment, times: TimeStyle) -> str:
     """Short enough for a phone, such as `Voltage at 12:30 (lowest)`."""
-    own = [why.split()[0] for why in snapshot.why.split(" and ") if why.endswith(quantity)]
-    why = " and ".join(own) or snapshot.why
-    moment = times.moment(to_seconds(snapshot.tick))
+    own = [extreme for extreme, of in seen.why if of == quantity]
+    why = " and ".join(own or map(" ".join, seen.why))
+    moment = times.moment(to_seconds(seen.tick))
     return f"{quantity.capitalize()} at {moment}" + f" ({why})" * bool(why)
 
 
@@ -52,16 +52,16 @@ def worst(views: Sequence[View], summary: dict[str, Any], band: tuple[Floats, Fl
     finding = _leading(summary)
 
     def badness(k: int) -> tuple[float, ...]:
-        snapshot, kind = views[k].snapshot, finding["kind"]
+        seen, kind = views[k].seen, finding["kind"]
         if views[k].shows_loading:
-            return (1 if kind == "loading" else -1), max(snapshot.loading_percent.values())
-        voltage = np.where(snapshot.voltage_pu > 0, snapshot.voltage_pu, np.nan)
+            return (1 if kind == "loading" else -1), max(seen.loading_percent.values())
+        voltage = np.where(seen.voltage_pu > 0, seen.voltage_pu, np.nan)
         excess = np.fmax.reduce(np.fmax(band[0] - voltage, voltage - band[1]), initial=-np.inf)
         if kind == "lost_load":
-            return 0, (snapshot.voltage_pu == 0).sum(), excess
+            return 0, (seen.voltage_pu == 0).sum(), excess
         if kind == "voltage" and finding["time_s"] is not None:
-            is_extreme = "voltage" in snapshot.why and excess > 0
-            return 0, is_extreme, -abs(to_seconds(snapshot.tick) - finding["time_s"]), excess
-        return 0, excess, bool(snapshot.why)
+            is_extreme = any(of == "voltage" for _, of in seen.why) and excess > 0
+            return 0, is_extreme, -abs(to_seconds(seen.tick) - finding["time_s"]), excess
+        return 0, excess, bool(seen.why)
 
     return max(range(len(views)), key=badness)

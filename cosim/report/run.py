@@ -10,7 +10,7 @@ from agents.rules import Feedback
 from cosim.engine.optimum.convergence import convergence
 from cosim.engine.optimum.equilibrium import QUICK_UP_TO
 from cosim.recording.folders.run_data import RunData
-from cosim.recording.recorder import Snapshot
+from cosim.recording.recorder import Moment
 from cosim.recording.summary_text import (
     details,
     engineering_figures,
@@ -37,16 +37,16 @@ _MOST_PROFILES = 10
 _LEAST_SHARE = 0.1
 
 
-def render_report(setup: Setup, result: RunData, snapshots: Sequence[Snapshot]) -> str:
+def render_report(setup: Setup, result: RunData, shown: Sequence[Moment]) -> str:
     summary, times = result.summary, TimeStyle.of(result.summary)
     # NaN prevails, so a node has a scale only if it was judged to ground at every moment.
-    scales = (each.scale for each in snapshots if not np.isnan(each.voltage_pu).all())
+    scales = (each.scale for each in shown if not np.isnan(each.voltage_pu).all())
     scale = np.max([np.zeros(len(setup.feeder.nodes)), *scales], axis=0)
     band = voltage_band(setup.feeder, result.scenario.limits)
     limits, marks = _limits(setup, band), series.event_marks(result.events, summary["end_s"])
 
     voltages = [*_voltages(setup, result, scale[setup.recorded_nodes], limits, marks)]
-    feeder_map, profile = _places(setup, summary, snapshots, band, limits)
+    feeder_map, profile = _places(setup, summary, shown, band, limits)
     devices = [*equipment.devices(setup, result)]
     branches = [*equipment.branches(result, marks)]
     inverters = [*equipment.inverters(result, marks), *equipment.batteries(setup, result, marks)]
@@ -92,7 +92,7 @@ def _limits(setup: Setup, band: tuple[Floats, Floats]) -> series.Limits:
 def _places(
     setup: Setup,
     summary: dict[str, Any],
-    snapshots: Sequence[Snapshot],
+    shown: Sequence[Moment],
     band: tuple[Floats, Floats],
     limits: series.Limits,
 ) -> tuple[list[Section], list[Section]]:
@@ -102,12 +102,12 @@ def _places(
         return [Menu("Moment", [view.name for view in views], moments.worst(views, summary, band))]
 
     feeder_map, profile = [], []
-    if views := moments.views(snapshots, TimeStyle.of(summary)):
+    if views := moments.views(shown, TimeStyle.of(summary)):
         note = "It opens at the worst moment. A bus shows its phase that is farthest from nominal."
         plot = map_figure(setup, views, band)
         feeder_map.append(Section("The feeder", note, plot, menus=menu(views)))
     if views := [view for view in views if not view.shows_loading]:
-        note, plot = profile_figure(setup.feeder, [view.snapshot for view in views], limits)
+        note, plot = profile_figure(setup.feeder, [view.seen for view in views], limits)
         profile.append(Section("Voltage along the feeder", note, plot, menus=menu(views)))
     return feeder_map, profile
 
@@ -156,7 +156,7 @@ def _voltages(
 
 
 def _actions(setup: Setup, result: RunData) -> Iterator[Section]:
-    clocks = {unit.hardware.clock for stage in setup.stages.values() for unit in stage.units}
+    clocks = {unit.hardware.clock for unit in setup.all_units}
     is_random = any(
         clock.jitter or clock.poisson or 0 < clock.update_probability < 1 for clock in clocks
     )
@@ -220,7 +220,7 @@ def _events(result: RunData, times: TimeStyle) -> Iterator[Section]:
     if len(events := series.outside_events(result.events)):
         rows = [
             (times.moment(time), event, target if len(target) < 80 else f"{target[:80]}…", detail)
-            for time, event, target, detail in events.head(_MOST_EVENTS).itertuples(False)
+            for time, event, target, detail, *_ in events.head(_MOST_EVENTS).itertuples(False)
         ]
         note = f"These are the first {_MOST_EVENTS}. " * (len(events) > _MOST_EVENTS)
         if len(rows) < len(result.events):

@@ -9,7 +9,6 @@ import xarray as xr
 
 from cosim.report.page import COLOURS, Figure, Trace, figure, label, numbers
 from cosim.report.time_axis import TIME
-from cosim.scenario.setup.events import BY_ITSELF
 from feeders.model import Flags, Floats
 
 MOST_LINES = 5
@@ -20,7 +19,7 @@ _MOST_MARKS = 60
 _MOST_ACTIONS = 30_000
 _LINES = (*COLOURS[:-1], "#5D3A9B")  # grey is the band's
 _SYMBOLS = ("circle", "square-open", "triangle-up", "diamond-open", "x", "circle-open", "square")
-_OWN_DOINGS = ("voltage_trip", "return_to_service", "no_rest", "nudge")
+_OWN_DOINGS = ("voltage_trip", "return_to_service", "nudge")
 _SILENT = ("energised", "de-energised", "not applied")
 Limits = Mapping[float, str]
 """Levels to draw across a plot, each with its caption."""
@@ -201,7 +200,7 @@ def taps_figure(events: pd.DataFrame, first: dict[str, float], end_s: float) -> 
     data = []
     for k, (name, tap) in enumerate(first.items()):
         own = moves[moves["target"].isin([name, name.rpartition(".")[0]])]
-        taps = np.array([tap, *(float(detail.split()[1].rstrip(",")) for detail in own["detail"])])
+        taps = np.array([tap, *own["tap"]])
         start = int((own["time_s"] == 0).sum())  # the run never had the taps before these
         times = np.array([0, *own["time_s"], end_s])[start:]
         data.append(line(times, np.append(taps, taps[-1])[start:], name, **look(k, shape="hv")))
@@ -240,8 +239,7 @@ def actions_figure(actions: pd.DataFrame, inverters: Sequence[str]) -> Figure:
 
 def outside_events(events: pd.DataFrame) -> pd.DataFrame:
     """Without what devices, protection and the search for rest did by themselves."""
-    is_own = events["detail"].astype(str).str.endswith((BY_ITSELF, "at rest"))
-    return events[~is_own & ~events["event"].isin(_OWN_DOINGS)]
+    return events[events["cause"].isna() & ~events["event"].isin(_OWN_DOINGS)]
 
 
 def event_marks(events: pd.DataFrame, end_s: float) -> dict[str, Any]:

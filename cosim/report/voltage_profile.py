@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from cosim.recording.recorder import Snapshot
+from cosim.recording.recorder import Moment
 from cosim.report.page import COLOURS, Figure, Trace, figure, label, numbers, under
 from cosim.report.series import Limits, limit_marks
 from feeders.distances import Route, line_ohms, needs_length, shortest_routes
@@ -16,10 +16,8 @@ _UNMEASURED_SHARE = 0.1
 _SYMBOLS = ("circle", "square-open", "triangle-up")
 
 
-def profile_figure(
-    feeder: Feeder, snapshots: Sequence[Snapshot], limits: Limits
-) -> tuple[str, Figure]:
-    """A note on the distance, and a figure with a layer for each snapshot."""
+def profile_figure(feeder: Feeder, shown: Sequence[Moment], limits: Limits) -> tuple[str, Figure]:
+    """A note on the distance, and a figure with a layer for each seen."""
     lines = zip(feeder.lines, needs_length(feeder), strict=True)
     lengths = [line.length_km for line, is_needed in lines if is_needed]
     if (unmeasured := lengths.count(None)) < _UNMEASURED_SHARE * len(lengths):
@@ -32,10 +30,10 @@ def profile_figure(
         note = "The feeder lacks lengths of lines, so distance is the sum of their impedances."
     route = cache(lambda closed: shortest_routes(feeder, spans, closed))
     data = []
-    for k, snapshot in enumerate(snapshots):
-        closed = tuple(snapshot.stage.feeder.switching.closed)
-        data += under([k], _phases(feeder, snapshot.voltage_pu, route(closed)))
-    live = np.concatenate([each.voltage_pu[each.voltage_pu > 0] for each in snapshots])
+    for k, seen in enumerate(shown):
+        closed = tuple(seen.stage.feeder.switching.closed)
+        data += under([k], _phases(feeder, seen.voltage_pu, route(closed)))
+    live = np.concatenate([each.voltage_pu[each.voltage_pu > 0] for each in shown])
     marks = limit_marks(limits, live.min(), live.max(), {}) if len(live) else {}
     note += " An upright step is a regulator or a transformer."
     return note, figure(data, axis, "Voltage (pu)", showlegend=True, **marks)

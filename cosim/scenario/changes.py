@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 from cosim.profiles.keys import long_form
-from cosim.scenario.schema import Group
+from cosim.scenario.inverter_keys import Group
 from feeders.errors import InputError, unknown
 from feeders.io.document import Document, Place, parse_toml
 

@@ -6,7 +6,7 @@ import site
 import sys
 import sysconfig
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, lru_cache, partial
 from inspect import getattr_static
@@ -15,28 +15,71 @@ from types import CodeType, FunctionType, MemberDescriptorType, MethodType, Modu
 from typing import Any
 
 from agents.agent import Coordinator
-from agents.inverter import Law
 from agents.parts.clock import BUILT_IN_CLOCKS, OWN_CLOCKS, OwnClock
 from agents.rules import BUILT_IN, RULES, Rule
+from agents.rules.own import Own, setting
+from agents.rules.own import memory as in_memory
+from cosim.scenario.traits import TRAITS
 from feeders.errors import InputError
+from feeders.fields import listed, number
 
 
-def register_rule(name: str, rule: Law | type[Coordinator]) -> None:
-    """Make `rule` available as `rule = name`.
+def register_rule(
+    name: str,
+    rule: Callable[..., float] | type[Coordinator],
+    *,
+    settings: Mapping[str, float] | None = None,
+    memory: Sequence[str] | None = None,
+    copyable: bool | None = None,
+    compiles: bool | None = None,
+    forgets: bool | None = None,
+    rests: bool | None = None,
+) -> None:
+    """Make `rule` available as `rule = name`; docs/reference/python.md describes the traits.
 
-    It is a function `rule(voltage_pu, inverter)` that returns kvar, or a class derived from
-    `Agent` or `Coordinator`.
+    It is a class derived from `Agent` or `Coordinator`, or a function `rule(voltage_pu, inverter)`
+    that returns kvar. With `settings` or `memory`, the function gets them as a third argument.
     """
     if isinstance(rule, Coordinator):
         raise InputError(f"register the class {type(rule).__name__} itself, and not an instance")
     name = _checked("rule", name, rule, BUILT_IN)
-    RULES[name] = as_rule(name, rule)
+    given = {"settings": settings, "memory": memory, "copyable": copyable, "compiles": compiles}
+    given |= {"forgets": forgets, "rests": rests}
+    RULES[name] = as_rule(name, rule, {k: v for k, v in given.items() if v is not None})
 
 
-def as_rule(name: str, own: Any) -> Rule:
-    if isinstance(own, type) and issubclass(own, Coordinator):
-        return Rule(name, lambda _, controller: controller.q_kvar, agent=own)
-    return Rule(name, own)
+def as_rule(name: str, own: Any, given: Mapping[str, Any]) -> Rule:
+    traits = {key: value for key, value in given.items() if key in TRAITS}
+    if not all(isinstance(value, bool) for value in traits.values()):
+        raise InputError(f"{name!r}: each trait must be True or False")
+    if not (isinstance(own, type) and issubclass(own, Coordinator)):
+        return Rule(name, own, own=_own_slots(name, given), given=given, **traits)
+    if others := [key for key, value in given.items() if value and key != "copyable"]:
+        raise InputError(f"{name!r} is an agent, which can be declared copyable, not {others[0]}")
+    if given.get("copyable") and own.live is not Coordinator.live:
+        raise InputError(f"{name!r} has a live(), which cannot be copied; write on_turn() instead")
+    traits |= {"compiles": False, "rests": False}
+    return Rule(name, lambda _, controller: controller.q_kvar, agent=own, given=given, **traits)
+
+
+def _own_slots(name: str, given: Mapping[str, Any]) -> type[Own]:
+    try:
+        settings = tuple((key, number()(x)) for key, x in dict(given.get("settings", {})).items())
+        return _slots_named(settings, tuple(listed(given.get("memory", ()))))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f'{name!r}: {error}; write settings={{"gain": 0.5}} and memory=["mean_pu"]'
+        ) from None
+
+
+@cache
+def _slots_named(settings: tuple[tuple[str, float], ...], remembered: tuple[str, ...]) -> type[Own]:
+    slots = {key: setting(default) for key, default in settings}
+    for key in (*slots, *remembered):
+        is_taken = hasattr(Own, key) or [*slots, *remembered].count(key) > 1
+        if is_taken or not re.fullmatch(r"[A-Za-z]\w*", key, re.ASCII):
+            raise ValueError(f"{key!r} is taken, or is not a plain word")
+    return type("Own", (Own,), slots | dict.fromkeys(remembered, in_memory()) | {"__slots__": ()})
 
 
 def register_clock(name: str, clock: OwnClock) -> None:

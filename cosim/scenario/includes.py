@@ -7,7 +7,7 @@ from typing import Any
 
 from agents.grid_codes import GRID_CODES
 from cosim.scenario.epri import read_settings
-from cosim.scenario.schema import NUMERIC_KEYS
+from cosim.scenario.inverter_keys import NUMERIC_KEYS
 from feeders.errors import InputError
 from feeders.io.catalog import find_file
 from feeders.io.columns import APPARENT, POWER, Column, Columns

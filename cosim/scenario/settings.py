@@ -5,13 +5,13 @@ from typing import Any
 
 from pydantic import BeforeValidator
 
+from agents.parts.controller import ROOM
 from feeders.fields import listed, name, number
 
 Setting = Any
 """A number; a list with one number per entry of `buses`; {bus: number}; or {"uniform": [a, b]}."""
 
 OTHERS = "*"
-_MOST_PARAMETERS = 8
 
 
 def setting(check: Callable[[Any], float], *words: str) -> BeforeValidator:
@@ -45,8 +45,8 @@ def as_parameters(value: Any) -> tuple[float, ...] | dict[str, Any] | None:
     if value is None:
         return None
     if not isinstance(value, Mapping):
-        if len(numbers := tuple(map(number(), listed(value)))) > _MOST_PARAMETERS:
-            raise ValueError(f"must have at most {_MOST_PARAMETERS} numbers, not {len(numbers)}")
+        if len(numbers := tuple(map(number(), listed(value)))) > ROOM:
+            raise ValueError(f"must have at most {ROOM} numbers, not {len(numbers)}")
         return numbers
     check: Any = setting(number()).func
     table = {}

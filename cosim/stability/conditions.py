@@ -141,7 +141,7 @@ class Loop:
         if (matrix.eigenvalues.real < 0).any():
             return Condition(None, "X is not positive semidefinite")
         if self.feedbacks & _ACCELERATED:
-            alike = len({(unit.rule, unit.reset_every) for unit in self.units}) == 1
+            alike = len({(unit.rule, unit.key("reset_every")) for unit in self.units}) == 1
             if fresh and alike and self._in_step and self.feedbacks == {Feedback.MOMENTUM}:
                 return Condition(size * matrix.norm, "μ·λ_max ≤ 1", inclusive=True)
             if timing.in_frames:
@@ -289,7 +289,7 @@ class Loop:
         if len(set(filter_poles)) > 1 or (filter_poles[0] and not once):
             return False
         if self.feedbacks == {Feedback.MOMENTUM}:
-            return once and self._in_step and len({u.reset_every for u in self.units}) == 1
+            return once and self._in_step and len({u.key("reset_every") for u in self.units}) == 1
         if len(self.feedbacks) == 1 and self.feedbacks <= TALKING:
             return once and not any(unit.settings.volt_watt for unit in self.units)
         if any(unit.settings.v_ref_time for unit in self.units):
@@ -304,7 +304,7 @@ class Loop:
         weights = np.zeros(len(mu))
         weights[chosen] = mu[chosen] * timing.rates
         matrix, size = self.matrix(weights)
-        resets = [unit.reset_every for unit in self.units_with(Feedback.MOMENTUM)]
+        resets = [unit.key("reset_every") for unit in self.units_with(Feedback.MOMENTUM)]
         # Holding one reading for many actions is a lag too, and so is acting one after another.
         lag = math.ceil(timing.lag * min(timing.rates.mean(), 1) - 0.25)
         is_mixed = not (timing.together or timing.in_frames) and matrix.size > 1
@@ -349,7 +349,7 @@ def _count_frames_alike(
     if are_new:
         fleet = [new.hardware for _, new in pairs]
         return begin_in_one_frame(fleet, Solves.of(setup.scenario.grid), tick)
-    return all(old.reset_every == new.reset_every for old, new in pairs)
+    return all(old.key("reset_every") == new.key("reset_every") for old, new in pairs)
 
 
 def loops(setup: Setup) -> Iterator[Loop]:

@@ -120,7 +120,7 @@ class DualAscent(_Team):
 class PrimalDual(_Team):
     def __init__(self, setup: Setup, stage: Stage, members: tuple[int, ...]) -> None:
         super().__init__(setup, stage, members)
-        self.weights = np.array([unit.curtailment_weight for unit in self.units])
+        self.weights = np.array([unit.key("curtailment_weight") for unit in self.units])
         self.curtailable = np.divide(
             self.kva, self.weights, out=np.zeros(len(members)), where=self.weights > 0
         )

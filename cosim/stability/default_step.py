@@ -11,7 +11,7 @@ from agents.parts.sensor import Sensing
 from agents.rules import Feedback
 from agents.rules.declaration import TALKING, WITHOUT_STEP
 from agents.ticks import to_seconds
-from cosim.scenario.schema import Group
+from cosim.scenario.inverter_keys import HARDWARE_KEYS, Group
 from cosim.scenario.setup.resolved import Setup
 from cosim.stability import periods
 from cosim.stability.conditions import Loop, loops
@@ -23,10 +23,9 @@ _SHARE = 0.5
 """Of the guaranteed range. For prompt, simultaneous pgd this is the paper's optimal step."""
 _LEAST_ROOM = 0.1
 _KEYS_OF_MOTION = (
-    *("clock", "period", "offset", "jitter", "times", "update_probability", "reset_every"),
-    "clock_error",
-    *("delay", "delay_spread", "loss_probability", "noise", "resolution", "filter_time"),
-    *("actuation_delay", "ramp_kvar_per_s", "reaction_time", "response_time", "watt_response_time"),
+    *("clock", "times", "reset_every", "clock_error"),
+    *(key for key, fits in HARDWARE_KEYS.items() if not fits.acts_at_rest),
+    *("reaction_time", "response_time", "watt_response_time"),
 )
 
 
@@ -54,7 +53,7 @@ def choose_steps(setup: Setup) -> Steps:
 def _strict_load(loop: Loop, mu: Floats) -> float:
     fleet = [_as_pure_delay(hardware) for hardware in loop.fleet]
     load = loop.proof(mu, fleet).load or loop.caution(mu, fleet)
-    if any(unit.reset_every for unit in loop.units_with(Feedback.MOMENTUM)):
+    if any(unit.key("reset_every") for unit in loop.units_with(Feedback.MOMENTUM)):
         margin = loop.margin(mu, fleet).load or 0.0
         return max(load, margin) if math.isfinite(margin) else load
     return load

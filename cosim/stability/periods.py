@@ -20,7 +20,7 @@ _SOLVES_IN_A_RESPONSE = 5
 
 def quickest_response_s(setup: Setup) -> float | None:
     """Of the curves that read the voltage, and have a lag."""
-    units = {id(unit): unit for stage in setup.stages.values() for unit in stage.units}
+    units = {id(unit): unit for unit in setup.all_units}
     times = (
         time
         for unit in units.values()

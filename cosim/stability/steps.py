@@ -52,12 +52,12 @@ class Steps:
     """
 
     def __init__(self, setup: Setup, switching: Switching, default: float = 1.0) -> None:
-        self._setup, self._switching = setup, switching
+        self._setup, self.switching = setup, switching
         self.default = default
         self._norm = cache(self._measure_norm)
 
     def measured_on(self, switching: Switching) -> "Steps":
-        return Steps(self._setup, switching, self.default)
+        return self if switching == self.switching else Steps(self._setup, switching, self.default)
 
     def mu(self, units: Sequence[Unit]) -> list[float]:
         """In kvar per unit of squared voltage; 0 for an inverter that can move no voltage.
@@ -80,12 +80,12 @@ class Steps:
 
     @cached_property
     def _all_closed(self) -> Switching:
-        closed, taps, capacitors_on = self._switching
+        closed, taps, capacitors_on = self.switching
         return Switching((True,) * len(closed), tuple((0.0,) * len(t) for t in taps), capacitors_on)
 
     @cached_property
     def _at_start(self) -> Sensitivity:
-        return self._setup.sensitivity(self._switching)
+        return self._setup.sensitivity(self.switching)
 
     @cached_property
     def _inverse_own(self) -> Floats:
@@ -98,7 +98,7 @@ class Steps:
 
     def _measure_norm(self, over: str, scaled: bool) -> float:
         setup = self._setup
-        for switching in (self._switching, self._all_closed):
+        for switching in (self.switching, self._all_closed):
             if over == "buses":
                 sensitivity, weights, _ = over_all_nodes(setup.circuit, switching)
             else:

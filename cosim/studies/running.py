@@ -1,7 +1,6 @@
 """Run a scenario without hooks: straight through, or in spans side by side."""
 
 import os
-from pathlib import Path
 
 from cosim.result import Result
 from cosim.scenario.files import ScenarioLike
@@ -11,7 +10,7 @@ from cosim.simulation import Simulation
 
 
 def run(
-    scenario: ScenarioLike,
+    scenario: ScenarioLike | Setup,
     out: str | os.PathLike[str] | None = None,
     *,
     force: bool = False,
@@ -22,21 +21,9 @@ def run(
 ) -> Result:
     """See `Simulation.run`. With `jobs` or a `scheduler`, a long run is cut into spans."""
     setup = scenario if isinstance(scenario, Setup) else prepare(scenario)
-    return run_prepared(setup, out, force, report, progress, jobs, scheduler)
-
-
-def run_prepared(
-    setup: Setup,
-    out: str | os.PathLike[str] | None,
-    force: bool,
-    report: bool,
-    progress: bool,
-    jobs: int | None,
-    scheduler: str | None,
-) -> Result:
     if jobs is None and scheduler is None:
         return Simulation(setup).run(out, force=force, report=report, progress=progress)
+    from cosim.studies.driver.study import Study
     from cosim.studies.spans.long_run import run_in_spans
 
-    folder = None if out is None else Path(out)
-    return run_in_spans(setup, folder, force, report, progress, jobs, scheduler)
+    return run_in_spans(setup, Study(out, force, jobs, scheduler, progress), report)

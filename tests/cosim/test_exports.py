@@ -9,7 +9,7 @@ import opender
 import pytest
 
 import cosim
-from cosim.scenario.schema import BATTERY_KEYS, Group
+from cosim.scenario.inverter_keys import BATTERY_KEYS, Group
 from cosim.scenario.setup.resolving import prepare
 from cosim.studies.tuning import exports, invcontrols, tune
 from cosim.studies.tuning.accounting import CANNOT_MATTER

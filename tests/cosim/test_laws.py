@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.engine.rest.settler import RESTLESS
+from cosim.scenario.setup.events import Cause
 from tests.support.whole_scenarios import whole_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
@@ -131,7 +131,7 @@ def sunshine_kw(case, group, solves, inverter):
 
 def check_the_head_and_the_extremes(result, solves):
     summary, trace = result.summary, result.trace
-    guesses = result.events["time_s"][result.events["detail"] == RESTLESS]
+    guesses = result.events["time_s"][result.events["detail"] == Cause.RESTLESS.value]
     is_judged = ~np.isin(solves.time_s, guesses) | (result.scenario.grid.update != "rest")
     judged = np.array([*solves.voltage.values()])[:, is_judged]
     if judged.size:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.scenario.schema import Group
+from cosim.scenario.inverter_keys import Group
 from cosim.scenario.setup.resolving import prepare
 from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario

@@ -21,7 +21,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.engine.rest.settler import WOULD_TRIP
+from cosim.scenario.setup.events import Cause
 from cosim.scenario.setup.resolving import prepare
 from cosim.studies.tuning import exports
 from cosim.studies.tuning.accounting import Omission
@@ -178,7 +178,7 @@ def our_rest(tuned, sun=1.0, battery=0.0):
         battery,
         (last["p_kw"] + 1j * last["q_kvar"]).to_pandas().to_dict(),
         dict(zip(tuned.feeder.nodes, simulation._engine.model.phasors(), strict=True)),
-        " ".join(x.target for x in events.itertuples() if x.detail == WOULD_TRIP),
+        " ".join(x.target for x in events.itertuples() if x.detail == Cause.WOULD_TRIP.value),
     )
 
 

@@ -12,7 +12,8 @@ from agents.ticks import to_seconds
 from cosim.engine.optimum.equilibrium import Equilibrium, Problem, find_equilibrium, injected_kw
 from cosim.errors import warn
 from cosim.scenario.files import ScenarioLike
-from cosim.scenario.schema import DEFAULT_RULE, MODEL, Scenario
+from cosim.scenario.inverter_keys import DEFAULT_RULE, MODEL
+from cosim.scenario.schema import Scenario
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.resolving import prepare

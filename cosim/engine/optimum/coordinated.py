@@ -15,6 +15,7 @@ from agents.exchange import find_reach
 from agents.inverter import InverterState
 from agents.parts.curves import headroom
 from agents.parts.power_stage import ACTIVE, within_rating
+from agents.rules.coordinated import Coordination
 from agents.terminal import AVAILABLE_KW, LIMIT_KVAR, TERMINAL_COLUMNS
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.fleet import Unit
@@ -120,7 +121,7 @@ def _loaded(unit: Unit, p_kw: float, may_curtail: bool) -> InverterState:
     is_active = state.power_stage.priority == ACTIVE
     terminal[AVAILABLE_KW] = state.controller.cap_kw = p_kw
     terminal[LIMIT_KVAR] = headroom(unit.kva, p_kw) if is_active else unit.kva
-    state.controller.coordination.curtailment_weight = unit.curtailment_weight * may_curtail
+    Coordination(state.controller).curtailment_weight *= may_curtail
     find_reach(state.controller, state.power_stage, terminal)
     return state
 
@@ -129,7 +130,7 @@ def _problem(
     team: DualAscent | PrimalDual, states: Sequence[InverterState], p_kw: Floats
 ) -> _Problem:
     kva, own, nothing = team.kva, team.kva / team.phases, np.zeros_like(team.x)
-    parts = [state.controller.coordination for state in states]
+    parts = [Coordination(state.controller) for state in states]
     low, high = np.array([(part.least_kvar, part.most_kvar) for part in parts]).T / own
     if isinstance(team, DualAscent):
         cost = np.block([[kva[:, None] * team.model * kva, nothing], [nothing, nothing]])

@@ -1,4 +1,4 @@
-"""Bring an engine's inverters to rest, with its taps and capacitors as they stand."""
+"""Bring a system's inverters to rest, with its taps and capacitors as they stand."""
 
 from typing import Any
 
@@ -10,14 +10,15 @@ from agents.output import deliver
 from agents.parts.controller import Controller
 from agents.parts.curves import clip
 from agents.records import from_record
-from agents.rules import BUILT_IN
+from agents.rules import BUILT_IN, marked
 from agents.rules.declaration import INTEGRATING
+from agents.rules.own import LAG
 from agents.terminal import CAP_KW, LIMIT_KVAR, RAMP_FROM_KVAR, TARGET_KVAR, VOLTAGE
 from agents.ticks import NEVER, to_seconds
 from cosim.engine import compiled_loop
-from cosim.engine.base import Engine
 from cosim.engine.own_rules import law_of
 from cosim.engine.rest.strides import FIRST_LENGTH, Pull, Strides
+from cosim.engine.system import System
 from cosim.scenario.setup.events import Stage
 from feeders.errors import PowerFlowError
 from feeders.flow.compiling import compiler
@@ -71,17 +72,17 @@ def _deliver(fleet: np.ndarray, terminals: Floats, sun: Floats, commands: Floats
 class Relaxation:
     """It runs the inverters' own laws, with their lags taken out, on a copy of their state."""
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine, self._units, self._acts = engine, engine.stage.units, _settles(engine.stage)
+    def __init__(self, system: System) -> None:
+        self._system, self._units, self._acts = system, system.stage.units, _settles(system.stage)
         self._strides: tuple[object, Strides] | None = None
-        self.with_memory = np.zeros(len(engine.states), dtype=bool)
-        """Those whose unknown rule writes to `memory`. They are left as they are."""
+        self.with_memory = np.zeros(len(system.states), dtype=bool)
+        """Those whose unknown rule writes to `memory`, and may not rest. They are left alone."""
 
     def settle(self, tick: int, elapsed: int = FOR_EVER) -> Flags:
         """Returns those that have found no rest. `elapsed` is for a reference that follows."""
         self._begin(elapsed)
         self._solve_first(tick)
-        terminals, members = self._engine.core.terminals, self._members
+        terminals, members = self._system.core.terminals, self._members
         kva = self._trial["controller"]["kva"]  # 0 for one that has never had a supply
         ratings = np.where(kva > 0, kva, 1.0)[:, None]
         steps, strides, length = _Damper(0.5), _Damper(1.0), FIRST_LENGTH
@@ -93,8 +94,9 @@ class Relaxation:
                 pull = self._pull()
                 wish = pull.turn(ratings[members, 0])[0]
                 gap[members, 0] = (wish - pull.q_kvar) / ratings[members, 0]
-            is_restless = abs(gap).max(axis=1) > _AT_REST
-            if not is_restless.any() or course.goes_in_circles(present, abs(gap).max()):
+            gaps = np.maximum(abs(gap).max(axis=1), self._stirring)
+            is_restless = gaps > _AT_REST
+            if not is_restless.any() or course.goes_in_circles(present, gaps.max()):
                 break
             gap[members, 0] = 0
             move = steps.damped(gap) * ratings
@@ -106,7 +108,7 @@ class Relaxation:
 
     def hold(self) -> None:
         """Leave every lag and filter where a long stay at the present voltage would have it."""
-        core, trial, members = self._engine.core, self._trial, self._members
+        core, trial, members = self._system.core, self._trial, self._members
         on, terminals = trial["running"], core.terminals
         if len(members):  # a rule winds up to its own limit, even beyond what it can deliver
             pull, limit = self._pull(), terminals[members, LIMIT_KVAR]
@@ -117,10 +119,10 @@ class Relaxation:
                 is_pushed, -np.sign(pull.error) * limit, pull.q_kvar
             )
         terminals[:, RAMP_FROM_KVAR] = terminals[:, TARGET_KVAR]
-        for key in ("var_mode", "volt_watt", "limit_kvar"):
-            core.fleet["controller"][key][on] = trial["controller"][key][on]
-        for key, response_s in self._responses_s.items():
-            core.fleet["controller"][key]["response_s"] = response_s
+        keeps = on & ~np.isin(trial["controller"]["rule"], _INTEGRATING)  # they took no turns
+        core.fleet["controller"]["memory"][keeps] = trial["controller"]["memory"][keeps]
+        core.fleet["controller"]["limit_kvar"][on] = trial["controller"]["limit_kvar"][on]
+        core.fleet["volt_watt"]["smoothed_kw"][on] = trial["volt_watt"]["smoothed_kw"][on]
         core.fleet["controller"]["q_kvar"][on] = terminals[on, TARGET_KVAR]
         core.fleet["controller"]["cap_kw"][on] = terminals[on, CAP_KW]
 
@@ -131,7 +133,7 @@ class Relaxation:
         """
         self._begin(0)
         middle, *sides = (self._outputs(self._wishes(d)) for d in (0.0, _NEAR_PU, -_NEAR_PU))
-        voltage_pu = np.maximum(self._engine.core.terminals[:, VOLTAGE], 0.1)
+        voltage_pu = np.maximum(self._system.core.terminals[:, VOLTAGE], 0.1)
         slopes = np.maximum(*(abs(side - middle).T for side in sides)) / (2 * _NEAR_PU * voltage_pu)
         if len(self._members):
             pull = self._pull()
@@ -140,14 +142,12 @@ class Relaxation:
         return np.asarray(slopes)
 
     def _begin(self, elapsed: int) -> None:
-        stage, self._elapsed = self._engine.stage, elapsed
+        stage, self._elapsed = self._system.stage, elapsed
         if stage.units != self._units:
             self._units, self._acts = stage.units, _settles(stage)
-        trial = self._trial = self._engine.core.fleet.copy()
-        modes = {key: trial["controller"][key] for key in ("var_mode", "volt_watt")}
-        self._responses_s = {key: mode["response_s"].copy() for key, mode in modes.items()}
-        for mode in modes.values():
-            mode["response_s"] = 0
+        trial = self._trial = self._system.core.fleet.copy()
+        trial["controller"]["parameters"][marked(trial["controller"]["rule"], LAG)] = 0
+        trial["volt_watt"]["response_s"], self._stirring = 0, np.zeros(len(trial))
         trial["running"] &= self._acts & ~trial["protection"]["tripped"] & ~self.with_memory
         integrates = trial["running"] & np.isin(trial["controller"]["rule"], _INTEGRATING)
         self._members = np.flatnonzero(integrates & (trial["controller"]["mu"] > 0))
@@ -156,37 +156,38 @@ class Relaxation:
 
     def _solve_first(self, tick: int) -> None:
         try:
-            self._engine.try_solve(tick)
+            self._system.try_solve(tick)
         except PowerFlowError:  # there may yet be a solution once the curves have curtailed
-            self._engine.core.terminals[
-                self._trial["controller"]["volt_watt"]["points"] > 0, CAP_KW
-            ] = 0
-            self._engine.try_solve(tick)
+            self._system.core.terminals[self._trial["volt_watt"]["points"] > 0, CAP_KW] = 0
+            self._system.try_solve(tick)
 
     def _go(self, tick: int, start: Floats, move: Floats) -> None:
         """A move that leaves the grid with no solution is shortened."""
-        terminals = self._engine.core.terminals
+        terminals = self._system.core.terminals
         for part in (1.0, 1 / 4, 1 / 16, 1 / 64):
             terminals[:, TARGET_KVAR], terminals[:, CAP_KW] = (start + part * move).T
             terminals[:, RAMP_FROM_KVAR] = terminals[:, TARGET_KVAR]
             try:
-                return self._engine.try_solve(tick)
+                return self._system.try_solve(tick)
             except PowerFlowError as error:
                 failure = error
         raise failure
 
     def _readings(self) -> Floats:
         return np.asarray(
-            self._engine.core.terminals[:, VOLTAGE] + self._trial["sensor"]["bias_pu"]
+            self._system.core.terminals[:, VOLTAGE] + self._trial["sensor"]["bias_pu"]
         )
 
     def _wishes(self, shift_pu: float = 0.0) -> Floats:
-        core, trial = self._engine.core, self._trial
+        core, trial = self._system.core, self._trial
         readings, wishes = self._readings() + shift_pu, np.empty((len(trial), 2))
-        trial["controller"]["var_mode"]["mean_pu"], trial["controller"]["decided_at"] = (
-            core.fleet["controller"]["var_mode"]["mean_pu"],
+        memory = trial["controller"]["memory"]
+        carried = memory[self._unknown]  # a known rule takes all the time elapsed in one turn
+        memory[:], trial["controller"]["decided_at"] = (
+            core.fleet["controller"]["memory"],
             -self._elapsed,
         )
+        memory[self._unknown] = carried
         _wish(trial, core.terminals, readings, wishes)
         for i in self._unknown:
             if trial["running"][i]:
@@ -199,28 +200,31 @@ class Relaxation:
         from_record(state, record["controller"])
         state.elapsed_s, memory = to_seconds(record["clock"]["period"]), list(state.memory)
         q_kvar = law_of(self._units[i])(reading_pu, state)
-        if state.memory != memory:
+        rests = self._units[i].declaration.rests
+        if rests is False or (state.memory != memory and not rests):
             self.with_memory[i], self._trial["running"][i] = True, False
             return state.q_kvar
-        record["controller"]["var_mode"]["smoothed_kvar"] = state.var_mode.smoothed_kvar
+        record["controller"]["memory"] = state.memory
+        pairs = zip(memory, state.memory, strict=True)
+        self._stirring[i] = max(abs(new - old) / max(abs(new), 1) for old, new in pairs)
         return clip(q_kvar, state.limit_kvar)
 
     def _outputs(self, commands: Floats) -> Floats:
-        core = self._engine.core
+        core = self._system.core
         _deliver(core.fleet, core.terminals.copy(), core.bank.levels[core.sun_channels], commands)
         return commands
 
     def _pull(self) -> Pull:
-        terminals, trial, members = self._engine.core.terminals, self._trial, self._members
-        low, high = reach_kvar(self._engine)[:, members]
+        terminals, trial, members = self._system.core.terminals, self._trial, self._members
+        low, high = reach_kvar(self._system)[:, members]
         error = (self._readings() ** 2 - trial["controller"]["v_ref"] ** 2)[members]
         q_kvar = np.clip(terminals[members, TARGET_KVAR], low, high)
         return Pull(q_kvar, error, trial["controller"]["cost"][members], low, high)
 
     def _strides_now(self) -> Strides:
         """On the first taps: X need not be exact, and a fork must find the same one."""
-        setup, mu = self._engine.setup, self._trial["controller"]["mu"][self._members]
-        closed = self._engine.stage.feeder.switching.closed
+        setup, mu = self._system.setup, self._trial["controller"]["mu"][self._members]
+        closed = self._system.stage.feeder.switching.closed
         key = (closed, self._members.tobytes(), mu.tobytes())
         if self._strides is None or self._strides[0] != key:
             switching = setup.initial.feeder.switching._replace(closed=closed)
@@ -228,9 +232,9 @@ class Relaxation:
         return self._strides[1]
 
 
-def reach_kvar(engine: Engine) -> Floats:
+def reach_kvar(system: System) -> Floats:
     """The least that each inverter could deliver now, and below that the most."""
-    core, ends = engine.core, []
+    core, ends = system.core, []
     for side in (-1, 1):
         commands = np.column_stack(
             [side * core.fleet["controller"]["kva"], core.terminals[:, CAP_KW]]

@@ -3,27 +3,18 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from agents.equipment import control_rounds
 from agents.parts.protection import TRIPS, protect
 from agents.ticks import to_ticks
-from cosim.engine.base import Engine
 from cosim.engine.rest.inverters import FOR_EVER, Relaxation, compiled
-from cosim.recording.recorder import Recorder
-from cosim.scenario.setup.events import (
-    HUNTS,
-    NO_REST,
-    REMEMBERS,
-    RESTLESS,
-    WOULD_TRIP,
-    Happening,
-    Stage,
-)
-from cosim.scenario.setup.fleet import Unit
+from cosim.engine.system import System
+from cosim.scenario.setup.events import NO_REST, Cause, Happening, Stage
 from cosim.scenario.setup.resolved import Setup
+from feeders.errors import some
 from feeders.model import Flags, Floats, Integers
 
 _MOST_ROUNDS = 1000
@@ -43,7 +34,16 @@ class Rest(NamedTuple):
 
 def has_given_up(unrest: Iterable[Happening]) -> bool:
     """Whether the search has left the inverters at a mere guess."""
-    return any(each.detail == RESTLESS for each in unrest)
+    return any(each.cause is Cause.RESTLESS for each in unrest)
+
+
+def why_unknown(unrest: Iterable[Happening]) -> str | None:
+    for names in (each.targets for each in unrest if each.cause is Cause.REMEMBERS):
+        return (
+            f"the rule of {some(names)} writes to `memory`, so its rest cannot be worked out; "
+            "if its memory comes to rest too, give register_rule rests=True"
+        )
+    return None
 
 
 def find_rest(
@@ -53,44 +53,28 @@ def find_rest(
 
     `mu` is from `Steps.mu`. No inverter trips: one that would is listed under `unrest`.
     """
-    engine = IdleEngine(setup, stage, mu)
-    settler = Settler(engine)
+    system = System.standing(setup, stage, mu)
+    settler = Settler(system)
     unrest = settler.settle(to_ticks(time_s), None if hold_devices else math.inf)
-    core, slopes = engine.core, settler.inverters.slopes()
-    return Rest(engine.stage, core.solver.voltage_pu, core.p_kw, core.q_kvar, slopes, unrest)
-
-
-class IdleEngine(Engine):
-    """A grid and its agents, for a `Settler` to work on. It records nothing."""
-
-    def __init__(self, setup: Setup, stage: Stage, mu: Sequence[float]) -> None:
-        nobody: Any = None
-        super().__init__(setup, Recorder(setup), nobody)
-        self.configure(stage, mu)
-
-    def run(self, until: int) -> None:
-        self.try_solve(until)
-
-    def replace_inverter(self, i: int, unit: Unit, mu: float) -> None:
-        """Without a change of `stage`."""
-        self._set_inverter(i, unit, mu)
+    core, slopes = system.core, settler.inverters.slopes()
+    return Rest(system.stage, core.solver.voltage_pu, core.p_kw, core.q_kvar, slopes, unrest)
 
 
 class Settler:
     """The inverters come to rest; the devices whose delays end first move; and so on."""
 
-    def __init__(self, engine: Engine, is_timed: bool = False) -> None:
-        """With `is_timed`, devices move only as in a run under OpenDSS's logic, step by step."""
-        self._engine, self.is_timed = engine, is_timed
-        self.inverters = Relaxation(engine)
+    def __init__(self, system: System) -> None:
+        self._system, self.inverters = system, Relaxation(system)
+        self.is_timed = False
+        """If so, devices move only as in a run under OpenDSS's logic, step by step."""
 
     def settle(self, tick: int, wait: float | None, elapsed: int = FOR_EVER) -> list[Happening]:
-        """Leaves the engine at rest, and returns whatever has found none.
+        """Leaves the system at rest, and returns whatever has found none.
 
         Devices move if their delays end within `wait` ticks; with None, they are held.
         """
-        engine = self._engine
-        active = set() if wait is None else set(range(len(engine.devices)))
+        system = self._system
+        active = set() if wait is None else set(range(len(system.devices)))
         hunting, visits, rounds = set[int](), Counter[object](), list[tuple[object, list[int]]]()
         ways = set[tuple[int, bool]]()
         is_restless = self.inverters.settle(tick, elapsed)
@@ -98,7 +82,7 @@ class Settler:
             self.move(moves)
             ways.update((k, steps > 0) for k, steps in moves.items() if steps)
             is_restless = self.inverters.settle(tick, elapsed)
-            place = tuple((device.tap, device.is_reversed) for device in engine.devices)
+            place = tuple((device.tap, device.is_reversed) for device in system.devices)
             visits[place] += not rounds or place != rounds[-1][0]
             rounds.append((place, list(moves)))
             # Those that keep coming back to one place are stopped, so that the others get a turn.
@@ -109,41 +93,46 @@ class Settler:
                 visits.clear()
         if not self.is_timed:
             # One that went there and back, and waits out a dead time to go again, hunts unseen.
-            hunting.update(k for k, up in ways if (k, not up) in ways and engine.devices[k].wish)
+            hunting.update(k for k, up in ways if (k, not up) in ways and system.devices[k].wish)
         self.inverters.hold()
         self._sample(hunting, tick)
         unrest = [
-            Happening(NO_REST, engine.setup.devices[k].name, HUNTS)
+            Happening(NO_REST, (system.setup.devices[k].name,), cause=Cause.HUNTS)
             for k in sorted(hunting)
-            if control_rounds.next_due(engine.devices[k]) < math.inf or self.is_timed
+            if control_rounds.next_due(system.devices[k]) < math.inf or self.is_timed
         ]
-        for detail, chosen in (
-            (RESTLESS, is_restless),
-            (REMEMBERS, self.inverters.with_memory),
-            (WOULD_TRIP, self._beyond_trip_levels()),
+        for cause, chosen in (
+            (Cause.RESTLESS, is_restless),
+            (Cause.REMEMBERS, self.inverters.with_memory),
+            (Cause.WOULD_TRIP, self._beyond_trip_levels()),
         ):
             if chosen.any():
-                names = (engine.setup.units[i].leader for i in np.flatnonzero(chosen))
-                unrest.append(Happening(NO_REST, " ".join(dict.fromkeys(names)), detail))
+                names = (system.setup.units[i].leader for i in np.flatnonzero(chosen))
+                unrest.append(Happening(NO_REST, tuple(dict.fromkeys(names)), cause=cause))
         return unrest
+
+    def look(self, tick: int) -> None:
+        """Every device reads the present solution. If they are timed, those that are due move."""
+        every = set(range(len(self._system.devices)))
+        self.move(self._moves(every, tick, 0)) if self.is_timed else self._sample(every, tick)
 
     def move(self, moves: dict[int, int]) -> None:
         """Each of these devices by so many steps."""
-        engine = self._engine
+        system = self._system
         if any(moves.values()):
-            edit = engine.setup.edit(engine.stage)
+            edit = system.setup.edit(system.stage)
             for k in filter(moves.get, moves):
-                edit.move(engine.setup.devices[k], moves[k])
-            engine.configure(edit.finish(), None)
+                edit.move(system.setup.devices[k], moves[k])
+            system.configure(edit.finish(), None)
 
     def _sample(self, chosen: set[int], tick: int) -> None:
-        readings = self._engine.core.meters.readings
+        readings = self._system.core.meters.readings
         for k in chosen:
-            control_rounds.sample(self._engine.devices[k], readings[k].tolist(), tick)
+            control_rounds.sample(self._system.devices[k], readings[k].tolist(), tick)
 
     def _moves(self, active: set[int], tick: int, wait: float) -> dict[int, int]:
         """The steps of those that act next. A regulator that only reverses takes none."""
-        devices, readings = self._engine.devices, self._engine.core.meters.readings
+        devices, readings = self._system.devices, self._system.core.meters.readings
         if self.is_timed:
             taken = {
                 k: control_rounds.take_round(devices[k], readings[k].tolist(), tick) for k in active
@@ -161,7 +150,7 @@ class Settler:
         }
 
     def _beyond_trip_levels(self) -> Flags:
-        fleet, terminals = self._engine.core.fleet, self._engine.core.terminals
+        fleet, terminals = self._system.core.fleet, self._system.core.terminals
         trial = fleet.copy()
         trial["protection"]["checked_at"] = -FOR_EVER
         return check_protection(trial, terminals, 0) == TRIPS

@@ -5,53 +5,54 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from agents.rules import marked
+from agents.rules.own import OUTPUT
 from agents.terminal import CAP_KW, RAMP_FROM_KVAR, TARGET_KVAR, VOLTAGE
 from agents.ticks import NEVER, to_ticks
-from cosim.engine.base import Engine
 from cosim.engine.rest.settler import Settler, check_protection, has_given_up
-from cosim.scenario.setup.events import Happening, Stage
+from cosim.engine.system import System
+from cosim.scenario.setup.events import Cause, Happening, Stage
 from cosim.stability.conditions import Loop
 from cosim.stability.steps import Steps, shares_at_work
 from feeders.model import Floats
 
-AT_REST = "at rest"
 _NUDGE_PU, _NUDGE_IN_DOUBT_PU = 5e-5, 1e-6
 _PROBE = 1e-4  # of the rating
 _NEAR_EXACT_MARGIN, _NEAR_ESTIMATED_MARGIN = 0.9, 0.6
 
 
-def start_at_rest(engine: Engine, stage: Stage, steps: Steps) -> Stage:
-    """The engine is in `stage`, at tick 0. Returns the stage that it has come to."""
-    settler, before = Settler(engine), [device.tap for device in engine.devices]
-    cold = engine.core.fleet.copy(), engine.core.terminals.copy()
+def start_at_rest(system: System, stage: Stage, steps: Steps) -> Stage:
+    """The system is in `stage`, at tick 0. Returns the stage that it has come to."""
+    settler, before = Settler(system), [device.tap for device in system.devices]
+    cold = system.core.fleet.copy(), system.core.terminals.copy()
     unrest = settler.settle(0, math.inf)
-    stop_timers(engine)
-    if has_given_up(unrest) and engine.setup.scenario.grid.update != "rest":
-        engine.core.fleet[:], engine.core.terminals[:] = cold
-        engine.configure(stage, None)
-        engine.core.pace["is_solved"] = 0
-        engine.adopt_rest()
-        engine.recorder.log(0, [each for each in unrest if has_given_up([each])])
+    stop_timers(system)
+    if has_given_up(unrest) and system.setup.scenario.grid.update != "rest":
+        system.core.fleet[:], system.core.terminals[:] = cold
+        system.configure(stage, None)
+        system.core.pace["is_solved"] = 0
+        system.adopt_rest()
+        system.recorder.log(0, [each for each in unrest if has_given_up([each])])
         return stage
-    engine.recorder.log(0, _positions(engine, before))
-    if engine.setup.scenario.grid.update != "rest":  # or else the first solve will say the same
-        engine.recorder.log(0, unrest)
-        _nudge_if_unstable(engine, steps, settler.inverters.slopes())
-    _fill_filters(engine)
-    engine.adopt_rest()
-    return engine.stage
+    system.recorder.log(0, _positions(system, before))
+    if system.setup.scenario.grid.update != "rest":  # or else the first solve will say the same
+        system.recorder.log(0, unrest)
+        _nudge_if_unstable(system, steps, settler.inverters.slopes())
+    _fill_filters(system)
+    system.adopt_rest()
+    return system.stage
 
 
-def stop_timers(engine: Engine) -> None:
-    for device in engine.devices:
+def stop_timers(system: System) -> None:
+    for device in system.devices:
         device.wish, device.is_armed, device.first_timer = 0, False, -1
         device.timers = [math.inf] * len(device.timers)
         device.reverse_due, device.lowered_at = math.inf, NEVER
 
 
-def _fill_filters(engine: Engine) -> None:
+def _fill_filters(system: System) -> None:
     """The sensors', and protection's ten-minute mean."""
-    fleet, terminals = engine.core.fleet, engine.core.terminals
+    fleet, terminals = system.core.fleet, system.core.terminals
     live = terminals[:, VOLTAGE] > 0
     fleet["sensor"]["filtered_pu"][live] = (terminals[:, VOLTAGE] + fleet["sensor"]["bias_pu"])[
         live
@@ -66,28 +67,29 @@ def _fill_filters(engine: Engine) -> None:
     )
 
 
-def _positions(engine: Engine, before: list[float]) -> Iterator[Happening]:
-    for device, state, first in zip(engine.setup.devices, engine.devices, before, strict=True):
+def _positions(system: System, before: list[float]) -> Iterator[Happening]:
+    for device, state, first in zip(system.setup.devices, system.devices, before, strict=True):
         if device.regulator is not None:
-            yield Happening("tap", device.name, f"step {state.tap:g}, {AT_REST}")
+            yield Happening("tap", (device.name,), "", Cause.REST, state.tap)
         else:
             word = "capacitor_on" if state.tap > first else "capacitor_off"
-            yield from [Happening(word, device.name, AT_REST)] * round(abs(state.tap - first))
+            step = Happening(word, (device.name,), cause=Cause.REST)
+            yield from [step] * round(abs(state.tap - first))
 
 
-def _nudge_if_unstable(engine: Engine, steps: Steps, slopes: Floats) -> None:
+def _nudge_if_unstable(system: System, steps: Steps, slopes: Floats) -> None:
     """An unstable loop that starts exactly at rest would stay there, and be called settled."""
-    setup, stage, fleet = engine.setup, engine.stage, engine.core.fleet
+    setup, stage, fleet = system.setup, system.stage, system.core.fleet
     if not slopes.any():
         return
     # Unevenly, so that every mode gets a part, and away from the limits.
     sizes = _PROBE * fleet["controller"]["kva"] * (2 + np.cos(2.4 * setup.gangs)) * (slopes > 0)
-    sizes[0] *= -1.0 if engine.core.q_kvar @ (slopes[0] > 0) > 0 else 1.0
+    sizes[0] *= -1.0 if system.core.q_kvar @ (slopes[0] > 0) > 0 else 1.0
     sizes[1] *= -1
-    at_rest = engine.core.terminals[:, VOLTAGE].copy()
-    _shift(engine, sizes)
-    nudged = engine.core.terminals[:, VOLTAGE].copy()
-    _shift(engine, -sizes)
+    at_rest = system.core.terminals[:, VOLTAGE].copy()
+    _shift(system, sizes)
+    nudged = system.core.terminals[:, VOLTAGE].copy()
+    _shift(system, -sizes)
     loop, mu = Loop(setup, stage, 0, in_step=True), steps.mu(stage.units)
     if not loop.units or not (size_pu := float(abs(nudged - at_rest).max())):
         return
@@ -102,18 +104,18 @@ def _nudge_if_unstable(engine: Engine, steps: Steps, slopes: Floats) -> None:
         if (margin.load or 0) < (_NEAR_EXACT_MARGIN if margin.exact else _NEAR_ESTIMATED_MARGIN):
             return
         nudge_pu = nudge_pu if margin.holds else _NUDGE_PU
-    _shift(engine, sizes * min(nudge_pu / size_pu, 100))
+    _shift(system, sizes * min(nudge_pu / size_pu, 100))
     detail = f"by up to {nudge_pu:g} pu, to show whether their rest is stable"
-    engine.recorder.log(0, [Happening("nudge", "inverters", detail)])
+    system.recorder.log(0, [Happening("nudge", ("inverters",), detail)])
 
 
-def _shift(engine: Engine, sizes: Floats) -> None:
+def _shift(system: System, sizes: Floats) -> None:
     """By these kvar and kW."""
-    fleet, terminals = engine.core.fleet, engine.core.terminals
+    fleet, terminals = system.core.fleet, system.core.terminals
     controllers = fleet["controller"]
-    for values in (controllers["q_kvar"], controllers["var_mode"]["smoothed_kvar"]):
-        values += sizes[0]
-    for values in (controllers["cap_kw"], controllers["volt_watt"]["smoothed_kw"]):
+    controllers["q_kvar"] += sizes[0]
+    controllers["memory"] += sizes[0][:, None] * marked(controllers["rule"], OUTPUT)
+    for values in (controllers["cap_kw"], fleet["volt_watt"]["smoothed_kw"]):
         values += sizes[1]
     terminals[:, [TARGET_KVAR, RAMP_FROM_KVAR, CAP_KW]] += sizes[[0, 0, 1]].T
-    engine.try_solve(0)
+    system.try_solve(0)

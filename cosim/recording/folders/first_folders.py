@@ -1,12 +1,13 @@
-"""Which files the releases that kept no list of them have left in a folder."""
+"""The folders of the first releases: which files are theirs, and what their summaries lack."""
 
 import json
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-RELEASE = "0.1.0"
+RELEASE, SPAN_PLAN = "0.1.0", "spans.json"
 STUDY = "study"
 """A sweep, a search for hosting capacity or a tuning: only its keys tell which."""
 
@@ -22,6 +23,12 @@ _BY_TABLE = {
 }
 
 
+def moving_with(summary: dict[str, Any]) -> str | None:
+    """They said it only in words."""
+    reason = summary["reason"] if summary["verdict"] == "moving" else ""
+    return "profiles" if "follow the profiles" in reason else "noise" if "noise" in reason else None
+
+
 def files_of_first_releases(folder: Path) -> Iterator[tuple[str, str]]:
     """Each with its command."""
     patterns = {STUDY: "|".join(_of_a_study(folder)), "run": "|".join(_of_a_run(folder))}
@@ -31,7 +38,7 @@ def files_of_first_releases(folder: Path) -> Iterator[tuple[str, str]]:
 
 
 def _of_a_run(folder: Path) -> Iterator[str]:
-    if _content(folder / "spans.json"):
+    if _content(folder / SPAN_PLAN):
         yield r"spans\.json|span-\d+\.bin"
     with suppress(OSError, ValueError, TypeError):
         summary = json.loads((folder / "summary.json").read_bytes())

@@ -1,39 +1,38 @@
 """The folder that a run writes, with copies of all that it reads."""
 
-import re
 from contextvars import copy_context
 from pathlib import Path
 
 from cosim.profiles.keys import Profile
+from cosim.recording.folders.first_folders import SPAN_PLAN
 from cosim.recording.folders.output_folder import OutputFolder
 from cosim.scenario.files import map_profiles, scenario_text
-from cosim.scenario.schema import ANY_NAME, Scenario
+from cosim.scenario.inverter_keys import ANY_NAME
+from cosim.scenario.schema import Scenario
 from cosim.scenario.setup.resolved import Setup
 from feeders.errors import InputError
 from feeders.io.catalog import builtin_feeders
 from feeders.io.document import Document, Place
 
-FEEDER_COPY, SPAN_PLAN = "feeder.toml", "spans.json"
+FEEDER_COPY, LEDGER, SPAN = "feeder.toml", "finished.jsonl", "span.bin"
 _ALWAYS = ("summary.json", "scenario.toml", "trace.nc")
 _TABLES = ("events", "actions", "inverters", "devices", "branches")
 _BINARY_PROFILES = (".xlsx", ".xlsm", ".parquet")
 
 
-def is_span_file(name: str) -> bool:
-    return name == SPAN_PLAN or bool(re.fullmatch(r"span-\d+\.bin", name))
+def run_files(setup: Setup, report: bool) -> list[str]:
+    names = [*_ALWAYS, *(f"{name}.csv" for name in _TABLES), *input_copies(setup)]
+    names += ["links.csv"] * any(unit.declaration.has_links for unit in setup.all_units)
+    return names + ["report.html"] * report
 
 
-def claim_for_run(folder: OutputFolder, setup: Setup, report: bool, resumes: bool = False) -> None:
-    if folder.holds(SPAN_PLAN) and not (resumes or folder.force):
+def claim_for_run(folder: OutputFolder, setup: Setup, report: bool) -> None:
+    if (folder.holds(LEDGER) or folder.holds(SPAN_PLAN)) and not folder.force:
         raise InputError(
             f"{folder.path}: holds an unfinished run in spans; resume it with --jobs, write "
             "elsewhere, or pass --force (force=True) to discard it"
         )
-    names = [*_ALWAYS, *(f"{name}.csv" for name in _TABLES), *input_copies(setup)]
-    units = (unit for stage in setup.stages.values() for unit in stage.units)
-    names += ["links.csv"] * any(unit.declaration.has_links for unit in units)
-    names += ["report.html"] * report
-    folder.claim(names, is_span_file if resumes else None)
+    folder.claim(names := run_files(setup, report))
     folder.remove(names)  # or a run that is killed would seem to have written them
 
 

@@ -10,12 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from cosim.recording.folders.csv_tables import read_csv, read_table
-from cosim.recording.folders.folder import SPAN_PLAN, read_stored
+from cosim.recording.folders.first_folders import SPAN_PLAN, moving_with
+from cosim.recording.folders.folder import SPAN, read_stored
 from cosim.recording.folders.trace import open_trace
 from cosim.scenario.schema import Scenario
 from feeders.errors import InputError
 
 FORMAT = 1
+EVENT_COLUMNS = ["time_s", "event", "target", "detail"]
 _TEXT_COLUMNS = {
     "inverters": ("inverter", "plant", "group", "bus", "customer"),
     "devices": ("device", "kind"),
@@ -46,13 +48,14 @@ class RunData:
 def load_run(folder: str | os.PathLike[str]) -> RunData:
     path = Path(folder)
     if not (path / "summary.json").is_file():
-        if (path / SPAN_PLAN).exists():
+        if (path / SPAN_PLAN).exists() or any(path.glob(f"runs/*/{SPAN}")):
             raise InputError(f"{path}: holds an unfinished run; repeat its command to finish it")
         raise InputError(f"{path}: holds no summary.json; name the folder that a run wrote")
     try:
         summary = json.loads((path / "summary.json").read_text(encoding="utf-8-sig"))
         if summary["format"] > FORMAT:
             raise InputError(f"{path}: a newer release wrote this result; upgrade inverter-cosim")
+        summary.setdefault("moving_with", moving_with(summary))
         events = read_csv(path / "events.csv", ("time_s",))
         actions = pd.DataFrame(columns=["time_s", "inverter"])
         if (path / "actions.csv").exists():  # a killed run has none

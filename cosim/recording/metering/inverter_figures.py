@@ -11,6 +11,7 @@ import pandas as pd
 from agents import terminal as columns
 from agents.rules import Feedback
 from agents.ticks import TICKS_PER_SECOND
+from cosim.recording.metering.tallies import Tallies, least, most, state, sums
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
 from feeders.flow.compiling import compiler
@@ -19,19 +20,16 @@ from feeders.model import Complexes, Floats, Integers
 ENERGIES = ("generated_kwh", "curtailed_kwh", "clipped_kwh", "reactive_kvarh")
 _AT_LIMIT = 0.999
 
-CUSTOMER = np.dtype(
-    [("rates", float, len(ENERGIES)), ("energies", float, len(ENERGIES))]
-    + [(name, float) for name in ("lowest_pu", "highest_pu", "travel")]
-    + [(name, float) for name in ("withheld_kw", "last_kvar", "most_kvar", "least_kvar")]
-    + [(name, np.int64) for name in ("at_limit_since", "ticks_at_limit")]
+CUSTOMERS = Tallies(
+    sums((float, len(ENERGIES)), "energies"),
+    state((float, len(ENERGIES)), "rates"),
+    least(float, "lowest_pu"),
+    most(float, "highest_pu", start=0),
+    state(float, "travel", "withheld_kw", "last_kvar", "most_kvar", "least_kvar"),
+    state(np.int64, "at_limit_since", start=-1),
+    sums(np.int64, "ticks_at_limit"),
 )
 """`travel` sums the changes that its own control makes, in kvar and kW."""
-
-
-def new_customers(count: int) -> np.ndarray:
-    customers = np.zeros(count, CUSTOMER)
-    customers["lowest_pu"], customers["at_limit_since"] = math.inf, -1
-    return customers
 
 
 def watch(customers: np.ndarray, units: Sequence[Unit]) -> None:

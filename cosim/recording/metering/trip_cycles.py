@@ -13,6 +13,7 @@ import numpy as np
 
 from agents import terminal as columns
 from agents.ticks import to_ticks
+from cosim.recording.metering.tallies import Tallies, most, state, sums
 from cosim.scenario.setup.fleet import Unit
 from feeders.flow.compiling import compiler
 from feeders.model import Floats, Integers
@@ -24,21 +25,15 @@ _CURE = 0.5  # of the way to the return range
 _LEAST_EXCESS_PU = 0.004
 _SLOWEST_CAUSE_S = 600  # a ten-minute mean, or a regulator's run of taps
 
-RECORD = np.dtype(
-    [(name, np.int64) for name in ("is_off", "trips", "patience", "tripped_at")]
-    + [(name, float) for name in ("low_pu", "high_pu", "return_low_pu", "return_high_pu")]
-    + [(name, float) for name in ("excess_pu", "relief_pu", "swing_pu")]
-    + [(name, np.int64) for name in ("chain", "chain_from")]
-    + [(name, np.int64) for name in ("cycles", "cycle_ticks", "first_tick", "last_tick")]
+RECORDS = Tallies(
+    state(np.int64, "is_off", start=1),
+    state(np.int64, "patience", "tripped_at", "chain", "chain_from", "first_tick", "last_tick"),
+    state(float, "low_pu", "high_pu", "return_low_pu", "return_high_pu", "excess_pu", "relief_pu"),
+    sums(np.int64, "trips", "cycles", "cycle_ticks"),
+    most(float, "swing_pu", start=0),
 )
 """`excess_pu` is how far above (or, if negative, below) the return range it tripped. A *chain* is
 a run of trips of which each led to the next; `cycles` counts those in long enough chains."""
-
-
-def new_records(count: int) -> np.ndarray:
-    records = np.zeros(count, RECORD)
-    records["is_off"] = 1
-    return records
 
 
 def watch(records: np.ndarray, units: Sequence[Unit], period: int) -> None:

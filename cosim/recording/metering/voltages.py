@@ -8,6 +8,7 @@ import numpy as np
 
 from agents.ticks import TICKS_PER_SECOND, to_seconds
 from cosim.recording.metering import excursions, inverter_figures, trip_cycles
+from cosim.recording.metering.tallies import Tallies, most, state, sums
 from cosim.scenario.limits import Limits
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
@@ -25,15 +26,13 @@ _ROUNDING_PU = 1e-9  # a source set to exactly 1.05 pu is within the range
 _TURN = 0.5j * math.sqrt(3)
 
 _EXTREMES = ("min", "max", "unbalance")
-_TOTALS = np.dtype(
-    [(name, np.int64) for name in ("solves", "tick", "outside", "most_outside", "ticks_outside")]
-    + [(name, np.int64) for name in ("is_scaled", "live_pairs", "live_three_phase")]
-    + [(name, np.int64) for name in ("has_protection", "has_moved")]
-    + [
-        (name, float)
-        for name in ("node_seconds", "low", "high", "safe_low", "safe_high", "source_pu")
-    ]
-    + [("loss_kw", float), ("loss_kws", float)]
+TOTALS = Tallies(
+    sums(np.int64, "solves", "ticks_outside"),
+    sums(float, "node_seconds", "loss_kws"),
+    most(np.int64, "most_outside", start=0),
+    state(np.int64, "tick", "outside", "is_scaled", "live_pairs", "live_three_phase"),
+    state(np.int64, "has_protection", "has_moved"),
+    state(float, "low", "high", "safe_low", "safe_high", "source_pu", "loss_kw"),
 )
 _EXTREME = np.dtype([("value", float), *((name, np.int64) for name in ("node", "other", "tick"))])
 _PAIR = np.dtype([("node", np.uint32), ("other", np.uint32), ("gain", float), ("value", float)])
@@ -68,7 +67,7 @@ class Tally(NamedTuple):
 def new_tally(setup: Setup) -> Tally:
     feeder, limits = setup.feeder, setup.scenario.limits
     band = np.array(voltage_band(feeder, limits)) + np.array([[-_ROUNDING_PU], [_ROUNDING_PU]])
-    totals = np.zeros(1, _TOTALS)
+    totals = TOTALS.new()
     totals["safe_low"], totals["safe_high"] = band[0].max(), band[1].min()
     buses = (bus for bus in feeder.buses.values() if bus.without_neutrals() == (1, 2, 3))
     triples = [feeder.indices(bus.name, (1, 2, 3)) for bus in buses]
@@ -85,8 +84,8 @@ def new_tally(setup: Setup) -> Tally:
         np.zeros(3 * len(feeder.nodes)),
         np.zeros((2, len(feeder.nodes))),
         excursions.new_excursions(3 * len(feeder.nodes), limits),
-        inverter_figures.new_customers(len(setup.units)),
-        trip_cycles.new_records(len(setup.units)),
+        inverter_figures.CUSTOMERS.new(len(setup.units)),
+        trip_cycles.RECORDS.new(len(setup.units)),
     )
 
 

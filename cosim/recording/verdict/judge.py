@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.rules import BUILT_IN
+from agents.rules import declared
 from agents.ticks import to_ticks
 from cosim.recording.metering.history import History
 from cosim.recording.metering.trip_cycles import may_repeat
@@ -104,7 +104,7 @@ class Judge:
         self._set_power = [
             i
             for i, unit in enumerate(stage.units)
-            if unit.settings.volt_watt or unit.curtailment_weight or unit.declaration.agent
+            if unit.settings.volt_watt or unit.key("curtailment_weight") or unit.declaration.agent
         ]
         self.devices.events += 1
         self._restart(evidence, tick)
@@ -356,8 +356,7 @@ class Judge:
 
 
 def _can_be_copied(setup: Setup, stage: Stage) -> bool:
-    """A user's rule may keep state outside the inverter, and a listed clock ends with the run."""
-    is_plain = (unit.rule in BUILT_IN and not unit.hardware.clock.times for unit in stage.units)
-    return (
-        setup.scenario.grid.update != "rest" and all(is_plain) and not setup.links.own_coordinators
-    )
+    """A listed clock ends with the run."""
+    rules = [declared(each.rule) for each in (*stage.units, *setup.links.coordinators.values())]
+    is_listed = any(unit.hardware.clock.times for unit in stage.units)
+    return setup.scenario.grid.update != "rest" and not is_listed and all(x.copyable for x in rules)

@@ -1,4 +1,4 @@
-"""Tell settled from moving from oscillating. docs/reference/results.md states the criteria."""
+"""Tell settled from moving from oscillating. docs/explanation/hunting.md states the criteria."""
 
 import math
 from collections.abc import Sequence
@@ -33,6 +33,8 @@ class Judgement:
     oscillation_cause: str | None = None
     oscillation_culprits: tuple[str, ...] = ()
     scatter_pu: float | None = None
+    moving_with: str | None = None
+    """What keeps the voltages in motion, if it is the "profiles" or "noise"."""
 
 
 TOO_SOON = Judgement("moving", "the run ends too soon after its last change to tell")
@@ -118,7 +120,9 @@ def judge(history: History, nodes: Sequence[str], actors: Actors, tolerance_pu: 
             scatter_pu = float(scatter) / 2
             how = f"scatter with the sensors' noise, by ±{scatter_pu:.2g} pu"
             if scatter_pu > _LARGEST_SETTLED_SCATTER_PU:
-                return Judgement("moving", f"the voltages {how}", scatter_pu=scatter_pu)
+                return Judgement(
+                    "moving", f"the voltages {how}", scatter_pu=scatter_pu, moving_with="noise"
+                )
             reason = f"the voltages only {how}"
             return Judgement("settled", reason, settling_s, scatter_pu=scatter_pu)
     elif rhythm.cycles >= _FEWEST_CYCLES and (

@@ -20,18 +20,22 @@ _SMALLEST_PU = 2e-4
 _FEWEST_CYCLES = 4
 _PURITY = 0.6
 _taper = lru_cache(maxsize=2)(np.hanning)
-FOLLOWING = "the voltages follow the profiles"
-DRIVEN = Judgement("moving", f"{FOLLOWING}, and no hunting was found")
-DRIVEN_UNSEEN = Judgement("moving", f"{FOLLOWING}; this run cannot show every kind of hunting")
+_FOLLOWING = "the voltages follow the profiles"
+_SEEN, _UNSEEN = "{}, and no hunting was found", "{}; this run cannot show every kind of hunting"
+DRIVEN = Judgement("moving", _SEEN.format(_FOLLOWING), moving_with="profiles")
+DRIVEN_UNSEEN = replace(DRIVEN, reason=_UNSEEN.format(_FOLLOWING))
 
 
 def with_batteries(judgement: Judgement, is_flowing: bool, are_alone: bool) -> Judgement:
     """Their charge has counted as a profile. `are_alone`: the run has no other."""
     if is_flowing and judgement.verdict == "settled":
         return Judgement("moving", "a battery is still charging or discharging")
-    words = "the batteries charge or discharge until late in the run"
-    words = words if are_alone else f"{FOLLOWING} and the batteries"
-    return replace(judgement, reason=judgement.reason.replace(FOLLOWING, words))
+    if not (wording := {DRIVEN: _SEEN, DRIVEN_UNSEEN: _UNSEEN}.get(judgement)):
+        return judgement
+    if are_alone:
+        late = "the batteries charge or discharge until late in the run"
+        return Judgement("moving", wording.format(late))
+    return replace(judgement, reason=wording.format(f"{_FOLLOWING} and the batteries"))
 
 
 def window_length(loop_ticks: float, period: int) -> int:

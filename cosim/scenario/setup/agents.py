@@ -1,7 +1,7 @@
 """Check users' agents and coordinators, and what a scenario asks of them."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -10,7 +10,7 @@ from agents.agent import Agent, Coordinator
 from agents.rules import Feedback, Rule, declared
 from cosim.scenario.schema import Scenario
 from cosim.scenario.setup.equipment_names import Names
-from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.traits import COMPILED, REST, refusals
 from feeders.errors import InputError, unknown
 from feeders.io.document import Document
 
@@ -22,24 +22,24 @@ _TAKEN = re.compile(
 _NUMBER = "a number"
 
 
-def agent_class(rule: Rule) -> type[Coordinator] | None:
-    return rule.agent
-
-
 def parameter_faults(rule: Rule, given: Any, is_single: bool = False) -> Iterator[str]:
     """`is_single`: each parameter must have one value."""
-    kind = agent_class(rule)
-    if kind and isinstance(given, tuple):
-        yield f"an agent's are given by name, such as {{ {next(iter(kind.defaults), 'gain')} = 1 }}"
-    elif isinstance(given, dict) and not kind:
-        yield f"must be a list of numbers, since the rule {rule.name!r} is not an agent"
-    elif isinstance(given, dict) and kind:
+    defaults, source = {k: slot.default for k, slot in rule.keys.items()}, "its `settings`"
+    if rule.agent:
+        defaults, source = rule.agent.defaults, f"{rule.agent.__name__}.defaults"
+    has_names = rule.agent or (rule.own.slots and not rule.is_built_in)
+    if has_names and isinstance(given, tuple) and (given or rule.agent):
+        example = next(iter(defaults), "gain")
+        yield f"those of {rule.name!r} are given by name, such as {{ {example} = 1 }}"
+    elif isinstance(given, dict) and not has_names:
+        yield f"must be a list of numbers, since the rule {rule.name!r} has no names for them"
+    elif isinstance(given, dict):
         for key, value in given.items():
-            if key not in kind.defaults:
-                yield f"{unknown('parameter', key, kind.defaults)} (see {kind.__name__}.defaults)"
+            if key not in defaults:
+                yield f"{unknown('parameter', key, defaults)} (see {source})"
             elif is_single and isinstance(value, list | dict):
                 yield f"{key} must be one value here"
-            elif (wanted := _sort_of(kind.defaults[key])) not in (None, _sort_of(value) or _NUMBER):
+            elif (wanted := _sort_of(defaults[key])) not in (None, _sort_of(value) or _NUMBER):
                 yield f"{key} must be {wanted}, like its default, and not {value!r}"
 
 
@@ -48,11 +48,9 @@ def _sort_of(value: Any) -> str | None:
     return next((words for kind, words in sorts if isinstance(value, kind)), None)
 
 
-def _class_faults(rule: Rule, scenario: Scenario) -> Iterator[str]:
-    if not (kind := agent_class(rule)):
+def _class_faults(rule: Rule) -> Iterator[str]:
+    if not (kind := rule.agent):
         return
-    if scenario.run.engine == "compiled":
-        yield f'{rule.name!r} is a SimPy process, which cannot be compiled; use engine = "simpy"'
     if kind.on_turn is Coordinator.on_turn and kind.live is Coordinator.live:
         yield f"{kind.__name__} would do nothing; give it a method called on_turn, or live"
     if not isinstance(kind.signals, tuple | list):
@@ -64,7 +62,7 @@ def _class_faults(rule: Rule, scenario: Scenario) -> Iterator[str]:
 
 
 def check_agents(
-    document: Document, scenario: Scenario, units: Iterable[Unit], names: Names
+    document: Document, scenario: Scenario, rules: Collection[Rule], names: Names
 ) -> None:
     for i, group in enumerate(scenario.inverters):
         if any(place == ("inverters", i, "rule") for place, _ in document.faults):
@@ -72,17 +70,17 @@ def check_agents(
         rule = declared(group.chosen_rule or "pgd")
         for message in parameter_faults(rule, group.parameters):
             document.fault(("inverters", i, "parameters"), message)
-        for message in _class_faults(rule, scenario):
+        for message in _class_faults(rule):
             document.fault(("inverters", i, "rule"), message)
         if rule.agent and not issubclass(rule.agent, Agent):
             message = f"{rule.name!r} has no terminal; list it under [[coordinators]]"
             document.fault(("inverters", i, "rule"), message)
     if scenario.grid.update == "rest":
-        rules = {unit.declaration for unit in units}
-        rules |= {declared(each.rule) for each in scenario.coordinators or ()}
-        for name in sorted(rule.name for rule in rules if rule.has_links):
-            message = f'"rest" has no time for the messages of {name!r}; use "periodic"'
+        for message in refusals(rules, REST, 'use "periodic"'):
             document.fault(("grid", "update"), message)
+    if scenario.run.engine == "compiled":
+        for message in refusals(rules, COMPILED, 'use engine = "simpy"'):
+            document.fault(("run", "engine"), message)
     _check_coordinators(document, scenario, names)
 
 
@@ -101,7 +99,7 @@ def _check_coordinators(document: Document, scenario: Scenario, names: Names) ->
             not rule.agent or issubclass(rule.agent, Agent)
         ):
             faults.append(("rule", 'must be "primal_dual", or a class derived from Coordinator'))
-        faults += [("rule", message) for message in _class_faults(rule, scenario)]
+        faults += [("rule", message) for message in _class_faults(rule)]
         faults += [("parameters", text) for text in parameter_faults(rule, each.parameters, True)]
         seen += [each.name, rule]
         if not any(place[:2] == ("coordinators", i) for place, _ in document.faults):

@@ -7,11 +7,13 @@ from contextlib import suppress
 from itertools import chain
 from typing import Any
 
-from agents.rules import BUILT_IN, RULES, Feedback, declared
+from agents.rules import BUILT_IN, RULES, declared
+from agents.rules.ieee1547 import VOLT_WATT
 from agents.ticks import to_ticks
 from agents.volts import MOST_PU, VOLTAGE_KEYS, voltages
 from cosim.errors import warn
-from cosim.scenario.schema import BATTERY_KEYS, FRAMED, MODEL, NUMERIC_KEYS, Event, Group, Scenario
+from cosim.scenario.inverter_keys import BATTERY_KEYS, FRAMED, MODEL, NUMERIC_KEYS, Group
+from cosim.scenario.schema import Event, Scenario
 from cosim.scenario.settings import numbers_in
 from cosim.scenario.setup.connections import takes_over
 from cosim.scenario.setup.events import Stage
@@ -25,7 +27,12 @@ from feeders.limits import MOST_ACTIONS, MOST_SOLVES
 
 Faults = Iterator[tuple[str, str]]
 
-_RULE_KEYS = ("volt_var", "watt_var", "power_factor", "constant_q")
+_RULE_KEYS = {
+    key: users
+    for key in Group.model_fields
+    if (users := [rule for rule in BUILT_IN.values() if rule.uses(key)]) and key not in VOLT_WATT
+}
+"""The keys that only some rules use. Volt-watt can accompany any."""
 _TRIP_KEYS = (
     *("trip_category", "trip_levels", "ten_minute_trip"),
     *("return_range", "return_delay", "return_ramp"),
@@ -100,21 +107,18 @@ def _named(setup: Setup, event: Event, stages: Sequence[Stage]) -> list[Unit]:
 def _unused(label: str, given: Group, units: Sequence[Unit]) -> Iterator[str]:
     """`given` may also be an event's `set`, and `units` are those that it holds for."""
     rules = {unit.declaration for unit in units}
-    needs = {
-        key: f'rule = "{next(name for name, rule in RULES.items() if rule.uses(key))}"'
-        for key in _RULE_KEYS
-        if not any(rule.uses(key) for rule in rules)
-    }
-    # A user's own rule may be measured against either of these.
-    is_own = any(rule.name not in BUILT_IN and rule.name in RULES for rule in rules)
-    if not (is_own or any(rule.talks for rule in rules)):
-        needs["v_range"] = 'rule = "dual_ascent" or "primal_dual"'
-    if not (is_own or any(rule.feedback is Feedback.PRIMAL_DUAL for rule in rules)):
-        needs["curtailment_weight"] = 'rule = "primal_dual"'
+    needs = {}
+    for key, users in _RULE_KEYS.items():
+        # A user's own rule may be measured against those that talk.
+        is_shared = users[0].talks and not all(rule.is_built_in for rule in rules)
+        if not (is_shared or any(rule.is_built_in and rule.uses(key) for rule in rules)):
+            needs[key] = "rule = " + " or ".join(f'"{rule.name}"' for rule in users)
+    if all(rule.is_built_in for rule in rules):
+        needs["parameters"] = "a rule of your own"
     if given.trips is not False and not any(unit.settings.trips for unit in units):
         needs |= dict.fromkeys(_TRIP_KEYS, "trips = true")
     for key, need in needs.items():
-        if getattr(given, key) is not None:
+        if getattr(given, key) not in (None, (), Group.model_fields[key].default):
             yield f"{label}: {key} has no effect without {need}"
     has_no_other = (u.battery and not (u.has_profile or u.declaration.agent) for u in units)
     if given.volt_watt and all(has_no_other) and not any(u.settings.charges for u in units):
@@ -174,7 +178,7 @@ def _battery_faults(group: Group, lost: Collection[object]) -> Faults:
         yield "kw", "is missing or 0; give the power that the battery's profile multiplies"
     elif not group.profile and any(numbers_in(group.kw)):
         yield "kw", f"{NEEDS_A_PROFILE}; {apart}"
-    if any(numbers_in(group.curtailment_weight)):
+    if any(numbers_in(dict(group)["curtailment_weight"])):
         yield "curtailment_weight", NEVER_CURTAILED
 
 

@@ -7,7 +7,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from agents.streams import stream_key
-from cosim.scenario.schema import Group
+from cosim.scenario.inverter_keys import Group
 from feeders.converters import PvRating
 from feeders.errors import InputError, some, unknown
 from feeders.flow.admittance import incidence

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from cosim.scenario.schema import Event, InverterChange
+from cosim.scenario.inverter_keys import InverterChange
+from cosim.scenario.schema import Event
 from cosim.scenario.setup.equipment_names import Names
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.inverter_changes import change_settings, check_sizes
@@ -16,15 +18,19 @@ from feeders.model import Flags
 from feeders.state import FeederState, Switching, is_closed
 
 T = TypeVar("T")
-BY_ITSELF = "by its own control"
 NO_REST = "no_rest"
-"""The event that says who found no rest, and why. Its detail is one of these:"""
-HUNTS, RESTLESS, REMEMBERS, WOULD_TRIP = (
-    "the control hunts",
-    "the search for it did not converge",
-    "a rule that writes to `memory` starts cold",
-    "the voltage there is beyond a trip level",
-)
+"""The event that says who found no rest."""
+
+
+class Cause(Enum):
+    """Of an event that no scenario or hook asked for. The last four are why there is no rest."""
+
+    CONTROL = "by its own control"
+    REST = "at rest"
+    HUNTS = "the control hunts"
+    RESTLESS = "the search for it did not converge"
+    REMEMBERS = "a rule that writes to `memory` starts cold"
+    WOULD_TRIP = "the voltage there is beyond a trip level"
 
 
 class Cut(NamedTuple):
@@ -51,8 +57,15 @@ class Stage:
 
 class Happening(NamedTuple):
     event: str
-    target: str = ""
-    detail: str = ""
+    targets: tuple[str, ...] = ()
+    words: str = ""
+    cause: Cause | None = None
+    tap: float | None = None
+
+    @property
+    def detail(self) -> str:
+        tap = self.tap is not None and f"step {self.tap:g}"
+        return ", ".join(filter(None, [self.words, tap or "", self.cause and self.cause.value]))
 
 
 class Edit:
@@ -87,7 +100,7 @@ class Edit:
         self._switch(event, "trip", "reconnect", names.inverters, self._connect)
         if event.source_pu is not None:
             self._source_pu = event.source_pu
-            self.log.append(Happening("source_pu", "source", f"{event.source_pu:g} pu"))
+            self.log.append(Happening("source_pu", ("source",), f"{event.source_pu:g} pu"))
         if event.load_scale is not None:
             self._scale_loads(event.loads or ["all"], event.load_scale)
         if event.tap is not None:
@@ -107,15 +120,14 @@ class Edit:
             taps = self._taps[device.regulator]
             low, high = self._names.feeder.regulators[device.regulator].tap_range
             taps[:] = (min(max(tap + step, low), high) for tap in taps)
-            self.log.append(Happening("tap", device.name, f"step {taps[0]:g}, {BY_ITSELF}"))
+            self.log.append(Happening("tap", (device.name,), "", Cause.CONTROL, taps[0]))
             return
         waiting = [rows for rows in device.steps if self._capacitors_on[rows[0]] != (step > 0)]
         for rows in waiting[:1] if step > 0 else waiting[-1:]:
             for i in rows:
                 self._capacitors_on[i] = step > 0
-            self.log.append(
-                Happening(f"capacitor_{'on' if step > 0 else 'off'}", device.name, BY_ITSELF)
-            )
+            word = "capacitor_on" if step > 0 else "capacitor_off"
+            self.log.append(Happening(word, (device.name,), cause=Cause.CONTROL))
 
     def finish(self) -> Stage:
         units = self._units
@@ -153,7 +165,7 @@ class Edit:
                     self._faults.append((key, f"{name!r} is also under `{off}`; keep one"))
                 for i in found:
                     put(i, key == on)
-                self.log.append(Happening(key, name))
+                self.log.append(Happening(key, (name,)))
 
     def _set_conductor(self, place: tuple[int, int | None], closed: bool) -> None:
         """Neutrals stay closed while any phase is."""
@@ -173,7 +185,7 @@ class Edit:
         if len(found) == len(ends):
             cut = Cut(frozenset(found[0]), frozenset(found[1]), key == "cut")
             self._cuts = [*(each for each in self._cuts if each[:2] != cut[:2]), cut]
-            self.log.append(Happening(key, ends[0], f"its links with {ends[1]}"))
+            self.log.append(Happening(key, ends[:1], f"its links with {ends[1]}"))
 
     def _connect(self, i: int, connected: bool) -> None:
         self._units[i] = replace(self._units[i], tripped=not connected)
@@ -182,7 +194,7 @@ class Edit:
         for name, found in self._found("loads", names, self._names.loads):
             for i in found:
                 self._load_scales[i] = scale
-            self.log.append(Happening("load_scale", name, f"{scale:g} of nominal"))
+            self.log.append(Happening("load_scale", (name,), f"{scale:g} of nominal"))
 
     def _set_taps(self, taps: dict[str, float]) -> None:
         if self._bypassed:
@@ -195,7 +207,7 @@ class Edit:
                     self._faults.append(
                         ("tap", f"{name} must be at least {low:g} and at most {high:g}")
                     )
-            self.log.append(Happening("tap", name, f"step {taps[name]:g}"))
+            self.log.append(Happening("tap", (name,), tap=taps[name]))
 
     def _change_inverters(self, names: Iterable[str], change: InverterChange) -> None:
         for name, found in self._found("inverters", names, self._names.inverters):
@@ -206,4 +218,4 @@ class Edit:
                 self._faults.append(("set", str(error)))
             else:
                 self._changed.update(found)
-                self.log.append(Happening("set", name, detail))
+                self.log.append(Happening("set", (name,), detail))

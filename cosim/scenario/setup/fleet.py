@@ -14,15 +14,16 @@ from agents.parts.battery import Capacity
 from agents.parts.clock import Clock
 from agents.parts.curves import headroom
 from agents.parts.sensor import Sensing
-from agents.rules import Feedback, Rule, declared
+from agents.rules import OWN_KEYS, Feedback, Rule, declared
 from agents.standard import Standard
 from agents.streams import first_draw
 from agents.ticks import to_ticks
 from agents.volts import in_per_unit, to_pu
-from cosim.scenario.schema import BATTERY_KEYS, NUMERIC_KEYS, Group, RunSettings
+from cosim.scenario.inverter_keys import BATTERY_KEYS, HARDWARE_KEYS, NUMERIC_KEYS, Group
+from cosim.scenario.schema import RunSettings
 from cosim.scenario.settings import OTHERS, is_range
 from cosim.scenario.setup.connections import Entry, Sites
-from cosim.scenario.setup.hardware import HARDWARE_KEYS, framed, paced, refitted
+from cosim.scenario.setup.hardware import framed, paced, refitted
 from cosim.scenario.setup.model_pv_systems import OwnControl, own_control
 from cosim.scenario.setup.volts import Level, level_at, misfits, moves_fixed_curve
 from feeders.errors import InputError, some
@@ -53,7 +54,8 @@ class Unit:
     step_over: str
     cost: float
     v_ref: float
-    reset_every: int
+    keys: tuple[tuple[str, float], ...]
+    """Those of the built-in rules' own settings that are given."""
     standard: Standard
     """Its own keys, perhaps in volts. `settings` adds the defaults, and is in per unit."""
     grid_code: str | None
@@ -68,14 +70,18 @@ class Unit:
     reads_as_modelled: bool = False
     tripped: bool = False
     v_range: tuple[float, float] | None = None
-    curtailment_weight: float = 0.0
     named_parameters: tuple[tuple[str, Any], ...] = ()
-    """An agent's."""
+    """Those of a user's rule or agent."""
     battery: Capacity | None = None
 
     @property
     def declaration(self) -> Rule:
         return declared(self.rule)
+
+    def key(self, name: str) -> Any:
+        slot = OWN_KEYS[name]
+        value = dict(self.keys).get(name, slot.default)
+        return round(value) if slot.key and slot.key.whole else value
 
     @property
     def limit_kvar(self) -> float:
@@ -143,9 +149,9 @@ class Unit:
             mu,
             self.cost,
             self.v_ref,
-            self.reset_every,
             self.settings,
             self.parameters,
+            dict(self.keys if self.declaration.is_built_in else self.named_parameters),
             self.nameplate,
             self.battery is not None,
             self.has_profile,
@@ -208,13 +214,15 @@ class _GroupBuilder:
         hardware = self._hardware(grid_period_s)
         kva, kw = self._ratings()
         step, mu = self._optional("step"), self._optional("mu")
-        cost, v_ref, reset_every = map(self._values, ("cost", "v_ref", "reset_every"))
+        cost, v_ref = self._values("cost"), self._values("v_ref")
         own = [seat.own for seat in self.seats]
         standard, rated = self._standard_settings(), self._optional("rated_power")
         levels = [level_at(self.sites.feeder, seat.port) for seat in self.seats]
         code = GRID_CODES.get(group.grid_code or "")
-        weights, named = self._values("curtailment_weight"), self._named_parameters()
-        batteries = self._batteries()
+        named, batteries = self._named_parameters(), self._batteries()
+        keys = {
+            key: self._values(key) for key in sorted(OWN_KEYS) if getattr(group, key) is not None
+        }
         if group.kwh is not None and not group.profile:
             kw = [0.0] * len(kw)  # `penetration` has only sized it
         units = [
@@ -233,7 +241,7 @@ class _GroupBuilder:
                 step_over=group.step_over,
                 cost=cost[i],
                 v_ref=to_pu("v_ref", v_ref[i], levels[i].base_volts(code)),
-                reset_every=round(reset_every[i]),
+                keys=tuple((key, values[i]) for key, values in keys.items()),
                 standard=Standard(**own[i].settings | standard[i]),
                 grid_code=group.grid_code,
                 level=levels[i],
@@ -241,7 +249,6 @@ class _GroupBuilder:
                 parameters=group.parameters if isinstance(group.parameters, tuple) else (),
                 named_parameters=tuple((key, values[i]) for key, values in named.items()),
                 v_range=group.v_range,
-                curtailment_weight=weights[i],
                 has_profile=group.profile is not None,
                 leader=seat.leader,
                 entry=seat.entry,

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from agents.ticks import to_seconds, to_ticks
-from cosim.scenario.schema import LONGEST_S, Scenario
+from cosim.scenario.inverter_keys import LONGEST_S
+from cosim.scenario.schema import Scenario
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.frames import Solves, is_framed, keeps_frames, plan_frames

@@ -1,6 +1,6 @@
 """From a scenario's keys to an inverter's clock, sensor and actuator."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import islice, pairwise, takewhile
 from typing import Any
@@ -10,37 +10,21 @@ import numpy as np
 from agents.inverter import Hardware
 from agents.parts.clock import OWN_CLOCKS, Clock
 from agents.streams import first_draw, stream_key
-from agents.ticks import TICKS_PER_SECOND, to_ticks
-from cosim.scenario.schema import Group, RunSettings
+from agents.ticks import to_ticks
+from cosim.scenario.inverter_keys import HARDWARE_KEYS, Group
+from cosim.scenario.schema import RunSettings
 from cosim.scenario.setup.frames import FramedClock, hold_of
 from feeders.errors import InputError
 from feeders.limits import MOST_OWN_TURNS
 from feeders.model import natural_order
-
-HARDWARE_KEYS: dict[str, tuple[str, str, Callable[[float], float]]] = {
-    "period": ("clock", "period", to_ticks),
-    "offset": ("clock", "offset", to_ticks),
-    "jitter": ("clock", "jitter", float),
-    "update_probability": ("clock", "update_probability", float),
-    "delay": ("sensing", "delay", to_ticks),
-    "delay_spread": ("sensing", "delay_spread", to_ticks),
-    "loss_probability": ("sensing", "loss_probability", float),
-    "bias": ("sensing", "bias_pu", float),
-    "noise": ("sensing", "noise_pu", float),
-    "resolution": ("sensing", "resolution_pu", float),
-    "filter_time": ("sensing", "filter_time", to_ticks),
-    "actuation_delay": ("actuation", "delay", to_ticks),
-    "ramp_kvar_per_s": ("actuation", "kvar_per_tick", lambda rate: rate / TICKS_PER_SECOND),
-}
-"""Each key's part, its field there, and the conversion."""
 
 
 def refitted(hardware: Hardware, given: Mapping[str, Any], reaction: int = 0) -> Hardware:
     """`reaction` is the reaction time so far, which is a part of the actuator's delay."""
     parts: dict[str, dict[str, Any]] = {part: {} for part in vars(hardware)}
     for key in given.keys() & HARDWARE_KEYS.keys():
-        part, name, convert = HARDWARE_KEYS[key]
-        parts[part][name] = convert(given[key])
+        part, name = HARDWARE_KEYS[key].field.split(".")
+        parts[part][name] = HARDWARE_KEYS[key].convert(given[key])
     hold = hold_of(hardware)
     delay = parts["actuation"].get("delay", hardware.actuation.delay - reaction - hold)
     reaction = to_ticks(given["reaction_time"]) if "reaction_time" in given else reaction

@@ -7,14 +7,14 @@ from typing import Any
 
 from agents.control import Nameplate
 from agents.parts.power_stage import BY_RULE
-from agents.rules import RULES, declared
+from agents.rules import OWN_KEYS, RULES, declared
 from agents.standard import Standard
 from agents.ticks import to_ticks
 from agents.volts import to_pu
-from cosim.scenario.schema import InverterChange
+from cosim.scenario.inverter_keys import HARDWARE_KEYS, InverterChange
 from cosim.scenario.setup.agents import parameter_faults
 from cosim.scenario.setup.fleet import Unit
-from cosim.scenario.setup.hardware import HARDWARE_KEYS, refitted
+from cosim.scenario.setup.hardware import refitted
 from cosim.scenario.setup.model_pv_systems import tighter_limits
 from feeders.errors import InputError, some
 from feeders.io.writer import toml_value
@@ -49,7 +49,7 @@ def check_sizes(changed: Sequence[Unit]) -> None:
 
 
 def _changed(unit: Unit, given: dict[str, Any], is_alone: bool) -> Unit:
-    elsewhere = {"voltage_unit", *_STANDARD_KEYS, *HARDWARE_KEYS}
+    elsewhere = {"voltage_unit", *_STANDARD_KEYS, *HARDWARE_KEYS, *OWN_KEYS}
     values = {key: value for key, value in given.items() if key not in elsewhere}
     reaction = to_ticks(unit.standard.reaction_time or 0)
     if "grid_code" in given:
@@ -69,6 +69,8 @@ def _changed(unit: Unit, given: dict[str, Any], is_alone: bool) -> Unit:
                     f"the agent {rule.name!r} lives for the whole run, so an event cannot start or "
                     "end it; change its `parameters` instead"
                 )
+    if keys := {key: given[key] for key in given.keys() & OWN_KEYS.keys()}:
+        values["keys"] = tuple(sorted((dict(unit.keys) | keys).items()))
     if "v_ref" in given:
         values["v_ref"] = to_pu("v_ref", given["v_ref"], unit.base_volts)
     if standard := {key: given[key] for key in given.keys() & _STANDARD_KEYS}:

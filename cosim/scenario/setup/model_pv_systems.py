@@ -10,7 +10,7 @@ from agents.parts.curves import MOST_POINTS
 from agents.parts.power_stage import SET_POINT, WATT_PF, WATT_VAR
 from agents.rules import RULES, declared
 from agents.standard import Curve, Standard
-from cosim.scenario.schema import DEFAULT_RULE, MODEL, Group
+from cosim.scenario.inverter_keys import DEFAULT_RULE, MODEL, Group
 from cosim.scenario.setup.connections import Entry
 from feeders.converters import Converter, PvRating
 from feeders.errors import InputError

@@ -72,5 +72,5 @@ def converter_state(system: Load, converter: Converter) -> InverterState:
     own, state, kva = by_itself(system), InverterState(), converter.kva
     settings = Standard(**own.settings, trips=False)
     rule = RULES[own.rule]
-    Control(kva, 0.0, kva, rule, 0.0, 0.0, 1.0, 0, settings, (), own.nameplate).load(state)
+    Control(kva, 0.0, kva, rule, 0.0, 0.0, 1.0, settings, nameplate=own.nameplate).load(state)
     return state

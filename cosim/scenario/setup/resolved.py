@@ -1,15 +1,19 @@
 """A scenario once it is resolved against its feeder: all that a run needs."""
 
+import hashlib
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cosim.scenario.schema import Scenario
+from agents.rules import Rule, declared
+from cosim.scenario.files import map_profiles
+from cosim.scenario.schema import NO_TRACE, Event, Scenario
 from cosim.scenario.setup.equipment_names import Names
 from cosim.scenario.setup.events import Edit, Stage
 from cosim.scenario.setup.fleet import Unit
@@ -84,6 +88,12 @@ class Setup:
         """Each inverter, as every stage has it."""
         return (unit for stage in self.stages.values() for unit in stage.units)
 
+    @property
+    def rules(self) -> list[Rule]:
+        """Those of the inverters in any stage, and of the coordinators that the scenario lists."""
+        owners = (*self.all_units, *(self.scenario.coordinators or ()))
+        return list(map(declared, dict.fromkeys(each.rule for each in owners)))
+
     @cached_property
     def incidence(self) -> sparse.csr_array:
         return incidence(self.feeder, [unit.port for unit in self.units])
@@ -133,6 +143,29 @@ class Setup:
         return (
             Movables() if is_shared or len(set(parts)) < len(parts) else Movables(regulators, parts)
         )
+
+    def changed(self, events: Iterable[Event] | None = None, **run: Any) -> "Setup":
+        """With other events or keys of `run`, where that resolves to the same."""
+        changes: dict[str, Any] = {"run": self.scenario.run.model_copy(update=run)}
+        changes |= {} if events is None else {"events": tuple(events)}
+        return replace(self, scenario=self.scenario.model_copy(update=changes))
+
+    def untraced(self) -> "Setup":
+        scenario, nothing = self.scenario.model_copy(update={"record": NO_TRACE}), np.zeros(0, int)
+        return replace(self, scenario=scenario, recorded_nodes=nothing, recorded_branches=[])
+
+    @cached_property
+    def identity(self) -> str:
+        """The same wherever its files lie, and on either engine."""
+        bare = map_profiles(self.scenario, lambda _, x: x.model_copy(update={"file": None}))
+        keys = bare.model_dump(exclude={"title": True, "feeder": {"source"}, "run": {"engine"}})
+        found, bank = (
+            hashlib.sha256(f"{keys}{self.loaded.digest}".encode()),
+            self.profiles.drive.bank(),
+        )
+        for values in (bank.times_s, bank.values):
+            found.update(values.data)
+        return found.hexdigest()
 
     def edit(self, stage: Stage) -> Edit:
         return Edit(stage, self.names, self.scenario.feeder.regulators == "bypass")

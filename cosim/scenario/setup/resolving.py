@@ -112,7 +112,7 @@ def _resolve(
         recorded_branches=_recorded_branches(document, scenario, names),
     )
     _add_stages(document, setup)
-    check_agents(document, scenario, setup.all_units, names)
+    check_agents(document, scenario, setup.rules, names)
     if not document.faults:
         setup.notes.extend(setup.links.check(document, list(setup.stages.values())))
     setup.notes.extend(unused_keys(setup))

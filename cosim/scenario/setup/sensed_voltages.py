@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from cosim.scenario.schema import Group
+from cosim.scenario.inverter_keys import Group
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.meters import monitored_port
 from cosim.scenario.setup.model_pv_systems import follows_model

@@ -7,7 +7,8 @@ from agents.parts.battery import Capacity
 from agents.rules import declared
 from agents.standard import Standard
 from agents.ticks import to_seconds
-from cosim.scenario.schema import DEFAULT_RULE, Event, Scenario
+from cosim.scenario.inverter_keys import DEFAULT_RULE
+from cosim.scenario.schema import Event, Scenario
 from cosim.scenario.setup.connections import takes_over
 from cosim.scenario.setup.fleet import DEFAULT_OVERSIZE
 from cosim.scenario.setup.frames import is_framed
@@ -30,8 +31,6 @@ def with_defaults(setup: Setup, default_step: float, more_events: Sequence[Event
         defaults: dict[str, Any] = {"period": scenario.grid.period}
         if given.is_framed:
             defaults = {"period": frame_s, "clock_error": 0.0}
-        if rule.parameters and not rules_change:
-            defaults["parameters"] = rule.parameters
         if not takes_over(given):  # otherwise these are each PV system's own
             defaults |= {"three_phase": False, "rated_power": 1.0}
             if not isinstance(given.buses, str):

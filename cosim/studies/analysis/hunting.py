@@ -11,9 +11,11 @@ import numpy as np
 from agents.equipment.device_control import MAIN, ON_WHEN_HIGH, REGULATOR
 from agents.terminal import HIGHEST, LOWEST
 from agents.ticks import to_seconds, to_ticks
-from cosim.engine.rest.settler import HUNTS, WOULD_TRIP, IdleEngine, Settler
+from cosim.engine.rest.settler import Settler
+from cosim.engine.system import System
 from cosim.profiles.totals import weighted_levels
 from cosim.recording.verdict.oscillations import INTERACTION, TRIPS, kind_of, narrow_band
+from cosim.scenario.setup.events import Cause
 from cosim.scenario.setup.resolved import Setup
 from cosim.stability.steps import Steps
 from feeders.errors import PowerFlowError, some
@@ -39,7 +41,7 @@ def expected_hunting(setup: Setup, steps: Steps) -> list[dict[str, Any]]:
             continue
         seen.add(stage)
         for moment in dict.fromkeys([tick, _sunniest(setup, tick, end)]):
-            engine = IdleEngine(setup, stage, steps.mu(stage.units))
+            engine = System.standing(setup, stage, steps.mu(stage.units))
             with suppress(PowerFlowError):  # the run will say so
                 for each in _at_rest(engine, steps, moment):
                     found.setdefault((each.cause, *each.culprits[: each.cause != TRIPS]), each)
@@ -53,7 +55,7 @@ def _sunniest(setup: Setup, first: int, last: int) -> int:
     return to_ticks(round(float(times_s[totals.argmax()]))) if np.ptp(totals) else first
 
 
-def _at_rest(engine: IdleEngine, steps: Steps, tick: int) -> Iterator[Expected]:
+def _at_rest(engine: System, steps: Steps, tick: int) -> Iterator[Expected]:
     settler, devices, time_s = Settler(engine), engine.setup.devices, to_seconds(tick)
     unrest = settler.settle(tick, math.inf)
     narrow = set()
@@ -64,7 +66,7 @@ def _at_rest(engine: IdleEngine, steps: Steps, tick: int) -> Iterator[Expected]:
             yield Expected(kind_of(device), [device.name], time_s, why)
     if engine.setup.batteries:  # the rest was for their charge at the start, which does not last
         return
-    hunters = [each.target for each in unrest if each.detail == HUNTS]
+    hunters = [each.targets[0] for each in unrest if each.cause is Cause.HUNTS]
     if hunters and not narrow.intersection(hunters):
         cause = INTERACTION
         if len(hunters) == 1 and not any(unit.acts for unit in engine.stage.units):
@@ -72,7 +74,9 @@ def _at_rest(engine: IdleEngine, steps: Steps, tick: int) -> Iterator[Expected]:
         why = f"there is no position at which {some(hunters)} and the other controls all rest"
         yield Expected(cause, hunters, time_s, why)
     for each in unrest:
-        if each.detail == WOULD_TRIP and (names := _would_return(engine, steps, each.target, tick)):
+        if each.cause is Cause.WOULD_TRIP and (
+            names := _would_return(engine, steps, {*each.targets}, tick)
+        ):
             why = (
                 f"{some(names, 3)} will trip and return, since the voltage there is past a trip "
                 "level while they run, and within the return range while they are off"
@@ -80,7 +84,7 @@ def _at_rest(engine: IdleEngine, steps: Steps, tick: int) -> Iterator[Expected]:
             yield Expected(TRIPS, names, time_s, why)
 
 
-def _own_step(engine: IdleEngine, settler: Settler, k: int, tick: int) -> float:
+def _own_step(engine: System, settler: Settler, k: int, tick: int) -> float:
     """How far one move takes the device's reading towards the other side of its band."""
     device, readings = engine.devices[k], engine.core.meters.readings
     if not (device.can_raise or device.can_lower):
@@ -97,8 +101,7 @@ def _own_step(engine: IdleEngine, settler: Settler, k: int, tick: int) -> float:
     return -step if device.kind == ON_WHEN_HIGH else step
 
 
-def _would_return(engine: IdleEngine, steps: Steps, leaders: str, tick: int) -> list[str]:
-    chosen = set(leaders.split())
+def _would_return(engine: System, steps: Steps, chosen: set[str], tick: int) -> list[str]:
     units = tuple(replace(u, tripped=u.tripped or u.leader in chosen) for u in engine.stage.units)
     engine.configure(replace(engine.stage, units=units), steps.mu(units))
     Settler(engine).settle(tick, math.inf)

@@ -28,13 +28,6 @@ Outcomes = Generator[tuple[Task, Any], None, None]
 _payload = b""  # a local worker's own
 
 
-def check_workers(jobs: int | None, scheduler: str | None) -> None:
-    if jobs is not None and (not isinstance(jobs, int) or jobs < 1):
-        raise InputError(f"jobs must be a whole number, at least 1, not {jobs!r}")
-    if jobs and scheduler:
-        raise InputError("jobs counts local processes; give it or a scheduler, not both")
-
-
 def worker_count(jobs: int | None, client: Any) -> int:
     """A worker of a cluster takes one task at a time, however many threads it has."""
     return max(len(client.nthreads()), 1) if client else jobs or int(loky.cpu_count())

@@ -1,56 +1,101 @@
-"""Share out the parts of a study as a sweep does its runs, and keep each as it finishes."""
+"""The one driver of sweeps, spans, hosting and tuning."""
 
 import json
+import os
 from collections import deque
-from collections.abc import Callable, Sequence
-from contextlib import closing
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 from cosim.errors import RunError
 from cosim.progress import progress_bar
-from cosim.recording.folders.output_folder import OutputFolder
+from cosim.recording.folders.output_folder import owned
 from cosim.studies.driver.dispatch import connected, outcomes, worker_count
-from cosim.studies.driver.ledger import SweepFolder
-from cosim.studies.driver.worker import Outcome
+from cosim.studies.driver.store import Outcome, Row, Store
+from cosim.studies.driver.worker import at_work
 from cosim.studies.driver.worker_inputs import WorkerInputs
+from feeders.errors import InputError
 from feeders.loading import digest
 
-Row = dict[str, Any]
+Work = Callable[[Path], Outcome | Row]
+"""It is called in a worker, with the folder of the study's input files there."""
 
 
-class Means(NamedTuple):
-    """Where a study writes, and who does its work."""
+@dataclass(eq=False)
+class Task:
+    key: str
+    """It covers all that decides the outcome."""
+    work: Work
 
-    folder: OutputFolder | None
-    jobs: int | None
-    scheduler: str | None
-    progress: bool
+    def __call__(self, payload: bytes) -> Outcome:
+        with at_work(payload) as home:
+            found = self.work(home)
+        return found if isinstance(found, Outcome) else Outcome(found, {})
 
 
 def key_of(*facts: object) -> str:
     return digest(json.dumps(facts, sort_keys=True, default=str))[:16]
 
 
-def finish_all(
-    tasks: dict[str, Callable[[bytes], Row]],
-    payload: WorkerInputs,
-    files: Sequence[str],
-    means: Means,
-) -> list[Row]:
-    """A row for each task, by keys that cover all that decides it. It claims the `files`."""
-    with connected(means.scheduler) as client:
-        ledger = SweepFolder(means.folder, {k: k for k in tasks}, files) if means.folder else None
-        rows, keys = dict(ledger.rows) if ledger else {}, {id(task): k for k, task in tasks.items()}
-        waiting = deque(task for key, task in tasks.items() if key not in rows)
-        count = min(worker_count(means.jobs, client), len(waiting))
+class Study:
+    """Where a study writes, and who does its work. All but the options' check needs `opened`."""
+
+    def __init__(
+        self,
+        out: str | os.PathLike[str] | None,
+        force: bool,
+        jobs: int | None,
+        scheduler: str | None,
+        progress: bool,
+    ) -> None:
+        if jobs is not None and (not isinstance(jobs, int) or jobs < 1):
+            raise InputError(f"jobs must be a whole number, at least 1, not {jobs!r}")
+        if jobs and scheduler:
+            raise InputError("jobs counts local processes; give it or a scheduler, not both")
+        self._out, self._force, self._jobs, self._scheduler = out, force, jobs, scheduler
+        self._progress = progress
+
+    @contextmanager
+    def opened(self, command: str, inputs: Iterable[Path], payload: WorkerInputs) -> Iterator[Any]:
+        """Yields the folder, if there is one."""
         with (
-            closing(outcomes(waiting, payload, count, client)) as finished,
-            progress_bar("Searching", len(tasks), means.progress) as show,
+            connected(self._scheduler) as self._client,
+            owned(self._out, command, self._force, inputs) as folder,
         ):
-            for task, row in finished:
-                if row is None:
+            self._payload, self.store = payload, Store(folder)
+            self.workers = worker_count(self._jobs, self._client)
+            yield folder
+
+    def work_through(
+        self,
+        waiting: deque[Task],
+        total: int,
+        label: str,
+        after_each: Callable[[Task], object] = lambda _: None,
+        if_lost: Outcome | None = None,
+    ) -> None:
+        """Store each outcome as it comes. `after_each` may add tasks, or return True to stop.
+
+        `total` is the store's rows at the end, and `if_lost` stands for a worker that kept dying.
+        """
+        count = min(self.workers, total - len(self.store.rows))
+        with (
+            closing(outcomes(waiting, self._payload, count, self._client)) as finished,
+            progress_bar(label, total, self._progress) as show,
+        ):
+            for task, outcome in finished:
+                if (outcome := outcome or if_lost) is None:
                     raise RunError("a worker kept dying, perhaps for lack of memory; use fewer")
-                key = keys[id(task)]
-                rows[key] = ledger.add(key, Outcome(row, {})) if ledger else row
-                show(len(rows))
-    return [rows[key] for key in tasks]
+                self.store.add(task.key, outcome)
+                show(len(self.store.rows))
+                if after_each(task):
+                    return
+
+    def finish_all(self, works: Mapping[str, Work], files: Sequence[str]) -> list[Row]:
+        """A row for each, by its key. It claims the `files`."""
+        self.store.open({key: key for key in works}.get, files)
+        missing = deque(Task(*each) for each in works.items() if each[0] not in self.store.rows)
+        self.work_through(missing, len(works), "Searching")
+        return [self.store.rows[key] for key in works]

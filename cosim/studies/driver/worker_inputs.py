@@ -15,7 +15,7 @@ from typing import Any
 import cloudpickle
 
 from agents.parts.clock import OWN_CLOCKS
-from agents.rules import BUILT_IN, RULES
+from agents.rules import RULES
 from cosim.errors import warn
 from cosim.profiles.keys import Profile
 from cosim.recording.folders.folder import profile_bytes
@@ -39,7 +39,7 @@ class WorkerInputs:
     version: str = __version__
     files: dict[str, bytes] = field(default_factory=dict)
     """By relative path, in a folder named after the digest of their content."""
-    rules: dict[str, bytes] = field(default_factory=dict)
+    rules: dict[str, tuple[bytes, Any]] = field(default_factory=dict)
     clocks: dict[str, bytes] = field(default_factory=dict)
     """Pickled apart, so that each run can start from a fresh copy of whatever they remember."""
     installed: dict[tuple[str, str], str] = field(default_factory=dict)
@@ -65,12 +65,17 @@ class Packer:
         named = {group.rule for group in scenario.inverters}
         named |= {each.rule for each in scenario.coordinators or ()}
         named |= {event.set.rule for event in scenario.events if event.set}
-        rules = {k: r.agent or r.law for k, r in RULES.items() if k in named and k not in BUILT_IN}
+        rules = {k: x for k, x in RULES.items() if k in named and not x.is_built_in}
         clocks = {g.clock: OWN_CLOCKS[g.clock] for g in scenario.inverters if g.clock in OWN_CLOCKS}
-        payload.rules |= {k: _pickled(k, f) for k, f in rules.items() if k not in payload.rules}
+        for name in rules.keys() - payload.rules.keys():
+            payload.rules[name] = (
+                _pickled(name, rules[name].agent or rules[name].law),
+                rules[name].given,
+            )
         payload.clocks |= {k: _pickled(k, f) for k, f in clocks.items() if k not in payload.clocks}
-        functions = (*rules.values(), *clocks.values())
+        functions = (*(x.agent or x.law for x in rules.values()), *clocks.values())
         code = sorted(fingerprint(each, installed=payload.installed) for each in functions)
+        code += sorted(f"{name} {x.given}" for name, x in rules.items() if x.given)
         if loaded.digest not in self._unrated:
             self._unrated[loaded.digest] = _unrated_digest(loaded)
         key, earlier_key = (

@@ -4,16 +4,18 @@ import pickle
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from agents.ticks import to_seconds
+from cosim.recording.limits import LIMITS
 from cosim.scenario.schema import Scenario
 from cosim.scenario.setup.resolving import prepare
 from cosim.stability.default_step import choose_steps
-from cosim.studies.driver.study import Row
-from cosim.studies.driver.worker import at_work, located
+from cosim.studies.driver.store import Row
+from cosim.studies.driver.worker import located
 from cosim.studies.hosting.bench import Bench, Sizes
 from cosim.studies.hosting.moments import choose_moments
 from cosim.studies.hosting.oscillation_limit import SUSPECT, OscillationLimit
@@ -22,7 +24,6 @@ from cosim.studies.hosting.steady_limits import Breach, Point, SteadyLimits
 from cosim.studies.hosting.template import is_passive
 from cosim.studies.hosting.whole_runs import WholeRuns, is_short_enough, needs_whole_runs
 
-LIMITS = ("voltage", "loading", "voltage_change", "oscillation", "curtailment")
 COLLAPSE, CEILING, DEAD = "power_flow", "up_to", "no_supply"
 _FAR_PU = 0.05
 """Further beyond its limit than this, controls take long to find a rest that is of no use."""
@@ -49,7 +50,7 @@ class Assessment:
 
     def notes(self) -> list[str]:
         notes = [*self._steady.existing(), *self._swings.notes]
-        limits = self._benches[0].failing_percent
+        limits = self._steady.gauges[0][LIMITS["loading"]].thresholds
         if not len(limits):
             notes.append("no branch has a rating, so loading sets no limit")
         elif count := int(np.isinf(limits).sum()):
@@ -153,11 +154,10 @@ class BusesTask:
     entries: list[int]
     most_kw: float
 
-    def __call__(self, payload: bytes) -> Row:
-        with at_work(payload) as home:
-            assessment = Assessment(located(self.scenario, home), self.entries, self.period_s)
-            rows = [assessment.capacity(k, self.most_kw) for k in range(len(self.entries))]
-            return {"rows": rows, "notes": assessment.notes()}
+    def __call__(self, home: Path) -> Row:
+        assessment = Assessment(located(self.scenario, home), self.entries, self.period_s)
+        rows = [assessment.capacity(k, self.most_kw) for k in range(len(self.entries))]
+        return {"rows": rows, "notes": assessment.notes()}
 
 
 @dataclass(eq=False)
@@ -169,22 +169,19 @@ class PlacementTask:
     entries: int | None
     """How many there are, unless each level needs a setup with its own plants alone."""
 
-    def __call__(self, payload: bytes) -> Row:
-        with at_work(payload) as home:
-            scenario, rows = located(self.scenario, home), []
-            for sizes in self.levels:
-                if self.entries:
-                    assessment = _of_all(
-                        payload, pickle.dumps(scenario), self.entries, self.period_s
-                    )
-                else:
-                    assessment = Assessment(scenario, sorted(sizes), self.period_s)
-                    sizes = dict(enumerate(sizes[k] for k in sorted(sizes)))
-                rows.append(assessment.fate(sizes))
-            return {"rows": rows, "notes": assessment.notes()}
+    def __call__(self, home: Path) -> Row:
+        scenario, rows = located(self.scenario, home), []
+        for sizes in self.levels:
+            if self.entries:
+                assessment = _of_all(home, pickle.dumps(scenario), self.entries, self.period_s)
+            else:
+                assessment = Assessment(scenario, sorted(sizes), self.period_s)
+                sizes = dict(enumerate(sizes[k] for k in sorted(sizes)))
+            rows.append(assessment.fate(sizes))
+        return {"rows": rows, "notes": assessment.notes()}
 
 
 @lru_cache(maxsize=1)
-def _of_all(payload: bytes, scenario: bytes, entries: int, period_s: float) -> Assessment:
-    """The payload is part of the key, since it holds the user's own rules."""
+def _of_all(home: Path, scenario: bytes, entries: int, period_s: float) -> Assessment:
+    """`home` is part of the key, since it changes with the user's own rules."""
     return Assessment(pickle.loads(scenario), range(entries), period_s)

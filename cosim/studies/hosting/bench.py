@@ -1,25 +1,27 @@
 """One stage of a scenario at rest, with candidate plants of any size switched in."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from agents.equipment.device_control import DeviceState
 from agents.inverter import InverterState
-from agents.records import from_record, record_type, to_record
+from agents.records import as_records, from_record, numbers
 from agents.terminal import AVAILABLE_KW, CAP_KW, ONLINE, RAMP_FROM_KVAR, TARGET_KVAR
 from cosim.engine import grid
-from cosim.engine.rest.settler import REMEMBERS, IdleEngine, Settler
+from cosim.engine.rest.settler import Settler, why_unknown
+from cosim.engine.system import System
 from cosim.recording.metering.voltmeter import Voltmeter
 from cosim.scenario.setup.events import Happening, Stage
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
 from cosim.stability.steps import Steps
 from cosim.studies.hosting.template import is_passive, plants
-from feeders.errors import InputError, PowerFlowError, some
+from feeders.errors import InputError, PowerFlowError
 from feeders.flow import gauges
 from feeders.flow.bundles import bundled
 from feeders.model import Complexes, Floats
@@ -35,34 +37,26 @@ class Reading(NamedTuple):
     """Of the rated conductors."""
     taps: tuple[float, ...]
     unrest: list[Happening]
-
-
-def _powers(kind: Any, start: int = 0) -> Iterator[int]:
-    """Where an inverter's record has what grows with its size, counted in numbers."""
-    for name, (part, offset) in kind.fields.items():
-        if part.names:
-            yield from _powers(part, start + offset)
-        elif name.rpartition("_")[2] in ("kw", "kvar", "kva"):
-            yield (start + offset) // 8
-
-
-_POWERS = np.array(list(_powers(record_type(InverterState))))
+    tick: int
 
 
 class Bench:
     def __init__(self, setup: Setup, stage: Stage, steps: Steps) -> None:
         self.setup, self.stage, self.plants = setup, stage, plants(setup)
         self._mu, self._is_passive = steps.mu(stage.units), is_passive(setup)
-        self._engine = engine = IdleEngine(setup, stage, self._mu)
+        self._engine = engine = System.standing(setup, stage, self._mu)
         self._settler, self.voltmeter = Settler(engine), Voltmeter(setup, engine.model)
-        failing = engine.recorder.flows.failing_percent()
-        self.branches, self.failing_percent = list(failing), np.array(list(failing.values()))
-        self._gauges, self._devices = engine.core.flows.gauges, list(map(to_record, engine.devices))
+        self.flows, self._gauges = engine.recorder.flows, engine.core.flows.gauges
+        self._devices = as_records(DeviceState, engine.devices)
         self._gauge_bundle, self._stores = (
             bundled(self._gauges),
             engine.core.resources.stores.copy(),
         )
         self._numbers = engine.core.fleet.view(np.float64).reshape(len(stage.units), -1)
+        marks = np.zeros(1, engine.core.fleet.dtype)
+        for _, values, is_power in numbers(InverterState, marks):
+            values[:] = is_power
+        self._powers = np.flatnonzero(marks.view(np.float64))
         self._per_kw: dict[tuple[int, int], tuple[Floats, Floats]] = {}
         self._on = [i for plant in self.plants for i in plant]
         self._switch_in({})
@@ -98,13 +92,13 @@ class Bench:
                     kw * self.setup.units[i].kva / self.setup.units[i].kw
                 )
                 if (i, id(code)) not in self._per_kw:
-                    engine.replace_inverter(i, self.sized(i, kw), self._mu[i])
+                    engine.set_inverter(i, self.sized(i, kw), self._mu[i])
                     self._per_kw[i, id(code)] = (
                         self._numbers[i].copy(),
-                        self._numbers[i, _POWERS] / kw,
+                        self._numbers[i, self._powers] / kw,
                     )
                 self._numbers[i], powers = self._per_kw[i, id(code)]
-                self._numbers[i, _POWERS] = kw * powers
+                self._numbers[i, self._powers] = kw * powers
                 terminals[i, ONLINE] = 1.0
                 terminals[i, CAP_KW] = engine.core.fleet["power_stage"]["most_kw"][i]
                 self._on.append(i)
@@ -118,7 +112,6 @@ class Bench:
         if self._devices:
             for device, record in zip(engine.devices, self._devices, strict=True):
                 from_record(device, record)
-                device.timers = list(device.timers)
             engine.configure(self.stage, None)
         if self._is_passive:
             if not self._solve(tick):
@@ -130,18 +123,15 @@ class Bench:
             except PowerFlowError:
                 engine.core.terminals[:] = self._terminals
                 return None
-        if names := [each.target for each in unrest if each.detail == REMEMBERS]:
-            raise InputError(
-                f"the rule of {some(names[0].split())} writes to `memory`, so its rest cannot be "
-                "worked out; use another rule"
-            )
+        if reason := why_unknown(unrest):
+            raise InputError(f"{reason}, or else use another rule")
         gauges.read(self._gauge_bundle, engine.model.bundle)
         taps, loadings = (
             tuple(device.tap for device in engine.devices),
             self._gauges.squared_loadings,
         )
         currents = self._gauges.currents[self._rated_rows]
-        return Reading(self.voltmeter.read(), np.sqrt(loadings), currents, taps, unrest)
+        return Reading(self.voltmeter.read(), np.sqrt(loadings), currents, taps, unrest, tick)
 
     def _solve(self, tick: int) -> bool:
         """Without the explanation of a failure, which takes as long as a hundred solves."""
@@ -149,10 +139,12 @@ class Bench:
             self._engine.model.start_afresh()
         return not has_failed
 
-    def after_trip(self, tick: int) -> Floats | None:
+    def after_trip(self, last: Reading) -> Floats | None:
         """The voltages once the plants of the last rest have tripped, and nothing has answered."""
+        if not self._on:
+            return last.voltage_pu
         self._switch_in({})
-        return self.voltmeter.read() if self._solve(tick) else None
+        return self.voltmeter.read() if self._solve(last.tick) else None
 
     def curtailed_shares(self, sizes: Sizes) -> Floats:
         """Of each plant's available power, in the last rest."""

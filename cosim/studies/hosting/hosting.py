@@ -3,7 +3,7 @@
 import math
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,14 @@ import pandas as pd
 from agents.streams import stream_key
 from cosim.errors import warn
 from cosim.recording.folders.csv_tables import csv_text
-from cosim.recording.folders.output_folder import owned
 from cosim.scenario.files import ScenarioLike
 from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.resolving import prepare
-from cosim.studies.driver.dispatch import check_workers
-from cosim.studies.driver.study import Means, Row, finish_all, key_of
+from cosim.studies.driver.store import Row
+from cosim.studies.driver.study import Study, Work, key_of
 from cosim.studies.driver.worker_inputs import Packer
 from cosim.studies.hosting import template
-from cosim.studies.hosting.assessment import LIMITS, BusesTask, PlacementTask
+from cosim.studies.hosting.assessment import BusesTask, PlacementTask
 from cosim.studies.hosting.moments import choose_moments
 from cosim.studies.hosting.whole_runs import MOST_SOLVES, is_short_enough, needs_whole_runs
 from feeders.errors import InputError
@@ -29,6 +28,7 @@ from feeders.limits import MOST_RUNS
 UP_TO_KW = 20_000.0
 _PASSIVE_IN_A_TASK, _OTHERS_IN_A_TASK = 128, 8
 _LEVELS = 10
+_LIMITS = [*(limit.kind for limit in template.AT_REST), "oscillation", "curtailment"]
 _FILES = ("hosting.csv", "report.html")
 _PLACE = ["limit", "where", "time_s", "stage_s"]
 
@@ -50,7 +50,7 @@ def hosting(
 
     With `placements`, that many random spreads of it are tried at each penetration instead.
     """
-    check_workers(jobs, scheduler)
+    study = Study(out, force, jobs, scheduler, progress)
     _check_options(up_to_kw, placements, penetrations)
     given = prepare(scenario, changes)
     data, notes = template.as_searched(given.scenario)
@@ -64,19 +64,19 @@ def hosting(
     choose_moments(setup, given.scenario.grid.period)  # to refuse a run in the dark
     levels = [] if placements is None else _levels(setup, penetrations)
     warn(notes)
-    with owned(out, "hosting", force, given.inputs) as folder:
-        study = _Study(setup, given, Means(folder, jobs, scheduler, progress))
+    search = _Search(setup, given, study)
+    with study.opened("hosting", given.inputs, search.packer.payload) as folder:
         if placements is None:
-            table, files = study.by_bus(float(up_to_kw or UP_TO_KW)), {}
+            table, files = search.by_bus(float(up_to_kw or UP_TO_KW)), {}
         else:
-            table, each = study.spread(placements, levels)
+            table, each = search.spread(placements, levels)
             files = {"placements.csv": csv_text(each)}
-        warn(study.notes)
+        warn(search.notes)
         if folder:
             from cosim.studies.hosting.report import render_hosting
 
             files |= {"hosting.csv": csv_text(table)}
-            files |= {"report.html": render_hosting(setup, table, [*study.notes, *notes])}
+            files |= {"report.html": render_hosting(setup, table, [*search.notes, *notes])}
             for name, text in files.items():
                 folder.write(name, text)
     return table
@@ -121,17 +121,17 @@ def _levels(setup: Setup, given: Iterable[float] | None) -> list[float]:
     return levels
 
 
-class _Study:
-    def __init__(self, setup: Setup, given: Setup, means: Means) -> None:
-        self._setup, self._means = setup, means
+class _Search:
+    def __init__(self, setup: Setup, given: Setup, study: Study) -> None:
+        self._setup, self._study = setup, study
         self._period_s = given.scenario.grid.period
-        self._packer, self._plants = Packer(), template.plants(setup)
-        self._key, _, self._data = self._packer.add(setup)
+        self.packer, self._plants = Packer(), template.plants(setup)
+        self._key, _, self._data = self.packer.add(setup)
         self.notes: list[str] = []
 
-    def _finish(self, tasks: Mapping[Any, Callable[[bytes], Row]], *files: str) -> list[Row]:
+    def _finish(self, tasks: Mapping[Any, Work], *files: str) -> list[Row]:
         keyed = {key_of(self._key, self._period_s, facts): task for facts, task in tasks.items()}
-        done = finish_all(keyed, self._packer.payload, (*_FILES, *files), self._means)
+        done = self._study.finish_all(keyed, (*_FILES, *files))
         self.notes = list(dict.fromkeys(note for part in done for note in part["notes"]))
         return [row for part in done for row in part["rows"]]
 
@@ -146,7 +146,7 @@ class _Study:
         tasks = {
             (x, most_kw): BusesTask(self._data, self._period_s, list(x), most_kw) for x in parts
         }
-        figures = [*(f"{limit}_kw" for limit in LIMITS), "passes_again_kw"]
+        figures = [*(f"{limit}_kw" for limit in _LIMITS), "passes_again_kw"]
         table = pd.DataFrame(self._finish(tasks), columns=["kw", *_PLACE, *figures])
         table = table.set_axis([k for part in parts for k in part]).sort_index()
         table = table.reset_index(drop=True).astype(
@@ -177,7 +177,7 @@ class _Study:
         fates = pd.DataFrame(self._finish(tasks, "placements.csv"), columns=["passed", *_PLACE])
         each = pd.concat([pd.DataFrame(labels), fates], axis=1)
         shares = {"share_passing": each["passed"]}
-        shares |= {f"share_{limit}": each["limit"] == limit for limit in (*LIMITS, "power_flow")}
+        shares |= {f"share_{limit}": each["limit"] == limit for limit in (*_LIMITS, "power_flow")}
         table = pd.DataFrame(shares).groupby([each["penetration"], each["kw"]]).mean()
         return table.reset_index(), each
 

@@ -7,12 +7,12 @@ from functools import cache
 import numpy as np
 
 from agents.ticks import to_seconds
-from cosim.engine.event_handler import EventHandler, first_agenda
+from cosim.engine.running import new_engine, on_quicker_engine
 from cosim.recording.verdict.device_hunting import soon
 from cosim.recording.verdict.settling import Actors, Judgement
+from cosim.scenario.schema import Event
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.resolved import Setup
-from cosim.simulation import Simulation, on_quicker_engine
 from cosim.stability.conditions import Loop
 from cosim.stability.steps import Steps, shares_at_work
 from cosim.studies.hosting.bench import Bench, Sizes
@@ -29,46 +29,28 @@ _KICK = 1.002
 _SHORTEST_S, _LOOPS, _LAGS, _WAITS, _MOST_SOLVES = 600, 200, 30, 12, 30_000
 
 
-class _HeldRun(Simulation):
-    """One stage, with the profiles held at one moment."""
-
-    def __init__(self, setup: Setup, stage: Stage, steps: Steps, tick: int) -> None:
-        scenario, acting = setup.scenario, [unit for unit in stage.units if unit.acts]
-        waits_s = [_SHORTEST_S, _LOOPS * to_seconds(round(Actors.of(acting).loop_ticks))]
-        waits_s += [_LAGS * max(unit.settings.lags_s) for unit in acting]
-        waits_s += [_WAITS * to_seconds(soon(device.settings)) for device in setup.devices]
-        waits_s += [
-            5 * ((u.settings.return_delay or 0) + (u.settings.return_ramp or 0)) for u in acting
-        ]
-        start = scenario.run.start if setup.profiles.is_constant else "rest"
-        duration_s = min(max(waits_s), _MOST_SOLVES * scenario.grid.period)
-        changes = {
-            "run": scenario.run.model_copy(update={"start": start, "duration": duration_s}),
-            "record": scenario.record.model_copy(update={"every": 10**12, "actions": 0}),
-            "events": (),
-        }
-        own = scenario.model_copy(update=changes)
-        setup = on_quicker_engine(replace(setup, scenario=own, initial=stage, stages={0: stage}))
-        self._set_up(setup, 0)
-        self._handler, self._state = (
-            EventHandler(self._engine, first_agenda(steps, setup)),
-            "paused",
-        )
-        self._engine.core.pace["held_at"] = max(tick, 1)
-
-    def verdict(self) -> Judgement:
-        """From rest, a brief swell at the source sets it going."""
-        engine, source_pu = self._engine, self._setup.initial.feeder.source_pu
-        if engine.starts_at_rest:
-            period_s = to_seconds(engine.period)
-            self.at(period_s, lambda run: run.apply(source_pu=min(_KICK * source_pu, 2)))
-            self.at(4 * period_s, lambda run: run.apply(source_pu=source_pu))
-        error = self._advance(engine.end, progress=False)
-        if isinstance(error, PowerFlowError):  # it has a rest, so only a swing can have done this
-            return Judgement("oscillating", "", oscillation_amplitude_pu=1.0)
-        if error:
-            raise error
-        return self._recorder.verdict(engine.is_pending)[0]
+def _held_verdict(setup: Setup, stage: Stage, steps: Steps, tick: int) -> Judgement:
+    """Of one stage, with the profiles held at one moment."""
+    scenario, acting = setup.scenario, [unit for unit in stage.units if unit.acts]
+    waits_s = [_SHORTEST_S, _LOOPS * to_seconds(round(Actors.of(acting).loop_ticks))]
+    waits_s += [_LAGS * max(unit.settings.lags_s) for unit in acting]
+    waits_s += [_WAITS * to_seconds(soon(device.settings)) for device in setup.devices]
+    waits_s += [
+        5 * ((u.settings.return_delay or 0) + (u.settings.return_ramp or 0)) for u in acting
+    ]
+    start = scenario.run.start if setup.profiles.is_constant else "rest"
+    period_s, source_pu = scenario.grid.period, stage.feeder.source_pu
+    swell = {period_s: min(_KICK * source_pu, 2), 4 * period_s: source_pu}  # it ends a rest
+    events = [Event(at=at, source_pu=pu) for at, pu in swell.items() if start == "rest"]
+    setup = setup.changed(events, start=start, duration=min(max(waits_s), _MOST_SOLVES * period_s))
+    setup = replace(setup.untraced(), initial=stage, stages={0: stage})
+    engine = new_engine(on_quicker_engine(setup), steps)
+    engine.core.pace["held_at"] = max(tick, 1)
+    try:
+        engine.advance(engine.end)
+    except PowerFlowError:  # it has a rest, so only a swing can have done this
+        return Judgement("oscillating", "", oscillation_amplitude_pu=1.0)
+    return engine.recorder.verdict(engine.is_pending)[0]
 
 
 class OscillationLimit:
@@ -97,7 +79,7 @@ class OscillationLimit:
 
     def _run(self, sizes: Sizes, point: Point) -> Judgement:
         bench = self._benches[point.stage]
-        return _HeldRun(bench.setup, bench.stage_with(sizes), self._steps, point.tick).verdict()
+        return _held_verdict(bench.setup, bench.stage_with(sizes), self._steps, point.tick)
 
     def breach(self, sizes: Sizes, point: Point) -> Breach | None:
         judgement = self._run(sizes, point)

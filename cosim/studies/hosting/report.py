@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from cosim.recording.limits import LIMITS
 from cosim.report.feeder_map import bus_map
 from cosim.report.page import Opening, Section, Trace, figure, label, numbers, render_page
 from cosim.scenario.setup.resolved import Setup
@@ -20,6 +21,7 @@ _LIMITS = {  # in words, with a colour and a shape, so that they differ in grey 
     "up_to": ("the end of the search", "#999999", "hexagon"),
     "no_supply": ("lack of supply", "#444444", "x"),
 }
+_LIMITS |= {k: (k.replace("_", " "), "#5D3A9B", "pentagon") for k in LIMITS if k not in _LIMITS}
 _MOST_ROWS = 500
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosim.recording.limits import LIMITS
 from feeders.model import Floats
 
 PRECISION = 0.002
@@ -16,8 +17,6 @@ _LEAST_KW, _PROBE_KW = 0.005, 1.0
 _LEAST_GROWTH, _MOST_GROWTH, _MOST_WITH_TAPS = 1.05, 2.0, 1.25
 _ROUGHLY = 0.1  # for a collapse that does not bind
 _INTERPOLATIONS = 5
-_NEAR = {"voltage": 0.015, "loading": 3.0, "voltage_change": 0.1}
-"""Further from a limit than this, the move of a tap cannot hide a breach."""
 
 
 class Trial(NamedTuple):
@@ -105,7 +104,7 @@ class Search:
                 middle = middle if low < middle < high else (low + high) / 2
         elif after and not is_broken:
             nearest = max(each.excess[limit].max(initial=-np.inf) for each in (before, after))
-            if nearest < -_NEAR.get(limit, 0.0):
+            if nearest < -LIMITS[limit].near:
                 return None
         return self._first(limit, low, middle, depth + 1) or self._first(
             limit, middle, high, depth + 1

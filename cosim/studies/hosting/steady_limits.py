@@ -2,22 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from agents.ticks import to_seconds
 from cosim.engine.rest.settler import has_given_up
-from cosim.recording.limit_findings import ROUNDING_PERCENT
+from cosim.recording.limits import LIMITS, Limit
 from cosim.studies.hosting.bench import Bench, Reading, Sizes
 from cosim.studies.hosting.moments import Moments
 from cosim.studies.hosting.search import Trial
+from cosim.studies.hosting.template import AT_REST
 from feeders.errors import InputError
 from feeders.model import Floats
 
-WORSE_PU, WORSE_PERCENT = 0.001, 1.0
-"""By how much a plant may add to a violation that is there without it."""
-_UNLIMITED_PERCENT = 1e12
+_UNLIMITED = 1e12
 _CONFIRMED = 2  # of the moments that the sensitivities put first
 
 
@@ -36,58 +36,52 @@ class Breach(NamedTuple):
 class _Allowed(NamedTuple):
     base: Reading
     suns: Floats
-    low_pu: Floats
-    high_pu: Floats
-    percent: Floats
+    readings: dict[Limit, Floats]
+    thresholds: dict[str, Floats]
+    """By the limit's kind. They are wider where it is broken without any plant."""
 
 
 class SteadyLimits:
     def __init__(self, benches: dict[int, Bench], moments: Moments) -> None:
         self.benches, self._moments = benches, moments
-        self._limits = next(iter(benches.values())).setup.scenario.limits
-        self.allowed = {
-            Point(stage, tick): self._allow(bench, tick)
+        self.gauges = {
+            stage: {limit: gauge for limit in AT_REST if (gauge := limit.gauge(bench))}
             for stage, bench in benches.items()
+        }
+        self.allowed = {
+            Point(stage, tick): self._allow(stage, tick)
+            for stage in benches
             for tick in moments.screened
         }
         self.sunniest = [Point(stage, moments.screened[0]) for stage in benches]
 
-    @staticmethod
-    def _allow(bench: Bench, tick: int) -> _Allowed:
+    def _allow(self, stage: int, tick: int) -> _Allowed:
+        bench = self.benches[stage]
         if (base := bench.rest({}, tick)) is None:
             raise InputError(
                 f"even without the candidate, the power flow has no solution at "
                 f"{to_seconds(tick):g} s; cosim run says why"
             )
-        low, high, now = bench.voltmeter.low_pu, bench.voltmeter.high_pu, base.voltage_pu
-        most, loading = np.minimum(bench.failing_percent, _UNLIMITED_PERCENT), base.loading_percent
-        return _Allowed(
-            base,
-            bench.suns(),
-            np.where(now < low, now - WORSE_PU, low),
-            np.where(now > high, now + WORSE_PU, high),
-            np.where(loading > most, loading + WORSE_PERCENT, most),
-        )
+        allowed = _Allowed(base, bench.suns(), {}, {})
+        for limit, gauge in self.gauges[stage].items():
+            now = allowed.readings[limit] = gauge.read(base)
+            most = np.minimum(gauge.thresholds, _UNLIMITED)
+            allowed.thresholds[limit.kind] = np.where(now > most, now + limit.worsening, most)
+        return allowed
 
     def existing(self) -> Iterator[str]:
-        """The worst violation of each kind that is there without any plant."""
-        worst: dict[str, tuple[float, str]] = {}
+        """The worst violation of each limit, on each side, that is there without any plant."""
+        worst: dict[object, tuple[float, str]] = {}
         for point, each in self.allowed.items():
-            bench, (voltage_pu, loading, *_) = self.benches[point.stage], each.base
-            meter, when = bench.voltmeter, f"at {to_seconds(point.tick):g} s"
+            when = f"at {to_seconds(point.tick):g} s"
             when += f", as switched at {to_seconds(point.stage):g} s" if point.stage else ""
-            for kind, excess in (
-                ("high", voltage_pu - meter.high_pu),
-                ("low", meter.low_pu - voltage_pu),
-                ("loading", loading - bench.failing_percent),
-            ):
-                if excess.max(initial=0) > worst.get(kind, (0,))[0]:
+            for (limit, gauge), side in product(self.gauges[point.stage].items(), (1, -1)):
+                now, most = each.readings[limit], gauge.thresholds
+                excess = np.where(side * most > 0, limit.excess(now, most), 0)
+                if excess.max(initial=0) > worst.get((limit, side), (0,))[0]:
                     k = int(excess.argmax())
-                    if kind == "loading":
-                        text = f"{bench.branches[k]} is at {loading[k]:.0f}% of its rating"
-                    else:
-                        text = f"the voltage at {meter.name(k)} is {voltage_pu[k]:.4f} pu"
-                    worst[kind] = float(excess[k]), f"{text} {when}"
+                    text = limit.standing.format(place=gauge.place(k), figure=abs(now[k]))
+                    worst[limit, side] = float(excess[k]), f"{text} {when}"
         for _, text in worst.values():
             yield f"without the candidate, {text}; that counts only where a plant worsens it"
 
@@ -96,14 +90,10 @@ class SteadyLimits:
         reading = bench.rest(sizes, point.tick) if sizes else allowed.base
         if reading is None or (sizes and has_given_up(reading.unrest)):
             return None
-        voltage_pu = reading.voltage_pu
-        found = {
-            "voltage": np.concatenate([voltage_pu - allowed.high_pu, allowed.low_pu - voltage_pu]),
-            "loading": reading.loading_percent - allowed.percent,
-        }
-        if most := self._limits.voltage_change_percent:
-            after = bench.after_trip(point.tick) if sizes else voltage_pu
-            found["voltage_change"] = 100 * abs((0 if after is None else after) - voltage_pu) - most
+        found = {}
+        for limit, gauge in self.gauges[point.stage].items():
+            now = gauge.read(reading) if sizes else allowed.readings[limit]
+            found[limit.kind] = limit.excess(now, allowed.thresholds[limit.kind])
         return found, reading
 
     def trial(self, sizes: Sizes, points: Sequence[Point]) -> Trial | None:
@@ -120,17 +110,11 @@ class SteadyLimits:
     def breach(self, limit: str, trial: Trial, points: Sequence[Point]) -> Breach:
         k = int(trial.excess[limit].argmax())
         for point in points:
-            bench, allowed = self.benches[point.stage], self.allowed[point]
-            nodes = len(allowed.low_pu)
-            count = (
-                len(allowed.percent) if limit == "loading" else nodes * (1 + (limit == "voltage"))
-            )
-            if k < count:
+            gauge = self.gauges[point.stage][LIMITS[limit]]
+            if k < len(gauge.thresholds):
                 break
-            k -= count
-        return Breach(
-            bench.branches[k] if limit == "loading" else bench.voltmeter.name(k % nodes), point
-        )
+            k -= len(gauge.thresholds)
+        return Breach(gauge.place(k), point)
 
     @cached_property
     def _stacks(self) -> dict[int, tuple[np.ndarray, ...]]:
@@ -138,12 +122,12 @@ class SteadyLimits:
         stacks: dict[int, tuple[np.ndarray, ...]] = {}
         for stage, bench in self.benches.items():
             rows = [self.allowed[Point(stage, tick)] for tick in self._moments.screened]
+            room = [x.thresholds["voltage"] - x.readings[LIMITS["voltage"]] for x in rows]
             stacks[stage] = (
                 np.array([each.suns for each in rows]),
-                np.array([each.high_pu - each.base.voltage_pu for each in rows]),
-                np.array([each.base.voltage_pu - each.low_pu for each in rows]),
+                *np.hsplit(np.array(room), 2),
                 np.array([each.base.currents for each in rows]),
-                np.array([each.percent[bench.conductors[0]] for each in rows]),
+                np.array([each.thresholds["loading"][bench.conductors[0]] for each in rows]),
             )
         return stacks
 
@@ -181,7 +165,6 @@ class SteadyLimits:
 
     def curtailment(self, sizes: Sizes) -> Trial | None:
         """With an excess for each stage and plant."""
-        assert self._limits.curtailment_percent is not None
         ticks, counts = np.unique(self._moments.yielding, return_counts=True)
         shares = np.zeros((len(self.benches), len(sizes) or 1))
         for row, bench in zip(shares, self.benches.values(), strict=True):
@@ -189,5 +172,6 @@ class SteadyLimits:
                 if bench.rest(sizes, tick) is None:
                     return None
                 row += bench.curtailed_shares(sizes) * count / counts.sum()
-        excess = 100 * shares.ravel() - self._limits.curtailment_percent - ROUNDING_PERCENT
-        return Trial({"curtailment": excess}, ())
+        limit = LIMITS["curtailment"]
+        most = limit.threshold(self.benches[0].setup)
+        return Trial({limit.kind: limit.excess(100 * shares.ravel(), most)}, ())

@@ -5,13 +5,18 @@ from itertools import groupby
 from typing import Any
 
 from agents.rules import Feedback
+from cosim.recording.limits import LIMITS, Limit
 from cosim.scenario.schema import Scenario
 from cosim.scenario.setup.connections import takes_over
 from cosim.scenario.setup.resolved import Setup
+from cosim.scenario.traits import REST, refusals
 from feeders.errors import InputError, some
 
 NAME = "candidate"
-_NOT_SEARCHED = ("voltage_averaging", "voltage_duration", "unbalance_percent", "tap_operations")
+AT_REST = [limit for limit in LIMITS.values() if type(limit).gauge is not Limit.gauge]
+AT_REST.sort(key=lambda limit: limit.kind != "voltage")  # of two that bind, it is the one named
+_NOT_SEARCHED = ["voltage_averaging", "voltage_duration"]
+_NOT_SEARCHED += [x.key for x in LIMITS.values() if x not in (*AT_REST, LIMITS["curtailment"])]
 
 
 def as_searched(scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
@@ -48,16 +53,14 @@ def plants(setup: Setup) -> list[list[int]]:
 
 def takes_steps(setup: Setup) -> bool:
     """Then each inverter's μ depends on which others there are."""
-    units = (unit for stage in setup.stages.values() for unit in stage.units)
-    return any(unit.declaration.takes_step and unit.mu is None for unit in units)
+    return any(unit.declaration.takes_step and unit.mu is None for unit in setup.all_units)
 
 
 def is_passive(setup: Setup) -> bool:
     """Whether nothing at all answers the voltage."""
     return not setup.devices and all(
         u.declaration.feedback is Feedback.OFF and not (u.settings.volt_watt or u.settings.trips)
-        for stage in setup.stages.values()
-        for u in stage.units
+        for u in setup.all_units
     )
 
 
@@ -84,9 +87,8 @@ def _faults(setup: Setup) -> Iterator[str]:
         )
     if idle := [setup.units[i].name for i in sorted(own) if not setup.units[i].kw]:
         yield f"the group {NAME} has no kw at {some(idle, 3)}; give it kw, for its ratio to kva"
-    rules = {u.rule: u.declaration for stage in setup.stages.values() for u in stage.units}
-    if names := [name for name, rule in rules.items() if rule.has_links]:
-        yield f"where {some(names)} comes to rest depends on its messages; use a local rule"
+    rules = dict.fromkeys(unit.declaration for unit in setup.all_units)
+    yield from refusals(rules, REST, "use a local rule that has one")
     sizes = {
         (i, x.units[i].kw, x.units[i].kva)
         for x in (setup.initial, *setup.stages.values())

@@ -4,14 +4,15 @@ from functools import cached_property
 from typing import Any
 
 from agents.ticks import to_ticks
-from cosim.errors import RunError
-from cosim.scenario.schema import Scenario
+from cosim.engine.running import new_engine, on_quicker_engine, run_through
+from cosim.recording.limits import LIMITS
+from cosim.scenario.schema import NO_TRACE, Scenario
 from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.resolving import prepare
-from cosim.simulation import Simulation, on_quicker_engine
-from cosim.studies.hosting.steady_limits import WORSE_PU, Breach, Point
+from cosim.studies.hosting.steady_limits import Breach, Point
 
 MOST_SOLVES = 200_000
+_VOLTAGE = LIMITS["voltage"]
 _PRECISION, _FIRST_CUT, _LEAST_KW = 0.01, 0.9, 0.01
 
 
@@ -34,16 +35,11 @@ class WholeRuns:
         data = self._scenario.model_dump(exclude_none=True)
         sizes = {"kw": kw, "kva": kw * self._kva_per_kw, "penetration": None, "oversize": None}
         data["inverters"][-1].update(sizes)
-        data["run"]["start"], data["record"] = "rest", {"nodes": [], "every": 2**31, "actions": 0}
+        data["run"]["start"], data["record"] = "rest", NO_TRACE
         setup = prepare(data, kept={len(data["inverters"]) - 1: [self._entry]})
-        try:
-            findings = Simulation(on_quicker_engine(setup)).run().summary["findings"]
-        except RunError as error:
-            if error.result is None:
-                raise
-            findings = error.result.summary["findings"]
-        own = (each for each in findings if each["kind"] == "voltage")
-        return {1 if " rose to " in each["sentence"] else -1: each for each in own}
+        findings = run_through(new_engine(on_quicker_engine(setup))).summary["findings"]
+        own = (each for each in findings if each["kind"] == _VOLTAGE.kind)
+        return {1 if each["figure"] > each["limit"] else -1: each for each in own}
 
     @cached_property
     def _without(self) -> dict[int, dict[str, Any]]:
@@ -52,7 +48,10 @@ class WholeRuns:
     def _breach(self, kw: float) -> Breach | None:
         for side, finding in self._findings(kw).items():
             before = self._without.get(side)
-            if before is None or side * (finding["figure"] / before["figure"] - 1) > WORSE_PU:
+            if (
+                before is None
+                or side * (finding["figure"] / before["figure"] - 1) > _VOLTAGE.worsening
+            ):
                 return Breach(finding["place"], Point(0, to_ticks(finding["time_s"])))
         return None
 

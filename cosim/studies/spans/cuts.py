@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.rules import BUILT_IN, Feedback
 from agents.ticks import TICKS_PER_SECOND, to_seconds, to_ticks
 from cosim.profiles import sampling
 from cosim.recording.verdict.device_hunting import FEWEST_REVERSALS, soon
 from cosim.scenario.setup.resolved import Setup
+from cosim.scenario.traits import SPANS, refusals
 from feeders.errors import InputError, some
 from feeders.flow.compiling import compiler
 from feeders.model import Floats
@@ -37,25 +37,14 @@ def check_can_be_cut(setup: Setup) -> None:
 
 def _obstacles(setup: Setup) -> Iterator[str]:
     scenario = setup.scenario
-    rules = {u.rule: u.declaration for stage in setup.stages.values() for u in stage.units}
     if scenario.grid.update == "rest":
         yield 'grid.update = "rest" has no turns to share out; choose "periodic"'
-    elif scenario.run.engine != "compiled":
-        yield 'only the compiled engine can hand its state on; set run.engine = "compiled"'
     if setup.profiles.is_constant:
         yield "no profile moves in it, so it has no days to share out; give it one"
     stores = [setup.units[i].name for i in setup.batteries]
     if stores := stores + [load.name for load in setup.feeder.loads if load.storage]:
         yield f"the charge of {some(stores, 3)} depends on all that came before; remove the storage"
-    for name, rule in rules.items():
-        if name not in BUILT_IN:
-            yield f"the rule {name!r} is your own, and may remember anything; use a built-in one"
-        elif rule.has_links:
-            yield f"the rule {name!r} depends on all its earlier messages; use a local one"
-        elif rule.feedback in (Feedback.MOMENTUM, Feedback.RESTARTING):
-            yield f"the momentum of the rule {name!r} counts its turns from the start; use another"
-    if names := [each.name for each in scenario.coordinators or ()]:
-        yield f"the coordinator {some(names, 3)} depends on all its earlier messages; remove it"
+    yield from refusals(setup.rules, SPANS, "use another")
 
 
 def cut(setup: Setup, workers: int, window: int, row_bytes: int) -> Cuts:
@@ -87,7 +76,7 @@ def _least_lead(setup: Setup, window: int) -> int:
         setup.scenario,
         [_SHORTEST_LEAD_S, 2 * setup.scenario.limits.voltage_averaging],
     )
-    for unit in (unit for stage in setup.stages.values() for unit in stage.units):
+    for unit in setup.all_units:
         own, sensing = unit.settings, unit.hardware.sensing
         lags_s = [
             (each or 0) / math.log(10) for each in (own.response_time, own.watt_response_time)

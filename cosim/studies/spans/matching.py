@@ -6,11 +6,17 @@ from typing import Any
 import numpy as np
 
 from agents import terminal as columns
+from agents.equipment.device_control import DeviceState
+from agents.inverter import InverterState
 from agents.parts.protection import MEAN_SLOTS
 from agents.parts.sensor import MEMORY
+from agents.records import numbers
+from agents.rules import marked
+from agents.rules.own import OUTPUT
 from agents.ticks import NEVER
+from agents.volts import MOST_PU
+from cosim.engine.state import COMMAND, State
 from cosim.scenario.setup.resolved import Setup
-from cosim.studies.spans.checkpoint import Checkpoint
 
 _LEAST_PU = 1e-7
 _RATINGS_PER_PU = 20
@@ -24,7 +30,7 @@ def tolerance_pu(setup: Setup) -> float:
     return max(2 * setup.scenario.grid.tolerance, _LEAST_PU)
 
 
-def difference(setup: Setup, true: Checkpoint, guess: Checkpoint) -> str | None:
+def difference(setup: Setup, true: State, guess: State) -> str | None:
     """The first thing that differs, in words. Whole numbers must be equal."""
     within = tolerance_pu(setup)
     for (name, one), (_, other) in zip(_state(true), _state(guess), strict=True):
@@ -38,23 +44,26 @@ def difference(setup: Setup, true: Checkpoint, guess: Checkpoint) -> str | None:
     return None
 
 
-def _state(point: Checkpoint) -> Quantities:
+def _state(point: State) -> Quantities:
     """All that the rest of the run depends on, without what can no longer matter."""
     core, tick = point.core, point.tick
-    yield "a tap or a capacitor", point.turns.devices["tap"]
-    yield from (("a device's timer", x) for _, x in _fields(_devices(point.turns.devices, tick)))
-    yield "a device's move", np.array([(at, *move) for at, move in point.moves], dtype=np.int64)
+    yield "a tap or a capacitor", point.devices["tap"]
+    timers = numbers(DeviceState, _devices(point.devices, tick))
+    yield from (("a device's timer", values) for _, values, _ in timers)
+    moves: Any = point.waiting
+    yield "a device's move", np.array([(at, *move) for at, _, move in moves], dtype=np.int64)
     yield "a voltage", core.solver.voltage_pu
     unit_kva = _RATINGS_PER_PU * np.maximum(core.fleet["power_stage"]["kva"], 1e-9)
-    for name, values in _fields(_inverters(core.fleet)):
-        is_power = name.endswith(("_kvar", "_kw"))
-        yield f"an inverter's {name.partition('.')[0]}", values / unit_kva if is_power else values
+    for part, values, is_power in numbers(InverterState, _inverters(core.fleet, unit_kva)):
+        yield f"an inverter's {part or 'state'}", values / unit_kva if is_power else values
     ramps = core.fleet["actuator"]["kvar_per_tick"] != 0
     yield "an inverter's output", core.terminals[:, _POWERS] / unit_kva[:, None]
     yield "an inverter's ramp", (core.terminals[:, columns.RAMP_FROM_KVAR] / unit_kva)[ramps]
     yield "an inverter's ramp", core.terminals[ramps, columns.RAMP_SINCE]
     yield "a PV system's cut-in", core.resources.panels["is_on"]
-    yield from _commands(point, unit_kva)
+    for key in COMMAND.names or ():
+        values, who = point.commands[key], point.commands["inverter"]
+        yield "a delayed command", values / unit_kva[who] if values.dtype == float else values
     ring = core.past
     order = np.argsort(ring.ticks, kind="stable")
     first = max(int(np.searchsorted(ring.ticks[order], tick - ring.counts[MEMORY], "right")) - 1, 0)
@@ -69,13 +78,6 @@ def _state(point: Checkpoint) -> Quantities:
         yield "a recent trip", np.where(is_recent, trips[key], 0)
 
 
-def _fields(records: Any, path: str = "") -> Quantities:
-    if not records.dtype.names:
-        yield path, records
-    for name in records.dtype.names or ():
-        yield from _fields(records[name], f"{path}.{name}".lstrip("."))
-
-
 def _devices(devices: np.ndarray, tick: int) -> np.ndarray:
     devices = devices.copy()
     first = devices["timers"][np.arange(len(devices)), devices["first_timer"]]
@@ -86,24 +88,13 @@ def _devices(devices: np.ndarray, tick: int) -> np.ndarray:
     return devices
 
 
-def _inverters(fleet: np.ndarray) -> np.ndarray:
+def _inverters(fleet: np.ndarray, unit_kva: np.ndarray) -> np.ndarray:
     fleet = fleet.copy()
     relay, controller = fleet["protection"], fleet["controller"]
     relay["normal_s"] = np.minimum(relay["normal_s"], relay["return_delay_s"])
     # Only the integral's gains count, and they are sums over the slots of a mean.
     relay["integrals"] = (relay["integrals"] - relay["integrals"][:, -1:]) / MEAN_SLOTS
-    controller["var_mode"]["mean_pu"] *= controller["var_mode"]["v_ref_time_s"] != 0
+    # What a user's rule remembers has no declared unit. Above any voltage, it counts as a power.
+    is_power = marked(controller["rule"], OUTPUT) | (abs(controller["memory"]) > MOST_PU)
+    controller["memory"] /= np.where(is_power, unit_kva[:, None], 1)
     return fleet
-
-
-def _commands(point: Checkpoint, unit_kva: np.ndarray) -> Quantities:
-    posts, queues = point.turns.posts, point.turns.queues
-    who, place = np.nonzero(np.arange(queues.shape[1]) < posts["queued"][:, None])
-    sent = queues[who, (posts["head"][who] + place) % queues.shape[1]]
-    for values in (
-        who,
-        sent["tick"],
-        sent["q_kvar"] / unit_kva[who],
-        sent["cap_kw"] / unit_kva[who],
-    ):
-        yield "a delayed command", values

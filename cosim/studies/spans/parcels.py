@@ -1,9 +1,10 @@
-"""Spans and checkpoints as bytes, for a worker or for the disk."""
+"""Spans and states as bytes, for a worker or for the disk."""
 
 import io
 import pickle
 from typing import Any
 
+from cosim.engine.state import State
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.resolved import Setup
 
@@ -13,7 +14,7 @@ _OTHERS = {
     "collections": ("Counter",),
     "numpy": ("dtype", "ndarray", "_reconstruct", "_frombuffer", "scalar"),
 }
-_PLAIN_CLASSES = ("Operations", "FirstActions")
+_PLAIN_CLASSES = ("Operations", "FirstActions", "Cause")
 
 
 def packed(setup: Setup, content: object) -> bytes:
@@ -28,6 +29,9 @@ def packed(setup: Setup, content: object) -> bytes:
                 alike = (tick for tick, stage in setup.stages.items() if stage.units == each.units)
                 ticks[id(each.units)] = next(alike, -1)
             return ticks[id(each.units)], each.feeder, each.cuts
+
+        def reducer_override(self, each: object) -> Any:
+            return (State, (*vars(each).values(),)) if isinstance(each, State) else NotImplemented
 
     Packer(file := io.BytesIO(), protocol=5).dump(content)
     return file.getvalue()

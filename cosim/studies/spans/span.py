@@ -1,17 +1,23 @@
 """One span, in whichever process it lands."""
 
 import pickle
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from cosim.engine.base import Engine
+from cosim.engine.running import new_engine
+from cosim.engine.state import State
+from cosim.recording.folders.folder import SPAN
 from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.resolving import prepare
 from cosim.stability.default_step import choose_steps
 from cosim.stability.steps import Steps
-from cosim.studies.driver.worker import at_work, located
-from cosim.studies.spans.checkpoint import Blocks, Checkpoint, Log, Relay
+from cosim.studies.driver.store import Outcome
+from cosim.studies.driver.worker import located
+from cosim.studies.spans.guessing import guess, lead_in
 from cosim.studies.spans.joining import begin_span
 from cosim.studies.spans.parcels import packed, unpacked
 from feeders.errors import CosimError
@@ -21,41 +27,50 @@ from feeders.errors import CosimError
 class Span:
     guessed_from: int | None
     """The tick of the state that it was guessed from; None if it began from the true one."""
-    at_join: Checkpoint | None
+    at_join: State | None = None
     """Of a guess."""
-    end: Checkpoint | None
-    """None if it stopped early."""
-    log: Log
-    blocks: Blocks
+    end: State | None = None
+    """With the span's own log and trace; None if it stopped early."""
 
 
 @dataclass(eq=False)
-class SpanTask:
+class SpanWork:
     number: int
     scenario: dict[str, Any]
     known: bytes
     start: int
     join: int
     end: int
-    """It starts at the tick of the `known` checkpoint, unless it is a guess."""
+    """It starts at the tick of the `known` state, unless it is a guess."""
 
-    def __call__(self, payload: bytes) -> bytes:
-        with at_work(payload) as home:
-            setup, steps = _prepared(pickle.dumps(self.scenario), home)
-            known = unpacked(setup, self.known)
-            guessed_from, at_join = (known.tick if known.tick < self.join else None), None
-            try:
-                relay = Relay.taken_up(setup, steps, known, self.start)
-                if guessed_from is not None:
-                    relay.lead_in(self.join)
-                    at_join = relay.checkpoint()
-                    begin_span(setup.feeder, relay.core, relay.recorder.journal, known.journal)
-                relay.go_to(self.end)
-            except CosimError:  # if it is the run's own, the main process meets it too
-                return packed(setup, Span(guessed_from, at_join, None, [], []))
-            return packed(
-                setup, Span(guessed_from, at_join, relay.checkpoint(), *relay.hand_over())
-            )
+    def __call__(self, home: Path) -> Outcome:
+        setup, steps = _prepared(pickle.dumps(self.scenario), home)
+        known = unpacked(setup, self.known)
+        span = Span(known.tick if known.tick < self.join else None)
+        with suppress(CosimError):  # if it is the run's own, the main process meets it too
+            if self.start > known.tick:
+                engine = guess(setup, steps, known, self.start)
+            else:
+                engine = new_engine(setup, steps, known)
+            if span.guessed_from is not None:
+                lead_in(engine, self.join)
+                span.at_join = without_past(handed_over(engine))
+                engine.recorder.trace.kept.clear()
+                begin_span(setup.feeder, engine.core, engine.recorder.journal, known.journal)
+            engine.advance(self.end)
+            span.end = handed_over(engine)
+        return Outcome({}, {SPAN: packed(setup, span)})
+
+
+def handed_over(engine: Engine) -> State:
+    """With all its trace in `rows`."""
+    engine.recorder.trace.flush()
+    state = engine.snapshot()
+    return replace(state, rows=[block for block in state.rows if len(block["time"])])
+
+
+def without_past(state: State) -> State:
+    return replace(state, rows=(), journal=replace(state.journal, log=[]))
 
 
 @lru_cache(maxsize=1)

@@ -10,7 +10,8 @@ from typing import Any
 
 from cosim.progress import progress_bar
 from cosim.scenario.files import ScenarioLike
-from cosim.scenario.schema import Event, Group
+from cosim.scenario.inverter_keys import Group
+from cosim.scenario.schema import Event
 from cosim.scenario.setup.resolving import prepare
 from cosim.studies.driver.worker_inputs import Packer, WorkerInputs
 from feeders.errors import InputError

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.parts.power_stage import REQUIRED_SHARE
+from agents.rules import OWN_KEYS
 from agents.standard import ABSORB_SHARES, Curve
-from cosim.scenario.schema import Group
+from cosim.scenario.inverter_keys import Group
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
 from feeders.errors import some
@@ -21,8 +22,8 @@ from feeders.errors import some
 CANNOT_MATTER = {
     *("name", "buses", "sample"),  # they only choose the inverters
     *("penetration", "oversize", "grid_code", "voltage_unit"),  # they only fill in other keys
-    *("parameters", "step", "step_over", "mu", "cost", "reset_every", "v_range"),
-    *("curtailment_weight", "watt_var", "power_factor", "constant_q"),  # other rules use these
+    *("parameters", "step", "step_over", "mu", "cost"),
+    *(*OWN_KEYS, "v_range", "watt_var", "power_factor", "constant_q"),  # other rules use these
 }
 TRIP_KEYS = ("trips", "trip_category", "trip_levels", "return_range", "return_delay", "return_ramp")
 

@@ -1,6 +1,7 @@
 """A worker's part: design the curves for one response time, or run settings to compare with."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from cosim.stability.conditions import loops
 from cosim.stability.default_step import choose_steps
 from cosim.studies.analysis.hunting import expected_hunting
 from cosim.studies.analysis.prediction import ac_gain
-from cosim.studies.driver.study import Row
-from cosim.studies.driver.worker import at_work, located
+from cosim.studies.driver.store import Row
+from cosim.studies.driver.worker import located
 from cosim.studies.tuning.layout import CENTRE, DIGITS, LEAST, MOST, Layout
 from cosim.studies.tuning.linearised import topologies
 from cosim.studies.tuning.observing import Aim, Course, Look, figures, observe
@@ -64,30 +65,27 @@ class CurvesTask:
     kind: str
     response_s: float = 0.0
 
-    def __call__(self, payload: bytes) -> Row:
-        with at_work(payload) as home:
-            scenario, row = located(self.scenario, home), Row()
-            judged = located(self.check, home) if self.check else scenario
-            if self.kind in (DESIGN, BOUND):
-                if (found := self._design(scenario)) is None:
-                    return row
-                design, course = found
-                row = {
-                    "design": design.tolist(),
-                    "seen_cost": figures(self._seen(course), self.aim)["cost"],
-                }
-                if self.check:
-                    course = self._observe(self.layout.designed(judged, design, self.response_s))
-            elif self.kind == GIVEN:
-                course = self._observe(judged.model_dump(exclude_none=True))
-            else:
-                fill = (
-                    self.layout.without_control
-                    if self.kind == NONE
-                    else self.layout.on_default_curve
-                )
-                course = self._observe(fill(judged))
-            return row | self._judge(course)
+    def __call__(self, home: Path) -> Row:
+        scenario, row = located(self.scenario, home), Row()
+        judged = located(self.check, home) if self.check else scenario
+        if self.kind in (DESIGN, BOUND):
+            if (found := self._design(scenario)) is None:
+                return row
+            design, course = found
+            row = {
+                "design": design.tolist(),
+                "seen_cost": figures(self._seen(course), self.aim)["cost"],
+            }
+            if self.check:
+                course = self._observe(self.layout.designed(judged, design, self.response_s))
+        elif self.kind == GIVEN:
+            course = self._observe(judged.model_dump(exclude_none=True))
+        else:
+            fill = (
+                self.layout.without_control if self.kind == NONE else self.layout.on_default_curve
+            )
+            course = self._observe(fill(judged))
+        return row | self._judge(course)
 
     def _observe(self, data: dict[str, Any]) -> Course:
         return observe(data, self.layout.inverters, self.aim)

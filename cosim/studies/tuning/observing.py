@@ -6,19 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.ticks import to_seconds, to_ticks
+from agents.ticks import to_ticks
 from cosim.engine.rest.inverters import reach_kvar
-from cosim.errors import RunError
+from cosim.engine.running import conclude, new_engine, on_quicker_engine
+from cosim.errors import RuleError
 from cosim.recording.metering.voltmeter import Voltmeter
+from cosim.scenario.schema import NO_TRACE
 from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.resolving import prepare
-from cosim.simulation import Simulation, on_quicker_engine
+from feeders.errors import PowerFlowError
 from feeders.model import Complexes, Floats
 from feeders.state import FeederState
 
 _LOOKS, _SPELLS = 960, 24
 _GOLDEN = (5**0.5 - 1) / 2
-_NO_TRACE = {"nodes": [], "every": 2**31, "actions": 0}
 
 
 class Aim(NamedTuple):
@@ -69,40 +70,31 @@ def figures(looks: list[Look], aim: Aim) -> dict[str, float]:
     }
 
 
-class _Watched(Simulation):
-    def looks(self, inverters: list[int], aim: Aim) -> tuple[list[Look], dict[str, Any]]:
-        """At uneven times, so that no rhythm of the run can fall between them."""
-        engine, looks, meters = self._engine, [], dict[object, Voltmeter]()
-        counts, solves = np.arange(_LOOKS), engine.end // engine.period
-        times = np.unique(np.ceil((counts + (counts + 1) * _GOLDEN % 1) / _LOOKS * solves))
-        try:
-            for tick in (engine.period * int(time) for time in times):
-                self.step(to_seconds(tick - max(self._reached, 0)))
-                state, solver = engine.stage.feeder, engine.core.solver
-                if (closed := state.switching.closed) not in meters:
-                    meters = {closed: Voltmeter(self._setup, engine.model)}
-                looks.append(
-                    Look(
-                        tick,
-                        replace(
-                            state,
-                            source_pu=float(solver.progress["source_pu"][0]),
-                            source_shares=tuple(solver.sources.shares.tolist()),
-                        ),
-                        solver.ports.power_kva.copy(),
-                        float(np.mean((meters[closed].read() - aim.target_pu) ** 2)),
-                        engine.core.q_kvar[inverters],
-                        reach_kvar(engine)[:, inverters],
-                        np.maximum(engine.core.fleet["power_stage"]["kva"][inverters], 1e-9),
-                    )
-                )
-            return looks, self.run().summary
-        except RunError as error:
-            if error.result is None:
-                raise
-            return [], error.result.summary
-
-
 def observe(data: Mapping[str, Any], inverters: list[int], aim: Aim) -> Course:
-    setup = on_quicker_engine(prepare({**data, "record": _NO_TRACE}))
-    return Course(setup, *_Watched(setup).looks(inverters, aim))
+    """At uneven times, so that no rhythm of the run can fall between them."""
+    setup = on_quicker_engine(prepare({**data, "record": NO_TRACE}))
+    engine, looks, meters = new_engine(setup), [], dict[object, Voltmeter]()
+    counts, solves = np.arange(_LOOKS), engine.end // engine.period
+    times = np.unique(np.ceil((counts + (counts + 1) * _GOLDEN % 1) / _LOOKS * solves))
+    try:
+        for tick in (engine.period * int(time) for time in times):
+            engine.advance(tick)
+            state, solver = engine.stage.feeder, engine.core.solver
+            if (closed := state.switching.closed) not in meters:
+                meters = {closed: Voltmeter(setup, engine.model)}
+            source_pu, shares = float(solver.progress["source_pu"][0]), solver.sources.shares
+            looks.append(
+                Look(
+                    tick,
+                    replace(state, source_pu=source_pu, source_shares=tuple(shares.tolist())),
+                    solver.ports.power_kva.copy(),
+                    float(np.mean((meters[closed].read() - aim.target_pu) ** 2)),
+                    engine.core.q_kvar[inverters],
+                    reach_kvar(engine)[:, inverters],
+                    np.maximum(engine.core.fleet["power_stage"]["kva"][inverters], 1e-9),
+                )
+            )
+        engine.advance(engine.end)
+    except (PowerFlowError, RuleError) as error:
+        return Course(setup, [], conclude(engine, error).summary)
+    return Course(setup, looks, conclude(engine).summary)

@@ -35,6 +35,12 @@ def _better(table: pd.DataFrame) -> list[str]:
     return [_RIVALS[k] for k in rivals.index if not cost < _NOTABLE * rivals.loc[k, "cost"]]
 
 
+def _is_better(table: pd.DataFrame) -> bool:
+    design = table.loc["design"] if "design" in table.index else None
+    is_sound = design is not None and design["verdict"] != "failed" and not design["hunts"]
+    return is_sound and not _better(table)
+
+
 def tally(table: pd.DataFrame) -> list[str]:
     """The outcome in a few sentences, for the terminal and the page."""
     if "design" not in table.index:
@@ -86,7 +92,7 @@ def render_tuning(
     sections.append(
         Section("Response times", note, None, ["Seconds", "Cost, on the moments seen"], rows)
     )
-    tone = "pass" if lead.startswith("The design is better") else "fail"
+    tone = "pass" if _is_better(table) else "fail"
     title = f"Tuned curves: {setup.scenario.title}" if setup.scenario.title else "Tuned curves"
     warnings, agreement = exports
     remarks = [("result", text) for text in (*rest, agreement) if text]

@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from cosim.engine.rest.settler import IdleEngine, Settler, has_given_up
+from cosim.engine.rest.settler import Settler, has_given_up
+from cosim.engine.system import System
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.profile_assignment import assign_profiles
 from cosim.scenario.setup.resolved import Setup
@@ -90,7 +91,7 @@ def _our_rest(setup: Setup, designed: set[str]) -> tuple[dict[str, complex], dic
     stage = Stage(replace(initial_state(feeder), load_scales=scales), units)
     profiles = assign_profiles(Document("scenario", {}), scenario, feeder, units, taken)
     steady = replace(setup, scenario=scenario, initial=stage, stages={0: stage}, profiles=profiles)
-    engine = IdleEngine(steady, stage, [0.0] * len(units))
+    engine = System.standing(steady, stage, [0.0] * len(units))
     if has_given_up(Settler(engine).settle(0, None)):
         raise PowerFlowError("the search for rest did not converge")
     powers = engine.core.p_kw + 1j * engine.core.q_kvar

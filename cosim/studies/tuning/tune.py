@@ -11,13 +11,12 @@ import pandas as pd
 from cosim.errors import warn
 from cosim.recording.folders.csv_tables import csv_text
 from cosim.recording.folders.folder import input_copies, stored_form
-from cosim.recording.folders.output_folder import owned
 from cosim.scenario.files import ScenarioLike
 from cosim.scenario.schema import Scenario
 from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.resolving import prepare
-from cosim.studies.driver.dispatch import check_workers
-from cosim.studies.driver.study import Means, Row, finish_all, key_of
+from cosim.studies.driver.store import Row
+from cosim.studies.driver.study import Study, key_of
 from cosim.studies.driver.worker_inputs import Packer
 from cosim.studies.tuning import exports
 from cosim.studies.tuning.designing import BEST, BOUND, DEFAULT, DESIGN, GIVEN, NONE, CurvesTask
@@ -62,7 +61,7 @@ def tune(
 
     `check` has changes, such as another day's sun, under which the result is then judged.
     """
-    check_workers(jobs, scheduler)
+    study = Study(out, force, jobs, scheduler, progress)
     aim, setup = _aim(target_pu, var_weight), prepare(scenario, changes)
     layout, marked = lay_out(setup, per_group)
     other = prepare(scenario, {**(changes or {}), **check}) if check else None
@@ -90,9 +89,8 @@ def tune(
         for kind in kinds
     }
     files = [*_FILES, *input_copies(setup), *exports.units_of(marked, layout.inverters)]
-    with owned(out, "tune", force, [*setup.inputs, *(other or setup).inputs]) as folder:
-        done = finish_all(tasks, packer.payload, files, Means(folder, jobs, scheduler, progress))
-        rows = dict(zip(kinds, done, strict=True))
+    with study.opened("tune", [*setup.inputs, *(other or setup).inputs], packer.payload) as folder:
+        rows = dict(zip(kinds, study.finish_all(tasks, files), strict=True))
         designs = {time: rows[DESIGN, time] for time in times_s if rows[DESIGN, time]}
         shown: dict[str, Row] = {
             kind: row | {"time": time}

@@ -1,20 +1,20 @@
 """Our side of a comparison: the scenario that is the model's own day, and its course."""
 
-import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.equipment import control_rounds
-from agents.terminal import CAP_KW
-from agents.ticks import to_ticks
-from cosim.engine.rest.settler import HUNTS, RESTLESS, IdleEngine, Settler
+from cosim.engine.resting_engine import RestingEngine
+from cosim.engine.system import System
 from cosim.profiles.shapes import shape_name
 from cosim.progress import progress_bar
+from cosim.scenario.schema import NO_TRACE
+from cosim.scenario.setup.events import Cause
 from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.resolving import prepare
+from cosim.stability.default_step import choose_steps
 from feeders.flow import injection
 from feeders.flow.admittance import incidence
 from feeders.flow.compiling import compiler
@@ -62,9 +62,9 @@ def own_day(path: Path, feeder: Feeder, plan: dict[str, Any]) -> Setup:
     return prepare(
         {
             "feeder": settings,
-            "grid": {"period": step_s},
+            "grid": {"period": step_s, "update": "rest"},
             "run": {"start_time": plan["start"] + step_s, "duration": (plan["steps"] - 1) * step_s},
-            "record": {"nodes": "inverters", "every": plan["steps"]},
+            "record": NO_TRACE,
             "inverters": [{"buses": controlled, "rule": "model"}] if controlled else [],
         }
     )
@@ -97,7 +97,7 @@ class _Wattmeter:
             [complex(-x.loss_kw, x.kvar) / len(x.ports) for x in steps for _ in x.ports]
         )
 
-    def read(self, engine: IdleEngine) -> Complexes:
+    def read(self, engine: System) -> Complexes:
         solver, circuit, phasors = engine.core.solver, self._circuit, engine.model.phasors()
         terminals = circuit.source_ports @ phasors
         current = circuit.source_admittance @ (solver.u[-1 - len(terminals) : -1] - terminals)
@@ -112,28 +112,13 @@ class _Wattmeter:
 
 def course(setup: Setup, plan: dict[str, Any], progress: bool = False) -> Iterator[Moment]:
     """With every inverter at rest at each solve, as in OpenDSS's time modes."""
-    engine = IdleEngine(setup, setup.initial, [0.0] * len(setup.units))
-    settler = Settler(engine, is_timed=plan["controls"] != "static")
-    meter = _Wattmeter(setup)
+    engine, meter = RestingEngine(setup, choose_steps(setup)), _Wattmeter(setup)
+    engine.controls, engine.starts_at_rest = plan["controls"], False
     with progress_bar("Here", plan["steps"], progress) as show:
         for step in range(plan["steps"]):
-            has_settled = _take_step(engine, settler, step * to_ticks(plan["step"]))
+            engine.advance(step * engine.period)
             show(step)
             voltage_pu = engine.core.solver.voltage_pu.copy()
             positions = np.array([device.tap for device in engine.devices], dtype=float)
+            has_settled = not any(x.cause in (Cause.HUNTS, Cause.RESTLESS) for x in engine.unrest)
             yield Moment(voltage_pu, meter.read(engine), positions, has_settled)
-
-
-def _take_step(engine: IdleEngine, settler: Settler, tick: int) -> bool:
-    """OpenDSS's devices first see a step before the inverters have answered it."""
-    fleet = engine.core.fleet
-    engine.core.terminals[:, CAP_KW] = fleet["power_stage"]["most_kw"] * fleet["running"]
-    engine.run(tick)
-    meters = list(zip(engine.devices, engine.core.meters.readings.tolist(), strict=True))
-    if settler.is_timed:
-        moves = [control_rounds.take_round(device, meter, tick) for device, meter in meters]
-        settler.move(dict(enumerate(moves)))
-    else:
-        for device, meter in meters:
-            control_rounds.sample(device, meter, tick)
-    return not any(each.detail in (HUNTS, RESTLESS) for each in settler.settle(tick, math.inf))

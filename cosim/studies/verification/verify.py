@@ -9,7 +9,7 @@ from pydantic import BeforeValidator
 
 from cosim.errors import warn
 from cosim.profiles.keys import seconds_of_day
-from cosim.scenario.schema import LONGEST_S
+from cosim.scenario.inverter_keys import LONGEST_S
 from cosim.studies.verification import cosim_day, opendss_day
 from cosim.studies.verification.comparison import compare_courses
 from feeders.errors import InputError
