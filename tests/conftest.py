@@ -1,10 +1,15 @@
+import gc
 import logging
 import os
+import subprocess
+from functools import cache
 from pathlib import Path
 
 import pytest
 import tomli_w
 from hypothesis import HealthCheck, settings
+
+from tests.support.engine_forks import engine_in_forks
 
 settings.register_profile(
     "quick",
@@ -16,14 +21,37 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 logging.getLogger("cosim.compiling").disabled = True  # any test may be the first
+gc.set_threshold(50_000)  # as in the command line: most objects are the libraries', and last
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _engine_in_forks():
+    with engine_in_forks():
+        yield
+
+
+@pytest.fixture
+def new_engine_process(monkeypatch):
+    """Starts OpenDSS as users do, for tests in which its process is the point."""
+    monkeypatch.setattr("feeders.opendss.importer.subprocess", subprocess)
 
 
 @pytest.fixture(scope="session")
 def data():
-    """Third-party feeders, published results and profiles."""
+    """Third-party feeders, published results and profiles. No test edits them."""
+    from feeders import loading
+
     if not os.environ.get("COSIM_TEST_DATA"):
         pytest.skip("COSIM_TEST_DATA does not name a folder of third-party data")
-    return Path(os.environ["COSIM_TEST_DATA"])
+    folder, read = Path(os.environ["COSIM_TEST_DATA"]), loading._read
+    once = cache(read)  # the loader keeps too few for a large feeder to last until its next test
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(loading, "_read", lambda x: (once if folder in x.parents else read)(x))
+        yield folder
 
 
 @pytest.fixture

@@ -98,6 +98,7 @@ def test_allocated_loads_agree(tmp_path):
     assert abs(flow(path)[0] - before).max() > 1e-4
 
 
+@pytest.mark.usefixtures("new_engine_process")
 def test_a_model_at_50_hz_leaves_the_next_at_60(tmp_path, clean):
     text = HEAD + PARTS + TAIL
     flow(
@@ -106,6 +107,7 @@ def test_a_model_at_50_hz_leaves_the_next_at_60(tmp_path, clean):
     assert flow(write(tmp_path, {"60.dss": text}))[0].equals(clean)
 
 
+@pytest.mark.usefixtures("new_engine_process")
 def test_nothing_is_written_run_or_loaded(tmp_path, clean):
     marker, here = tmp_path / "ran", Path.cwd()
     extras = f"""
@@ -138,6 +140,7 @@ def test_nothing_is_written_run_or_loaded(tmp_path, clean):
         assert expected in said
 
 
+@pytest.mark.usefixtures("new_engine_process")
 def test_one_model_leaves_no_trace_in_the_next_and_edits_are_seen(tmp_path, clean):
     files = {
         "m.dss": HEAD + "redirect parts.dss\n" + TAIL,
@@ -167,6 +170,7 @@ def test_what_cannot_be_read_is_refused_with_its_place(tmp_path, line, expected)
     ("fault", "expected"),
     [("os.kill(os.getpid(), 9)", "engine stopped"), ("time.sleep(600)", "gave no answer for 2 s")],
 )
+@pytest.mark.usefixtures("new_engine_process")
 def test_an_engine_that_dies_or_hangs_gives_a_message(tmp_path, monkeypatch, fault, expected):
     sabotage = (
         f"import os, time, feeders.opendss.snapshot as w; w.solve = lambda _: {fault}; main()"
