@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 import cosim
 
 QUICK = "--quick" in sys.argv
-RULES = ["pgd", "apgd", "apgd_restart", "apgd_guarded", "droop"]
+RULES = ["pgd", "apgd"] if QUICK else ["pgd", "apgd", "apgd_restart", "apgd_guarded", "droop"]
 STEPS = np.geomspace(0.03, 8, 2 if QUICK else 16)
 AXES = {
     "delay": ("Delay (s)", [0, 1] if QUICK else [0, 1, 2, 3, 4, 5]),

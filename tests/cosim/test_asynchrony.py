@@ -190,6 +190,7 @@ def test_adding_an_inverter_or_changing_a_rule_changes_no_others_draws(saved):
 def test_a_restart_cures_the_accelerated_rule_under_delay():
     def updates(rule, duration):
         changes = {"inverters.rule": rule, "run.duration": duration, "record.nodes": []}
+        changes["run.engine"] = "compiled"
         result = run(cosim.load_scenario("asynchrony", changes))
         return result.verdict, np.flatnonzero(result.convergence()["relative_cost_error"] > 1e-4)[
             -1

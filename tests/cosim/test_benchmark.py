@@ -17,6 +17,7 @@ def test_the_rules_reach_the_minimiser_on_every_builtin(name, rule):
     group = {"buses": "loads", "penetration": 0.5, "oversize": 1.5, "cost": 0.005, "step": 1.0}
     group |= {"rule": rule, "reset_every": 200}
     case = scenario(name, group, single_phase=True, duration=4000) | {"record": {"every": 100}}
+    case["run"]["engine"] = "compiled"
     error = run(case).convergence()
     assert error["relative_cost_error"].iloc[0] > 1e-3
     assert abs(error["relative_cost_error"].iloc[-1]) < 1e-7
@@ -30,7 +31,9 @@ def test_the_rules_reach_the_minimiser_on_random_feeders(saved, seed, rule):
     table["regulators"] = [row | {"taps": 0} if seed % 3 else row for row in table["regulators"]]
     group = {"buses": "loads", "kva": {"uniform": [30, 300]}, "cost": {"uniform": [0, 0.004]}}
     group |= {"rule": rule, "reset_every": 50}
-    error = run(scenario(saved(table), group, duration=5000, seed=seed)).convergence()
+    case = scenario(saved(table), group, duration=5000, seed=seed)
+    case["run"]["engine"] = "compiled"
+    error = run(case).convergence()
     assert error["distance_kvar"].iloc[-1] < 1e-3
     assert error["cost_error"].min() > -1e-9
 

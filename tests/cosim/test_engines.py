@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -111,9 +112,9 @@ def test_the_engines_and_a_fork_agree_on_the_ieee_8500(data):
 
 
 def test_the_random_studies_move_devices_and_trip_inverters():
-    summaries = [run(random_study(seed, "compiled")).summary for seed in SEEDS]
+    summary = cache(lambda seed: run(random_study(seed, "compiled")).summary)
     for key in ("tap_operations", "capacitor_operations", "trips"):
-        assert any(summary[key] for summary in summaries), key
+        assert any(summary(seed)[key] for seed in SEEDS), key
 
 
 @pytest.mark.filterwarnings("ignore::cosim.CosimWarning")

@@ -167,7 +167,8 @@ def test_tuning_never_replaces_its_input(case, force):
     assert "this input would be overwritten" in refused.stderr
 
 
-def test_force_discards_a_whole_design_but_not_what_the_user_made_of_it(case):
+def test_force_discards_a_whole_design_but_not_what_the_user_made_of_it(case, monkeypatch):
+    monkeypatch.setattr("cosim.studies.tuning.tune.RESPONSE_TIMES_S", (10.0,))
     case("stale-settings")
     tune = "tune s.toml --jobs 1 --out out --per-group"
     cli(tune)

@@ -38,7 +38,9 @@ def folder(saved, tmp_path_factory):
     cosim.hosting(scenario(feeder, plant), path / "hosting", jobs=1)
     cosim.hosting(scenario(feeder, plant), path / "placements", placements=2, jobs=1)
     plant |= {"rule": "volt_var", "profile": {"values": [0.2, 1, 0.5], "step": 100}}
-    cosim.tune(scenario(feeder, plant, duration=200), path / "tuned", jobs=1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("cosim.studies.tuning.tune.RESPONSE_TIMES_S", (2.0, 10.0))
+        cosim.tune(scenario(feeder, plant, duration=200), path / "tuned", jobs=1)
     return path
 
 

@@ -16,9 +16,16 @@ from feeders.io.catalog import builtin_feeders
 
 @pytest.fixture(scope="module")
 def replayed(tmp_path_factory):
+    """On the compiled engine, whose traces are the same. The runs it is held to use SimPy."""
+
+    def compiled(case):
+        return cosim.Simulation(cosim.load_scenario(case, {"run.engine": "compiled"}))
+
     out = tmp_path_factory.mktemp("replay")
     command = ["replay", "all", "--out", str(out)]
-    assert CliRunner().invoke(app, command, catch_exceptions=False).exit_code == 0
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("cosim.studies.replay.claims.Simulation", compiled)
+        assert CliRunner().invoke(app, command, catch_exceptions=False).exit_code == 0
     return out
 
 

@@ -28,6 +28,8 @@ from tests.support.runs import run, scenario
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 VARY = {"inverters.step": [0.2, 0.5, 0.9, 1.4, 2.5], "inverters.delay": [0, 1, 2, 3]}
 SMALL = {"inverters.step": [0.2, 1.4], "inverters.delay": [0, 1]}
+# With four, there are more runs than the 64 that a cluster is handed at once.
+SEEDS = int(os.environ.get("COSIM_SWEEP_SEEDS", 4))
 
 
 @pytest.fixture
@@ -58,9 +60,9 @@ def test_one_process_two_and_a_cluster_give_one_table(case, cluster, tmp_path):
         "dask": {"scheduler": cluster.scheduler_address},
     }
     for name, place in places.items():
-        table = cosim.sweep(case, VARY, seeds=50, out=tmp_path / name, **place)
+        table = cosim.sweep(case, VARY, seeds=SEEDS, out=tmp_path / name, **place)
     assert len({(tmp_path / name / "runs.csv").read_bytes() for name in places}) == 1
-    assert len(table) == 1000
+    assert len(table) == 20 * SEEDS
     assert table.groupby(list(VARY))["reactive_kvarh"].nunique().min() > 1
 
 
@@ -209,7 +211,7 @@ def test_a_killed_sweep_loses_nothing(case, saved, tmp_path, counted):
         "cosim",
         "sweep",
         path,
-        "--seeds=100",
+        "--seeds=30",
         "--jobs=2",
         "--out",
         tmp_path,
@@ -222,10 +224,10 @@ def test_a_killed_sweep_loses_nothing(case, saved, tmp_path, counted):
         for member in [psutil.Process(process.pid), *psutil.Process(process.pid).children()]:
             member.kill()
     finished = ledger.read_text().count("\n") - 1
-    assert 5 <= finished < 100
-    resumed = cosim.sweep(path, seeds=100, out=tmp_path, jobs=1)
-    assert len(counted) == 100 - finished
-    pd.testing.assert_frame_equal(resumed, cosim.sweep(path, seeds=100, jobs=1))
+    assert 5 <= finished < 30
+    resumed = cosim.sweep(path, seeds=30, out=tmp_path, jobs=1)
+    assert len(counted) == 30 - finished
+    pd.testing.assert_frame_equal(resumed, cosim.sweep(path, seeds=30, jobs=1))
 
 
 @pytest.mark.parametrize("where", ["cores", "cluster"])

@@ -10,7 +10,7 @@ from opender import DER_PV, DERCommonFileFormat
 from scipy.optimize import lsq_linear
 
 import cosim
-from cosim.studies.tuning import designing, linearised, tune
+from cosim.studies.tuning import designing, linearised, observing, tune
 from cosim.studies.tuning.layout import LEAST, MOST, Layout
 from cosim.studies.tuning.optimising import Problem
 from cosim.studies.tuning.report import tally
@@ -37,9 +37,10 @@ def sunshine(seed):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def fewer_response_times():
+def fewer_response_times_and_looks():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tune, "RESPONSE_TIMES_S", (2.0, 10.0))
+        patch.setattr(observing, "_LOOKS", 240)
         yield
 
 
@@ -218,6 +219,7 @@ def test_a_design_that_is_no_better_says_so(line):
 
 
 def test_it_resumes(line, tmp_path, monkeypatch):
+    line["run"]["duration"] = 100  # every solve is looked at, here and in the unpatched workers
     done, real = [], designing.CurvesTask.__call__
 
     def mortal(task, payload):

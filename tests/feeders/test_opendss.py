@@ -143,6 +143,7 @@ def test_public_feeders_agree_and_their_inverters_settle(data, tmp_path, name):
     path = data / "feeders" / PUBLIC[name]
     assert_agree(flow(path)[0], solved(path))
     case = scenario(str(path), {"buses": "loads", "penetration": 0.3}, model="ac", duration=300)
+    case["run"]["engine"] = "compiled"
     assert run(case | {"record": {"nodes": [], "every": 10}}, tmp_path).verdict == "settled"
 
 
