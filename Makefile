@@ -9,7 +9,10 @@ PYTEST = OMP_NUM_THREADS=1 .venv-test/bin/pytest -n 2 --dist worksteal
 # pandapower needs an older pandas than users get, so its tests have an environment of their own.
 PANDAPOWER_PYTEST = OMP_NUM_THREADS=1 COSIM_NEEDS_PANDAPOWER=1 .venv-pandapower/bin/pytest
 
-.PHONY: demo lint check test
+# The tests start many processes, each of which would otherwise compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo lint check test compile test-main test-pandapower
 
 demo: .venv/.installed
 	.venv/bin/cosim run reconfiguration --out out/demo --force
@@ -23,9 +26,22 @@ lint: .venv-test/.installed
 check: lint
 	COSIM_TEST_DATA= $(PYTEST) $(QUICK_TESTS)
 
-test: lint .venv-pandapower/.installed
+# The two installs both write the package's metadata here, so they must not overlap.
+test: .venv-test/.installed
+	$(MAKE) --no-print-directory -j 2 compile lint .venv-pandapower/.installed
+	$(MAKE) --no-print-directory -j 2 test-main test-pandapower
+
+# Fills Numba's cache, which both environments share, before each test process would by itself.
+compile: .venv-test/.installed
+	OMP_NUM_THREADS=1 .venv-test/bin/pytest -q 'tests/cosim/test_engines.py::test_the_engines_agree[0]'
+
+test-main: .venv-test/.installed
 	$(PYTEST)
-	$(PANDAPOWER_PYTEST) tests/feeders/test_against_pandapower.py
+
+# Its output is held back, so as to come in one piece beside the other's.
+test-pandapower: .venv-pandapower/.installed
+	@said=$$($(PANDAPOWER_PYTEST) tests/feeders/test_against_pandapower.py 2>&1); \
+		status=$$?; printf '\n%s\n' "$$said"; exit $$status
 
 .venv/.installed: EXTRAS =
 .venv-test/.installed: EXTRAS = [dev]
@@ -36,5 +52,5 @@ test: lint .venv-pandapower/.installed
 %/.installed: setup.cfg
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: try make PYTHON=python3.12")'
 	$(PYTHON) -m venv $*
-	$*/bin/python -m pip install --quiet --disable-pip-version-check --editable '.$(EXTRAS)' $(TOOLS)
+	$*/bin/python -m pip install --quiet --disable-pip-version-check $(INSTALL_FLAGS) --editable '.$(EXTRAS)' $(TOOLS)
 	touch $@
