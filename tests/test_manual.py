@@ -127,12 +127,11 @@ def first_column(page):
 
 
 def test_the_reference_has_every_key_and_no_other():
+    """Those of `[[inverters]]` are left out, since their tables are generated."""
     sections = (schema.FeederSettings, schema.GridSettings, schema.RunSettings)
-    tables = (*sections, schema.RecordSettings, schema.Group, schema.Event)
+    tables = (*sections, schema.RecordSettings, schema.Event)
     keys = {key for table in tables for key in table.model_fields} | {"format", "title"}
-    assert first_column("scenario.md") - keys <= {"cosim"}
-    equipment = set(re.findall(r"`(\w+)`", REFERENCE["equipment.md"]))
-    assert not keys - first_column("scenario.md") - equipment
+    assert first_column("scenario.md") == keys
     assert not limits.Limits.model_fields.keys() - first_column("findings.md")
     for table in (schema.Links, schema.CoordinatorSettings):
         assert not table.model_fields.keys() - first_column("links.md")
