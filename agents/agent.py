@@ -1,4 +1,4 @@
-"""The classes from which users derive their own controllers; docs/reference/agents.md has more."""
+"""The classes from which users derive their own controllers, as the manual describes."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple

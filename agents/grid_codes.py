@@ -44,6 +44,7 @@ def _as4777(
 
 
 def _vde4105(power_factor: float) -> Standard:
+    """Its largest Q gives this power factor at the plant's full kVA."""
     share = math.sqrt(1 - power_factor**2)
     return Standard(
         volt_var=_volt_var((213.9, 223.1, 236.9, 246.1), share, share),
@@ -78,6 +79,7 @@ GRID_CODES = {
     "as4777-a": _as4777(_volt_var((207, 220, 240, 258), 0.44, 0.6), (253, 260)),
     "as4777-b": _as4777(_volt_var((205, 220, 235, 255), 0.3, 0.4), (250, 260)),
     "as4777-c": _as4777(_volt_var((215, 230, 240, 255), 0.44, 0.6), (253, 260)),
+    # CanmetENERGY's scripts follow a draft, with region C's volt-var voltages and 241 to 246 V.
     "as4777-nz": _as4777(_volt_var((207, 220, 235, 244), 0.6, 0.6), (242, 250), 249, 196),
     "vde4105": GridCode("volt_var", _vde4105(0.9), 230.0, (4.6, _vde4105(0.95))),
 }

@@ -28,7 +28,8 @@ def numbers(cls: Any, records: np.ndarray) -> Iterator[tuple[str, np.ndarray, bo
     """For each field: the part that it is in, a view of its values, and whether it is a power."""
     for each in fields(cls):
         if _is_part(each):
-            yield from ((each.name, *rest) for _, *rest in numbers(each.type, records[each.name]))
+            for _, values, is_power in numbers(each.type, records[each.name]):
+                yield each.name, values, is_power
         else:
             yield "", records[each.name], "is_power" in each.metadata
 

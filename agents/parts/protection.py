@@ -37,7 +37,8 @@ class Protection:
 def ten_minute_mean(relay: Protection, voltage_pu: float, elapsed: int) -> float:
     """Take in a reading. The mean is 0 until ten minutes have been seen.
 
-    The oldest slot is only partly within the ten minutes, and counts by its own mean.
+    The oldest slot is only partly within the ten minutes, and counts by its own mean. So after a
+    jump in voltage, the result can be wrong by up to 1/80 of that jump.
     """
     integrals, ring = relay.integrals, MEAN_SLOTS + 1
     start, end = relay.averaged, relay.averaged + elapsed

@@ -1,7 +1,7 @@
 """Two rules that talk, and hold the inverters' voltages within a range.
 
 Both integrate each violation of the range in a multiplier, which is positive for an overvoltage.
-docs/explanation/coordination.md derives them, and names their sources.
+docs/explanation/method.md states them, and names their sources.
 """
 
 from functools import partial
@@ -49,7 +49,11 @@ def ascend(
 
 @_talking("dual_ascent", Feedback.DUAL_ASCENT, own=Coordination)
 def dual_ascent(voltage_pu: float, controller: Controller, part: Coordination) -> float:
-    """h = −λ − Σ Gᵢⱼ·mⱼ, clipped. What the clip takes off, over Gᵢᵢ, is the m that it sends."""
+    """h = −λ − Σ Gᵢⱼ·mⱼ, clipped. What the clip takes off, over Gᵢᵢ, is the m that it sends.
+
+    That is an ascent with the step 1/Gᵢᵢ. G is diagonally dominant, so the rounds converge under
+    any delay and in any order, with no common step to choose.
+    """
     part.multiplier = ascend(
         part.multiplier, controller.mu, voltage_pu**2, part.low_v, part.high_v, part.most_multiplier
     )
@@ -63,7 +67,8 @@ def dual_ascent(voltage_pu: float, controller: Controller, part: Coordination) -
 def primal_dual(voltage_pu: float, controller: Controller, part: Priced) -> float:
     """Report the voltage, and answer the coordinator's two prices at the least cost.
 
-    The cost is (q² + w·curtailment²)/(2·kVA), within the sun and the rating.
+    The cost is (q² + w·curtailment²)/(2·kVA), within the sun and the rating. This step is
+    exact, so it needs no gain of its own.
     """
     part.said, weight, kva = voltage_pu**2, part.curtailment_weight, controller.kva
     wanted_kvar = -kva * part.heard

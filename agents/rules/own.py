@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from agents.parts.controller import ROOM, Controller
 
-LAG, OUTPUT, RESTARTS = ROLES = ("lag", "output", "restarts")
+LAG, OUTPUT, RESTARTS = "lag", "output", "restarts"
 """A time that the search for rest sets to 0; memory that stands at the inverter's kvar when it
 rests or starts; and a setting whose change clears the memory."""
 

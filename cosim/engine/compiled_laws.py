@@ -15,7 +15,6 @@ from agents import streams
 from agents.parts.controller import Controller
 from agents.records import record_type
 from agents.rules import BUILT_IN
-from agents.rules.own import Own
 
 _NAMES = sorted(module.name for module in pkgutil.walk_packages(agents.__path__, "agents."))
 _NEVER_COMPILED = ("agents.agent", "agents.environment")
@@ -38,8 +37,8 @@ def _draw_singly(draw: Any, law: Any) -> None:
 
 
 @cache
-def allow_view(own: type[Own]) -> None:
-    """In compiled code, `own(controller)` is the same record under other names."""
+def allow_view(own: Any) -> None:
+    """For a class derived from `Own`: compiled, `own(controller)` is the same record under other names."""
     whole: Any = record_type(Controller)
     offsets = [whole.fields[slot.array][1] + 8 * own.places[k] for k, slot in own.slots.items()]
     layout: Any = {"names": [*own.slots], "formats": [float] * len(offsets), "offsets": offsets}

@@ -218,7 +218,7 @@ _present: Any = intrinsic(_unwrap)
 
 
 @lru_cache(maxsize=64)
-def _compile(functions: tuple[_Function, ...], original: _Value, own: type[Own]) -> CompiledRule:
+def _compile(functions: tuple[_Function, ...], original: _Value, own: Any) -> CompiledRule:
     law = original.content
     try:
         return _guarded(_rebuilt(functions), own)

@@ -1,6 +1,8 @@
 """What the rules that talk are told of the feeder, and the lag that their links add.
 
-docs/explanation/coordination.md gives the reasons.
+With every multiplier at work and no limit active, each mode obeys zᵈ·(z − 1) + γσ = 0, as `pgd`'s
+do. For `primal_dual`, d is the round trip in turns. For `dual_ascent`, it is one link for each
+inverter that a call for help passes. A loss probability p adds p/(1 − p) turns to a link.
 """
 
 import math

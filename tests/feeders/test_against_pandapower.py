@@ -196,7 +196,7 @@ def test_a_shunt_follows_its_table_of_steps(cigre):
 
 
 def test_the_manuals_example_runs(capsys):
-    page = Path(__file__).parents[2] / "docs" / "reference" / "pandapower.md"
+    page = Path(__file__).parents[2] / "docs" / "reference" / "matpower-and-pandapower.md"
     (code,) = re.findall(r"^```py\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
     exec(code, {})
     assert capsys.readouterr().out.split() == re.findall(r"^# (.*)", code, re.MULTILINE)

@@ -1,4 +1,4 @@
-"""Where inverters, taps and capacitors come to rest: see docs/explanation/rest.md."""
+"""Where inverters, taps and capacitors come to rest: see docs/how-to/start-at-rest.md."""
 
 import math
 from collections import Counter

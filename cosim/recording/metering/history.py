@@ -20,6 +20,7 @@ class History(NamedTuple):
 
     Blocks start one solve long, and merge in pairs whenever there is no room for another. What
     happens within them survives in the probe: one fixed mix of the voltages, solve by solve.
+    A settling time can be late by one block, which is at most 1/32 of the stretch.
     """
 
     counts: np.ndarray

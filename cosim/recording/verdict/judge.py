@@ -357,6 +357,7 @@ class Judge:
 
 def _can_be_copied(setup: Setup, stage: Stage) -> bool:
     """A listed clock ends with the run."""
-    rules = [declared(each.rule) for each in (*stage.units, *setup.links.coordinators.values())]
+    rules = [unit.declaration for unit in stage.units]
+    rules += [declared(each.rule) for each in setup.links.coordinators.values()]
     is_listed = any(unit.hardware.clock.times for unit in stage.units)
     return setup.scenario.grid.update != "rest" and not is_listed and all(x.copyable for x in rules)

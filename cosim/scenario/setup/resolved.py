@@ -91,8 +91,9 @@ class Setup:
     @property
     def rules(self) -> list[Rule]:
         """Those of the inverters in any stage, and of the coordinators that the scenario lists."""
-        owners = (*self.all_units, *(self.scenario.coordinators or ()))
-        return list(map(declared, dict.fromkeys(each.rule for each in owners)))
+        names = [unit.rule for unit in self.all_units]
+        names += [each.rule for each in self.scenario.coordinators or ()]
+        return list(map(declared, dict.fromkeys(names)))
 
     @cached_property
     def incidence(self) -> sparse.csr_array:
