@@ -4,7 +4,7 @@ import inspect
 import pkgutil
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -15,6 +15,7 @@ from agents import streams
 from agents.parts.controller import Controller
 from agents.records import record_type
 from agents.rules import BUILT_IN
+from agents.rules.own import Own
 
 _NAMES = sorted(module.name for module in pkgutil.walk_packages(agents.__path__, "agents."))
 _NEVER_COMPILED = ("agents.agent", "agents.environment")
@@ -37,16 +38,16 @@ def _draw_singly(draw: Any, law: Any) -> None:
 
 
 @cache
-def allow_view(own: Any) -> None:
-    """For a class derived from `Own`: compiled, `own(controller)` is the same record under other names."""
+def allow_view(own: type[Own]) -> None:
+    """In compiled code, `own(controller)` is the same record under other names."""
     whole: Any = record_type(Controller)
     offsets = [whole.fields[slot.array][1] + 8 * own.places[k] for k, slot in own.slots.items()]
     layout: Any = {"names": [*own.slots], "formats": [float] * len(offsets), "offsets": offsets}
     kind = numba.from_dtype(np.dtype(layout | {"itemsize": whole.itemsize}, align=True))
-    cast: Any = intrinsic(lambda _, record: (kind(record), lambda _c, _b, _s, given: given[0]))
+    retyped: Any = intrinsic(lambda _, record: (kind(record), lambda _c, _b, _s, given: given[0]))
 
     def view(controller: Any) -> Any:
-        return cast(controller)
+        return retyped(controller)
 
     view.__qualname__ += f"{own.__name__}_{'_'.join(own.slots)}"
     overload(own, jit_options=_OPTIONS, strict=False)(lambda controller: view)
@@ -54,7 +55,7 @@ def allow_view(own: Any) -> None:
 
 for _rule in BUILT_IN.values():
     if _rule.own.slots:
-        allow_view(_rule.own)
+        allow_view(cast(type, _rule.own))
         register_jitable(**_OPTIONS)(_rule.decide)
 for _module in MODULES:
     for _, _function in inspect.getmembers(_module, inspect.isfunction):

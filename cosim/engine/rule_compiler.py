@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from types import CellType, CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
@@ -46,7 +46,7 @@ def compile_rule(name: str) -> CompiledRule:
     """Quick if nothing that the rule reads has changed."""
     try:
         law, own = RULES[name].law, RULES[name].own
-        return _compile(_snapshot(law), _Value(None, content=law), own)
+        return _compile(_snapshot(law), _Value(None, content=law), cast(type, own))
     except Exception as error:  # Numba refuses with errors of many classes
         lines = [line for line in str(error).splitlines() if line and "pipeline" not in line]
         cause = textwrap.shorten(lines[0] if lines else repr(error), 120, placeholder=" ...")
@@ -236,7 +236,7 @@ def _compile(functions: tuple[_Function, ...], original: _Value, own: Any) -> Co
 def _guarded(law: Any, own: type[Own]) -> CompiledRule:
     rule = law
     if own.slots:
-        allow_view(own)
+        allow_view(cast(type, own))
         rule = numba.njit(Rule("", law, own=own).decide)
     failures = list[tuple[float, ...]]()
     note = ctypes.CFUNCTYPE(None, *[ctypes.c_double] * 10)(lambda *turn: failures.append(turn))
