@@ -17,7 +17,8 @@ import cosim
 from cosim.cli import app
 from cosim.profiles import keys as profile
 from cosim.recording.passing import KINDS
-from cosim.scenario import limits, schema
+from cosim.scenario import inverter_keys, limits, schema
+from tests.support import manual_tables
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -33,7 +34,7 @@ EXAMPLES = {  # and something that each must print
     "custom_rule.py": "Settled",
     "undervoltage_hook.py": r"from 0\.9(49\d|500) to 0\.95(?!00)",
 }
-QUICK = ("cloudy_day.py", "coordination_study.py")
+QUICK = ("cloudy_day.py", "coordination_study.py", "asynchrony_sweep.py")
 USERS_FILES = {  # stand-ins for those that the pages mention
     "model/Master.dss": """new circuit.c bus1=151 basekv=12.47
         new line.sw5 bus1=151 bus2=a
@@ -139,6 +140,12 @@ def test_the_reference_has_every_key_and_no_other():
     assert not profile.Profile.model_fields.keys() - set(
         re.findall(r"`(\w+)", REFERENCE["profiles.md"])
     )
+
+
+def test_the_tables_of_inverters_are_those_of_the_declarations():
+    page = REFERENCE["inverters.md"]
+    assert page == manual_tables.filled(page), "run python -m tests.support.manual_tables"
+    assert not inverter_keys.Group.model_fields.keys() - first_column("inverters.md")
 
 
 def test_the_public_names_are_those_of_the_docs():

@@ -96,8 +96,7 @@ def test_a_releases_study_resumes_and_says_whose_runs_it_keeps(release, name, st
         assert not waiting
         yield from ()
 
-    for module in ("sweeps.sweep", "driver.study"):
-        monkeypatch.setattr(f"cosim.studies.{module}.outcomes", nothing_is_missing)
+    monkeypatch.setattr("cosim.studies.driver.study.outcomes", nothing_is_missing)
     Path(name, "report.html").write_text("perhaps edited")
     with pytest.warns(cosim.CosimWarning, match=r"release 0\.1\.0 made \d+ of its finished runs"):
         RESUMING[release, name]()
@@ -112,7 +111,7 @@ def test_a_releases_spans_are_run_again(stored):
     with pytest.warns(cosim.CosimWarning, match=r"release 0\.1\.0 made its spans"):
         cosim.run("inputs/long.toml", "spans", report=False, jobs=1)
     assert_same_run(stored / "long", "spans")
-    assert not list(Path("spans").glob("span*"))
+    assert not [*Path("spans").glob("span*"), *Path("spans").glob("runs")]
 
 
 @pytest.mark.parametrize("release", ["bee8275", "8998e1b"])

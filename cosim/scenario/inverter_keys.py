@@ -118,7 +118,10 @@ class Fits(NamedTuple):
 
 
 class _Keys(Table):
-    """Times are in seconds, and voltages in pu. The manual's tables are made from this text."""
+    """Times are in seconds, and voltages in pu.
+
+    `python -m tests.support.manual_tables` makes the manual's tables from the text below.
+    """
 
     # Place and size
     name: Name | None = None
@@ -140,7 +143,7 @@ class _Keys(Table):
     rated_power: Annotated[Setting, setting(number(0, 1, above=True))] = None
     """The rated power, as a share of `kva`; 1 by default. Sun above it is clipped."""
     profile: Profile | None = None
-    """A profile that multiplies `kw`."""
+    """A [profile](profiles.md) that multiplies `kw`."""
     three_phase: bool | None = None
     """If true, an entry's phases follow their mean voltage, and trip together on the worst."""
 
@@ -158,7 +161,7 @@ class _Keys(Table):
 
     # Rule
     grid_code: Annotated[str, choice("grid code", *GRID_CODES)] | None = None
-    """Sets the rule, curves, limits, response and trips of a grid code."""
+    """Sets the rule, curves, limits, response and trips of a [grid code](grid-codes.md)."""
     voltage_unit: Annotated[str, choice("voltage unit", "pu", "volts")] | None = None
     """`"volts"` allows settings in volts; the default is `"pu"`."""
     rule: RuleName | None = None
@@ -228,7 +231,7 @@ class _Keys(Table):
 
     # Clock
     clock: Annotated[str, _registered("clock", BUILT_IN_CLOCKS, [FRAMED], OWN_CLOCKS)] = "periodic"
-    """Or `"poisson"`, `"round_robin"` (one each period), `"times"`, `"framed"`, or your own."""
+    """When it [has its turns](#clocks-and-delays)."""
     clock_error: Annotated[Setting, setting(_time)] = None
     """For `"framed"`: each clock is early or late by up to this, drawn once."""
     period: Annotated[Setting, setting(_period), Fits("clock.period", to_ticks)] = None

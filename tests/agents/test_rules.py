@@ -10,9 +10,9 @@ from scipy.optimize import minimize_scalar
 
 from agents.control import Control
 from agents.inverter import InverterState
-from agents.parts.controller import Controller, Momentum
+from agents.parts.controller import Controller
 from agents.rules import BUILT_IN, Feedback
-from agents.rules.proximal import apgd_guarded, apgd_restart, droop, shrink
+from agents.rules.proximal import Momentum, apgd_guarded, apgd_restart, droop, shrink
 from agents.standard import Standard
 
 
@@ -37,10 +37,11 @@ def test_droop_depends_on_the_voltage_alone():
 @pytest.mark.parametrize(("rule", "first"), [(apgd_restart, 1.75 * 7.99), (apgd_guarded, 7.99)])
 def test_a_restart_drops_momentum_that_pushes_the_wrong_way(rule, first):
     # The voltage is high, but momentum would still raise q: y = 10 − 2.01, β = 3/4.
-    inverter = Controller(mu=100, limit_kvar=99, q_kvar=10, momentum=Momentum(updates=9))
-    assert rule(1.01, inverter) == pytest.approx(first)
+    inverter = Controller(mu=100, limit_kvar=99, q_kvar=10)
+    (momentum := Momentum(inverter)).updates = 9
+    assert rule(1.01, inverter, momentum) == pytest.approx(first)
     inverter.q_kvar = 14
-    assert rule(1.01, inverter) == pytest.approx(14 - 2.01)
+    assert rule(1.01, inverter, momentum) == pytest.approx(14 - 2.01)
 
 
 @pytest.mark.parametrize("name", [n for n, r in BUILT_IN.items() if r.is_known and not r.talks])
@@ -49,13 +50,13 @@ def test_a_law_does_what_its_declared_feedback_says(name):
     test_coordination.py has them."""
     rule, inverter = BUILT_IN[name], InverterState()
     settings = Standard(response_time=0, **dict.fromkeys(rule.needs, 0.9))
-    Control(100, 60, 100, rule, 200, 0, 1, 0, settings).load(inverter)
+    Control(100, 60, 100, rule, 200, 0, 1, settings).load(inverter)
     controller, curve = inverter.controller, settings.for_rule(rule).volt_var or [(1, 0)]
     controller.limit_kvar, controller.elapsed_s = 80, 1
     controller.available_kw = controller.cap_kw = 60
     voltages_pu, q_kvar = np.array([1.03, 1.05, 1.04]), []
     for voltage_pu in voltages_pu:
-        controller.q_kvar = rule.law(voltage_pu, controller)
+        controller.q_kvar = rule.decide(voltage_pu, controller)
         q_kvar.append(controller.q_kvar)
 
     steps = -200 * (voltages_pu**2 - 1)

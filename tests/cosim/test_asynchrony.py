@@ -54,7 +54,8 @@ def test_at_one_instant_events_come_first_then_the_solve_then_the_inverters(one)
     order = []
 
     def note(what):
-        return lambda sim: order.append((sim.time, what, len(sim._recorder.actions.in_order())))
+        actions = simulation._engine.recorder.journal.actions
+        return lambda sim: order.append((sim.time, what, len(actions.in_order())))
 
     simulation.after_solve(note("solve"))
     simulation.at(0.1 + 0.2 + 0.3, note("hook"))

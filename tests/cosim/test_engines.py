@@ -12,7 +12,8 @@ import pytest
 
 import cosim
 from agents.rules import BUILT_IN
-from cosim.engine import compiled_moves, event_handler
+from cosim.engine import compiled_moves
+from cosim.engine.base import Engine
 from feeders.flow.models import GridModel
 from tests.support.cases import random_timing
 from tests.support.feeders import two_bus
@@ -206,7 +207,7 @@ def test_the_compiled_loop_moves_devices_by_itself(monkeypatch):
         raise AssertionError("Python has made a move")
 
     simulation = cosim.Simulation(busy_devices("compiled", str(REGULATORS)))
-    monkeypatch.setattr(event_handler, "move_and_measure", refuse)
+    monkeypatch.setattr(Engine, "_move_and_measure", refuse)
     monkeypatch.setattr(GridModel, "_factor", refuse)
     simulation.step(3000)
     monkeypatch.undo()

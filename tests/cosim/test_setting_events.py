@@ -98,7 +98,7 @@ def test_engines_forks_apply_and_the_saved_scenario_agree(name, update, tmp_path
         simulation.at(6.5, lambda sim: sim.apply(set=keys))
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("cosim.scenario.setup.checks.warn", lambda notes: None)
-            patch.setattr("cosim.simulation.warn", lambda notes: None)
+            patch.setattr("cosim.engine.running.warn", lambda notes: None)
             simulation.step(9)
         assert output(simulation.fork()) == pytest.approx(wanted, abs=1e-8)
     run(simulation, tmp_path / "run", report=False)

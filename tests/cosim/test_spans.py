@@ -7,7 +7,6 @@ import re
 import subprocess
 import sys
 import time
-import zlib
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,7 +19,8 @@ from typer.testing import CliRunner
 
 import cosim
 from cosim.cli import app
-from cosim.studies.spans import long_run
+from cosim.studies.spans import long_run, parcels
+from tests.support import own_code
 from tests.support.cases import random_timing
 from tests.support.feeders import two_bus
 from tests.support.runs import scenario
@@ -105,6 +105,15 @@ def test_spans_give_the_serial_result(seed, tasks):
     assert kept_guesses(tasks) > 0 or seed % 3 == 0, "only trips should be slow to forget"
 
 
+@pytest.mark.parametrize("engine", ["simpy", "compiled"])
+def test_a_users_rule_that_declares_its_traits_runs_in_spans(engine, tasks):
+    own_code.register()
+    case = study(rule="smoothed", parameters={"slope": 4}, period=10)
+    case["grid"]["period"], case["run"]["engine"] = 10, engine
+    assert_alike(result := cosim.run(case, jobs=4), cosim.run(case))
+    assert kept_guesses(tasks) > 0 and result.summary["reactive_kvarh"] > 100
+
+
 @pytest.mark.parametrize("averaging", [0, 600])
 def test_an_excursion_that_outlasts_the_spans_counts_whole(averaging, tasks):
     limits = {"voltage": [0.5, 0.9], "voltage_duration": 30_000, "voltage_averaging": averaging}
@@ -187,7 +196,8 @@ def test_a_run_that_fails_ends_as_it_would_have(when, tasks, tmp_path):
             cosim.run(case, tmp_path / name, jobs=jobs, report=False)
         errors.append(error.value)
     assert_alike(errors[0].result, errors[1].result)
-    assert not list((tmp_path / "spans").glob("span*"))
+    spans, serial = ({x.name for x in (tmp_path / name).iterdir()} for name in ("spans", "serial"))
+    assert spans == serial
 
 
 @pytest.mark.parametrize("duration", [0, 1, 300, 2000.5])
@@ -201,12 +211,11 @@ def test_a_short_run_is_not_cut(duration, tasks):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"run.engine": "simpy"}, 'run.engine = "compiled"'),
         ({"grid.update": "rest"}, "grid.update"),
         ({"inverters.kwh": 100}, "the charge of 675.1"),
-        ({"inverters.rule": "apgd"}, "momentum of the rule 'apgd'"),
-        ({"inverters.rule": "dual_ascent"}, "'dual_ascent' depends on all its earlier messages"),
-        ({"inverters.rule": "mine_in_spans"}, "'mine_in_spans' is your own"),
+        ({"inverters.rule": "apgd"}, "'apgd' does not forget its past"),
+        ({"inverters.rule": "dual_ascent"}, "'dual_ascent' does not forget its past"),
+        ({"inverters.rule": "mine_in_spans"}, "register_rule copyable=True and forgets=True"),
         ({"inverters.profile": None, "feeder.load_profile": None}, "no profile moves"),
     ],
 )
@@ -236,17 +245,19 @@ def test_an_unfinished_run_is_kept_from_other_inputs_and_from_damage(tasks, tmp_
         cosim.run(study(1), tmp_path, jobs=4)
     with pytest.raises(cosim.InputError, match="resume it with --jobs"):
         cosim.run(study(), tmp_path)
-    file, mark = tmp_path / "span-0002.bin", tmp_path / "mark"
-    calling = pickle.dumps(type("Call", (), {"__reduce__": lambda _: (os.mkdir, (str(mark),))})())
-    for content in (file.read_bytes()[:-9], zlib.crc32(calling).to_bytes(4) + calling):
-        file.write_bytes(content)
-        with pytest.raises(cosim.InputError, match=r"span-0002.bin: is damaged"):
-            cosim.run(study(), tmp_path, jobs=4)
-    assert not mark.exists()
-    file.unlink()
+    file = next(tmp_path.glob("runs/*-0002/span.bin"))
+    file.write_bytes(file.read_bytes()[:-9])
     tasks.clear()
-    assert_alike(cosim.run(study(), tmp_path, jobs=2, force=True), cosim.run(study()))
-    assert 1 not in dict(tasks) and not list(tmp_path.glob("span*"))
+    assert_alike(cosim.run(study(), tmp_path, jobs=2), cosim.run(study()))
+    assert 1 not in dict(tasks) and 2 in dict(tasks) and not list(tmp_path.rglob("span*"))
+
+
+def test_a_spans_file_cannot_call_anything(tmp_path):
+    mark = tmp_path / "mark"
+    calling = pickle.dumps(type("Call", (), {"__reduce__": lambda _: (os.mkdir, (str(mark),))})())
+    with pytest.raises(pickle.UnpicklingError, match="mkdir"):
+        parcels.unpacked(None, calling)
+    assert not mark.exists()
 
 
 def is_alive(process):
@@ -262,9 +273,15 @@ def test_a_killed_run_resumes(saved, tmp_path, request):
         profile["after_end"] = "repeat"
     path = saved(case, "case.toml")
     line = ["run", path, "--jobs=2", "--no-report", "--out", str(tmp_path)]
-    start = "from cosim.spans import cuts; cuts._WORK_IN_A_SPAN = 2e6; import cosim.__main__"
+    start = "import cosim.studies.spans.cuts as x; x._WORK_IN_A_SPAN = 2e6; import cosim.__main__"
+    ledger = tmp_path / "finished.jsonl"
+
+    def stored():
+        text = ledger.read_text() if ledger.exists() else ""
+        return set(map(int, re.findall(r'"key": "\w+-(\d+)".*\n', text)))
+
     with subprocess.Popen([sys.executable, "-c", start, *line]) as process:
-        while process.poll() is None and not (tmp_path / "span-0003.bin").exists():
+        while process.poll() is None and 3 not in stored():
             time.sleep(0.005)
         workers = psutil.Process(process.pid).children()
         process.kill()
@@ -272,7 +289,7 @@ def test_a_killed_run_resumes(saved, tmp_path, request):
     while any(map(is_alive, workers)) and time.monotonic() < deadline:
         time.sleep(0.1)
     assert workers and not any(map(is_alive, workers))
-    finished = {int(file.stem[5:]) for file in tmp_path.glob("span-*.bin")}
+    finished = stored()
     tasks = request.getfixturevalue("tasks")
     assert CliRunner().invoke(app, line).exit_code == 0
     assert tasks and 3 in finished and not finished & dict(tasks).keys()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agents.rules import BUILT_IN
+from agents.rules import BUILT_IN, RULES
 from tests.support.cases import random_timing
 from tests.support.feeders import buses_of, random_feeder
 from tests.support.runs import scenario
@@ -50,7 +50,7 @@ def whole_group(rng, name, buses, rule, profile, period):
     kva = float(rng.choice([40, 150, 400]))
     group = {"name": name, "buses": buses, "rule": rule}
     group |= {} if buses == "pvsystems" else {"kva": kva, "kw": kva * rng.uniform(0.3, 1)}
-    group |= {key: NEEDED[key] for key in BUILT_IN[rule].needs}
+    group |= {key: NEEDED[key] for key in RULES[rule].needs}
     options = {"noise": 0.001, "bias": 0.002, "filter_time": 2.0, "ramp_kvar_per_s": 4.0}
     options |= {"priority": "reactive", "volt_watt": [[1.01, 1], [1.07, 0]]}
     group |= some(rng, 0.3, options) | some(rng, 0.7, {"profile": profile(0, 1.5)})
@@ -74,13 +74,18 @@ def whole_events(rng, table, groups, duration):
     return [{"at": at} | event for at, event in zip(times.tolist(), events, strict=True)]
 
 
-def whole_scenario(seed, save):
-    """The scenario, its feeder's table, and how to run it: "straight", "fork" or "spans"."""
+def whole_scenario(seed, save, first_rule=None):
+    """The scenario, its feeder's table, and how to run it: "straight", "fork" or "spans".
+
+    `first_rule` is that of the first group, and may be a user's.
+    """
     rng = np.random.default_rng([seed, 7])
     manner = ("straight", "fork", "spans", "straight", "fork")[seed % 5]
     is_long = manner == "spans"
     update = str(rng.choice(["periodic", "on_change", "rest"], p=[0.55, 0.25, 0.2]))
     update, period = ("periodic", 60) if is_long else (update, int(rng.choice([1, 1, 10, 60])))
+    if first_rule and update == "rest" and RULES[first_rule].rests is False:
+        update = "periodic"
     duration = period * (LONG if is_long else rng.choice([20, 40.5, 80]))
 
     def profile(low, high):
@@ -95,10 +100,10 @@ def whole_scenario(seed, save):
     places |= some(rng, 0.4 * (not is_long), {"battery": [str(rng.choice(buses))]})
     if any("pv" in each for each in table["generators"]):
         places["roof"] = "pvsystems"
-    groups = [
-        whole_group(rng, name, where, str(rng.choice(rules)), profile, period)
-        for name, where in places.items()
-    ]
+    groups, fixed = [], {"first": first_rule}
+    for name, where in places.items():
+        rule = fixed.get(name) or str(rng.choice(rules))
+        groups.append(whole_group(rng, name, where, rule, profile, period))
     for group in groups:
         if group["name"] == "battery":
             group |= {"kwh": group["kva"] * duration / 3600 / 5, "reserve": 0.1}
@@ -124,7 +129,9 @@ def whole_scenario(seed, save):
     )
     case["run"] |= some(rng, 0.3, {"start": "rest"})
     case["run"]["engine"] = "compiled" if is_long or rng.random() < 0.5 else "simpy"
+    if first_rule and RULES[first_rule].compiles is False:
+        case["run"]["engine"] = "simpy"
     case["record"] = {"branches": ["head", *["store"] * ("shapes" in table)]}
-    if any(BUILT_IN[group["rule"]].talks for group in groups):
+    if any(RULES[group["rule"]].has_links for group in groups):
         case["links"] = some(rng, 0.5, {"delay": 2, "delay_spread": 3, "loss_probability": 0.2})
     return case, table, manner
