@@ -28,3 +28,15 @@ MOST_DESIGNED = 1500
 def most_unpacked(file_bytes: int) -> int:
     """The bytes and cells that a workbook or a MAT file may unpack into."""
     return 5_000_000 + 100 * file_bytes
+
+
+class Budget:
+    """What reading a file may still make, which bounds time and memory."""
+
+    def __init__(self, most: int, refusal: Exception) -> None:
+        self.left, self._refusal = most, refusal
+
+    def spend(self, size: int) -> None:
+        self.left -= size
+        if self.left < 0:
+            raise self._refusal

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from feeders.errors import InputError
 from feeders.io.text import read_bytes
-from feeders.limits import most_unpacked
+from feeders.limits import Budget, most_unpacked
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
 _OTHER_BOOKS = {"xl/workbook.bin", "content.xml"}  # .xlsb and .ods
@@ -72,16 +72,11 @@ def _sheets(path: Path, raw: bytes, data_only: bool) -> dict[str, _Cells]:
     import openpyxl
     from openpyxl.cell.read_only import EMPTY_CELL
 
-    left = most_unpacked(len(raw))
-
-    def spend(size: int) -> None:
-        nonlocal left
-        if (left := left - size) < 0:
-            raise InputError(
-                f"{path}: this workbook unpacks into far more than its size suggests; copy its "
-                "tables alone into a new one, without stray cells far from them, or save it as CSV"
-            )
-
+    refusal = InputError(
+        f"{path}: this workbook unpacks into far more than its size suggests; copy its "
+        "tables alone into a new one, without stray cells far from them, or save it as CSV"
+    )
+    spend = Budget(most_unpacked(len(raw)), refusal).spend
     sheets: dict[str, _Cells] = {}
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from feeders.limits import Budget
 from feeders.model import Floats, Integers
 
 EVERY = slice(None)
@@ -28,18 +29,6 @@ _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
 
 class NotUnderstoodError(Exception):
     """Says why. The reader of the script adds where."""
-
-
-class Budget:
-    """The entries that all the statements of a file may make, which bounds time and memory."""
-
-    def __init__(self, entries: int) -> None:
-        self.most = self._left = entries
-
-    def spend(self, entries: int) -> None:
-        self._left -= entries
-        if self._left < 0:
-            raise NotUnderstoodError(f"by here the file makes over {self.most:,} entries")
 
 
 def matrix(value: Any) -> Floats:

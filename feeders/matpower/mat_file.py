@@ -14,7 +14,7 @@ from scipy import sparse
 
 from feeders.errors import InputError, some
 from feeders.io.text import read_bytes
-from feeders.limits import most_unpacked
+from feeders.limits import Budget, most_unpacked
 
 _REMEDY = "save it again with save('case.mat', 'mpc', '-v7'), or as a .m file with savecase"
 _MATRIX, _COMPRESSED = 14, 15
@@ -49,15 +49,11 @@ def read_mat_file(path: Path) -> dict[str, Any]:
 def _check_sizes(raw: bytes) -> None:
     """SciPy trusts the sizes and types that a file declares, and can crash on false ones."""
     order = "<" if raw[126:128] == b"IM" else ">"
-    left = most_unpacked(len(raw))
-
-    def spend(size: int) -> None:
-        nonlocal left
-        if (left := left - size) < 0:
-            raise ValueError("it unpacks into far more than its size suggests")
+    refusal = ValueError("it unpacks into far more than its size suggests")
+    budget = Budget(most_unpacked(len(raw)), refusal)
 
     def check(kind: int, body: memoryview) -> None:
-        spend(50)
+        budget.spend(50)
         if kind != _MATRIX or not body:
             return
         parts = list(_elements(body, order))
@@ -72,13 +68,14 @@ def _check_sizes(raw: bytes) -> None:
             raise ValueError("it is damaged")
         if array not in (_SPARSE, _OPAQUE):
             entries = abs(math.prod(np.frombuffer(data[1], f"{order}i4")[:32].tolist()))
-            spend(entries * (1 + len(data[-1]) // 32 if array in _HOLDERS else 1))  # by its fields
+            fields = 1 + len(data[-1]) // 32 if array in _HOLDERS else 1
+            budget.spend(entries * fields)
         for part in parts:
             check(*part)
 
     for kind, body in _elements(memoryview(raw)[128:], order):
         if kind == _COMPRESSED:
-            spend(len(unpacked := zlib.decompressobj().decompress(body, left + 1)))
+            budget.spend(len(unpacked := zlib.decompressobj().decompress(body, budget.left + 1)))
             kind, body = next(_elements(memoryview(unpacked), order))
         check(kind, body)
 

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from feeders.errors import InputError
+from feeders.limits import Budget
 from feeders.matpower import arithmetic
-from feeders.matpower.arithmetic import EVERY, Budget, NotUnderstoodError
+from feeders.matpower.arithmetic import EVERY, NotUnderstoodError
 from feeders.matpower.columns import INDEX_FUNCTIONS
 
 _BLANK = re.compile(r"(?:[^\S\n]+|\.\.\..*\n?|[%#].*)*")
@@ -79,7 +80,9 @@ class _Script:
         self._path, self._text = path, _without_block_comments(text) + "\n"
         self._starts = [0, *(found.end() for found in re.finditer("\n", self._text))]
         self._at = 0
-        self._budget = Budget(_ENTRIES + _ENTRIES_A_CHARACTER * len(text))
+        most = _ENTRIES + _ENTRIES_A_CHARACTER * len(text)
+        refusal = NotUnderstoodError(f"by here the file makes over {most:,} entries")
+        self._budget = Budget(most, refusal)
         self._unshared: dict[Place, Any] = {}
         """Matrices that no other name holds, so that many small edits need no copy each."""
         self._in_brackets = False

@@ -18,7 +18,7 @@ from feeders.errors import InputError, some
 from feeders.io.text import Text, read_text_without_nuls
 from feeders.limits import MOST_FILE_BYTES
 from feeders.opendss import old_names
-from feeders.opendss.allowance import MOST, PER_LINE, Allowance
+from feeders.opendss.allowance import AT_FIRST, MOST, PER_BYTE, PER_LINE
 from feeders.opendss.files import find
 from feeders.opendss.tokens import Parameter, expand, quoted, split
 from feeders.opendss.variables import Variables
@@ -84,7 +84,7 @@ class Script:
         self._scratch = dss.NewContext()
         self._scratch("new circuit.scratch")
         self._properties: dict[str, list[str]] = {}
-        self._allowance = Allowance()
+        self._allowance = float(AT_FIRST)
         self._variables = Variables(
             lambda size: self._spend(PER_LINE + size, "its variables grow too long; write them out")
         )
@@ -164,11 +164,13 @@ class Script:
         text, had_nuls = read_text_without_nuls(path)
         if had_nuls:
             self._skipped["stray zero bytes left out"].append(path.name)
-        self._allowance.earn(len(text.content))
+        self._allowance += PER_BYTE * len(text.content)
         return text
 
     def _spend(self, size: float, problem: str) -> None:
-        self._allowance.spend(size, f"{self._where}: {problem}")
+        self._allowance -= size
+        if self._allowance < 0:
+            raise InputError(f"{self._where}: {problem}")
 
     def _count(self, name: str, parameter: Parameter) -> float:
         """The engine works it out, since it may be an expression."""
