@@ -34,7 +34,7 @@ def doubt_solution(circuit: Circuit) -> list[str]:
         return []
     if voltage_pu.max() <= _HIGHEST_PU:
         return []
-    node = list(circuit.feeder.nodes)[voltage_pu.argmax()]
+    node = circuit.feeder.nodes[voltage_pu.argmax()]
     return [
         f"its power flow has node {node} at {voltage_pu.max():.3g} pu. A transmission grid whose "
         "generators do not hold their voltage can have several solutions, and this may not be "

@@ -67,7 +67,7 @@ def read_bytes(path: Path) -> bytes:
 def opened(path: Path, most_bytes: int | None = None) -> Iterator[BinaryIO]:
     most_bytes = most_bytes or MOST_FILE_BYTES
     try:
-        if path.is_dir() or not stat.S_ISREG(path.stat().st_mode):
+        if not stat.S_ISREG(path.stat().st_mode):
             raise InputError(f"{path}: this is a folder or a device; name a file")
         if (size := path.stat().st_size) > most_bytes:
             raise InputError(

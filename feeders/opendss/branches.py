@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feeders.errors import InputError
-from feeders.opendss.engine import Listed, Row, each, terminals, triangle, y_prim
+from feeders.opendss.engine import Listed, Row, each, is_yes, terminals, triangle, y_prim
 from feeders.opendss.machines import unbalance_siemens
 
 _PASSIVE = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault", "gictransformer")
@@ -69,7 +69,7 @@ def branch_row(
         row |= {"from": ends[0][0], "to": ends[1][0], "phases": phases[0]}
         row |= {"to_phases": phases[1]} if phases[1] != phases[0] else {}
         row |= {"r_ohm": triangle(z.real), "x_ohm": triangle(z.imag), "b_us": triangle(b)}
-        if kind == "line" and dss.Properties.Value("switch").lower().startswith(("y", "t")):
+        if kind == "line" and is_yes(dss.Properties.Value("switch")):
             row["switch"] = True
         if state.enabled and not closed and not all(state.open_conductors):
             row["stub"] = "to" if state.open_conductors[0] else "from"

@@ -5,6 +5,7 @@ from collections import defaultdict
 from typing import Any
 
 from feeders.errors import InputError
+from feeders.model import TAP_STEP_PU
 from feeders.opendss.engine import Row, delivered_kva, each, is_yes, numbers, terminals
 from feeders.opendss.properties import omission
 
@@ -127,7 +128,7 @@ def tap_changers(dss: Any, controls: dict[str, Row], omitted: list[Row]) -> dict
             why = "its tap is not positive" if windings.Tap() <= 0 else "a second control on it"
             omitted += [idle | {"setting": f"{idle['setting']} ({why})"}] * (name in controls)
             continue
-        step = (windings.MaxTap() - windings.MinTap()) / windings.NumTaps() or 0.00625
+        step = tap_step_pu(windings)
         tap, *ends = (
             round((ratio - 1) / step, 9)
             for ratio in (windings.Tap(), windings.MinTap(), windings.MaxTap())
@@ -144,6 +145,11 @@ def tap_changers(dss: Any, controls: dict[str, Row], omitted: list[Row]) -> dict
             row["control"] = _finished(controls[name], step)
         changers[owner].append(row)
     return changers
+
+
+def tap_step_pu(windings: Any) -> float:
+    """Of the active one."""
+    return float((windings.MaxTap() - windings.MinTap()) / windings.NumTaps() or TAP_STEP_PU)
 
 
 def _finished(control: Row, step_pu: float) -> Row:

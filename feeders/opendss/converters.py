@@ -35,6 +35,11 @@ def _number(dss: Any, key: str) -> float:
     return float(dss.Properties.Value(key))
 
 
+def _of_control(name: str, setting: str) -> Row:
+    """An omission that matters only where this InvControl's curves are followed."""
+    return {"element": name, "setting": setting, "when": "inverter_control"}
+
+
 def _converter(dss: Any, rated_kw: float, most_key: str) -> Row:
     get, kva = dss.Properties.Value, _number(dss, "kva")
     if kva <= 0:
@@ -82,9 +87,7 @@ def pv_row(dss: Any, shapes: Shapes, control: Row, omitted: list[Row]) -> Row:
     phase = control.get("phase", "")
     if phase.isdigit() and "monitored" not in control and int(phase) > dss.CktElement.NumPhases():
         setting = f"MonVoltageCalc={phase} (a system lacks that phase, and OpenDSS reads 0 V)"
-        omitted.append(
-            {"element": control["controller"], "setting": setting, "when": "inverter_control"}
-        )
+        omitted.append(_of_control(control["controller"], setting))
     curves = {"derating": get("p-tcurve"), "efficiency": get("effcurve")}
     if temperatures := shapes.of_active("t"):
         row["temperature_shapes"] = temperatures
@@ -240,8 +243,7 @@ def _monitored_nodes(
     own = {str(k): node for k, node in enumerate(by_bus.get(bus, ()), 1)}
     if not (nodes := [own[number] for number in numbers if number in own]):
         why = "OpenDSS counts along the bus's nodes, runs out and reads 0 V; we read this node"
-        row = {"element": control, "setting": f"MonBus={place} ({why})"}
-        omitted.append(row | {"when": "inverter_control"})
+        omitted.append(_of_control(control, f"MonBus={place} ({why})"))
     return ".".join([bus, *(nodes or numbers)])
 
 
@@ -250,9 +252,7 @@ def _scaled(control: Row, rating: Row, omitted: list[Row]) -> Row:
     row = {key: value for key, value in control.items() if key != "axis"}
 
     def omit(setting: str) -> None:
-        omitted.append(
-            {"element": row["controller"], "setting": setting, "when": "inverter_control"}
-        )
+        omitted.append(_of_control(row["controller"], setting))
 
     if "volt_var" in row:
         limits = (rating["inject_limit"], rating["absorb_limit"])

@@ -11,13 +11,13 @@ from opendssdirect import DSSException
 
 from feeders.errors import InputError
 from feeders.limits import MOST_COMPARED_BYTES
-from feeders.opendss.controls import switch_states
-from feeders.opendss.engine import Row, each
+from feeders.opendss.controls import switch_states, tap_step_pu
+from feeders.opendss.engine import CONTROLS_UNSETTLED, Row, each
 from feeders.opendss.injections import GENERATORS
 
 _MODES = {1: "daily", 2: "yearly", 6: "duty"}
 _CONTROL_MODES = {-1: "off", 0: "static"}
-_TIME_MODE, _CONTROLS_UNSETTLED = 16, 485
+_TIME_MODE = 16
 _DAY_S = 86_400.0
 _TIGHT = "voltagechangetolerance=1e-6 varchangetolerance=1e-5 activepchangetolerance=1e-5"
 _MOST_ROUNDS = 2000
@@ -96,7 +96,7 @@ def run_day(dss: Any, plan: Row, job: Row, tick: Callable[[], None]) -> Row:
             try:
                 dss("solve")
             except DSSException as error:
-                if error.args[0] != _CONTROLS_UNSETTLED:
+                if error.args[0] != CONTROLS_UNSETTLED:
                     raise
                 unsettled.append(step)
                 dss.Solution.MaxControlIterations(_ROUNDS_WHEN_HUNTING)
@@ -157,8 +157,7 @@ def _devices(dss: Any) -> Iterator[tuple[str, Callable[[], float]]]:
     def tap(transformer: str, winding: int) -> float:
         dss.Transformers.Name(transformer)
         dss.Transformers.Wdg(winding)
-        own = dss.Transformers
-        return float((own.Tap() - 1) / ((own.MaxTap() - own.MinTap()) / own.NumTaps() or 0.00625))
+        return float((dss.Transformers.Tap() - 1) / tap_step_pu(dss.Transformers))
 
     def steps_on(bank: str) -> float:
         dss.Capacitors.Name(bank)

@@ -10,7 +10,9 @@ Row = dict[str, Any]
 Listed = dict[str, list[str]]
 """Names to warn of, under what is to be said of them."""
 PARTLY_OPEN = "open in some phases only, and left out; write one element for each closed phase"
-_NOT_IN_THE_CIRCUIT = ("loadshape", "tshape", "growthshape", "xycurve")
+CONTROLS_UNSETTLED = 485
+"""The number of the engine's error."""
+_NOT_IN_THE_CIRCUIT = ("loadshape", "tshape", "growthshape", "xycurve", "linecode", "xfmrcode")
 
 
 def each(dss: Any, kind: str, disabled: bool = False) -> Iterator[str]:
@@ -32,8 +34,13 @@ def terminals(dss: Any) -> list[tuple[str, list[int]]]:
     return [(bus, nodes[k * size : (k + 1) * size]) for k, bus in enumerate(buses)]
 
 
+def complexes(parts: Iterable[float]) -> np.ndarray:
+    """The engine lists real and imaginary parts in turn."""
+    return np.array(parts, dtype=float).view(complex)
+
+
 def y_prim(dss: Any) -> np.ndarray:
-    flat = np.array(dss.CktElement.YPrim(), dtype=float).view(complex)
+    flat = complexes(dss.CktElement.YPrim())
     return flat.reshape(2 * [round(len(flat) ** 0.5)], order="F")
 
 
@@ -58,7 +65,7 @@ def activate(dss: Any, kind: str, name: str) -> None:
 
 def delivered_kva(dss: Any, terminal: int = 1) -> complex:
     """What flows out of one of its terminals."""
-    powers = np.array(dss.CktElement.Powers(), dtype=float).view(complex)
+    powers = complexes(dss.CktElement.Powers())
     return complex(-powers.reshape(dss.CktElement.NumTerminals(), -1)[terminal - 1].sum())
 
 

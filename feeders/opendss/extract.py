@@ -11,7 +11,7 @@ from feeders.io.schema import FORMAT
 from feeders.opendss import controls, converters, injections, properties
 from feeders.opendss.branches import branch_row, close_everything
 from feeders.opendss.capacitors import capacitor_rows, neutral_anchors
-from feeders.opendss.engine import Row, each, terminals
+from feeders.opendss.engine import Row, complexes, each, terminals
 from feeders.opendss.levels import Levels
 from feeders.opendss.nameplates import Nameplates
 from feeders.opendss.shapes import Shapes
@@ -150,5 +150,5 @@ def _injects(dss: Any) -> bool:
 
 
 def _voltages(dss: Any) -> dict[str, complex]:
-    volts = np.array(dss.Circuit.AllBusVolts(), dtype=float).view(complex)
+    volts = complexes(dss.Circuit.AllBusVolts())
     return dict(zip(dss.Circuit.AllNodeNames(), np.nan_to_num(volts).tolist(), strict=True))

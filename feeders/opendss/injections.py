@@ -11,6 +11,7 @@ from feeders.opendss.engine import (
     PARTLY_OPEN,
     Listed,
     Row,
+    complexes,
     delivered_kva,
     each,
     is_yes,
@@ -152,11 +153,8 @@ def generators(
                 row["model"] = "impedance"
             elif model:
                 row["v_min_pu"] = float(get("vminpu"))
-                row |= (
-                    {}
-                    if model == 7 or not float(get("vmaxpu"))
-                    else {"v_max_pu": float(get("vmaxpu"))}
-                )
+                if model != 7 and (v_max_pu := float(get("vmaxpu"))):
+                    row["v_max_pu"] = v_max_pu
             kva = _output_kva(dss, row, kind)
             row |= {"kw": kva.real, "kvar": kva.imag}
             omitted += _generator_omissions(dss, kind, model)
@@ -204,7 +202,7 @@ def _following(dss: Any, kind: str, model: int) -> Row:
 def _output_kva(dss: Any, row: Row, kind: str) -> complex:
     """At the rated voltage: what it delivers, with its dependence on voltage undone."""
     ((_, nodes),) = terminals(dss)
-    volts = np.array(dss.CktElement.Voltages(), dtype=float).view(complex)
+    volts = complexes(dss.CktElement.Voltages())
     at = dict(zip(nodes, volts, strict=True)) | {0: 0}
     v = np.array([abs(at[a] - at[b]) for a, b in row["between"]]) / (1000 * row["kv"])
     if not v.min() > 0.01:  # dead until something is closed

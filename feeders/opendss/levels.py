@@ -163,16 +163,11 @@ class Levels:
                 f"{len(derived)} buses have no voltage base; derived {found} kV line-to-line "
                 "from the ratings of the sources and transformers"
             )
-        neighbours = defaultdict(list)
-        for line in lines:
-            neighbours[line["from"]].append(line["to"])
-            neighbours[line["to"]].append(line["from"])
-        waiting = list(bases)
-        for name in waiting:
-            for other in neighbours[name]:
-                if other not in bases:
-                    bases[other] = bases[name]
-                    waiting.append(other)
+        graph = nx.Graph((line["from"], line["to"]) for line in lines)
+        nx.add_star(graph, [0, *bases])  # a root that no bus's name can equal
+        for near, far in nx.bfs_edges(graph, 0):
+            if far not in bases:
+                bases[far] = bases[near]
         for name in self._closed:
             bases.setdefault(name, levels[0])
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from feeders.opendss.engine import each
+from feeders.opendss.engine import complexes, each
 
 _POSITIVE = np.exp(-2j * np.pi / 3 * np.arange(3))
 
@@ -29,7 +29,7 @@ def unbalance_siemens(dss: Any) -> np.ndarray | None:
     rotor = rr / (2 - slip) + 1j * xr
     negative = 1 / (rs + 1j * xs + 1 / (1 / rotor + 1 / (1j * xm)))
     # The machine's power is read whole, so the part that unbalance draws is given back here.
-    volts = np.array(element.Voltages(), dtype=float).view(complex)[:3]
+    volts = complexes(element.Voltages())[:3]
     v1, v2 = abs(volts @ _POSITIVE.conj()), abs(volts @ _POSITIVE)
     positive = -negative * (v2 / v1) ** 2 if v1 > 10 * v2 else 0
     projection = np.outer(_POSITIVE, _POSITIVE.conj()) / 3

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from feeders.opendss.engine import Row, numbers
+from feeders.opendss.engine import Row, each, numbers
 
 _LINE_AMPS, _KVA, _NORMAL_KVA = 400, 1000, 1100  # OpenDSS's defaults
 _KM = {"mi": 1.609344, "kft": 0.3048, "km": 1.0, "m": 1e-3, "ft": 3.048e-4}
@@ -21,13 +21,12 @@ class Nameplates:
         self._units: dict[str, str] = {}
         self._impedances: dict[str, list[str]] = {}
         for kind, codes in self._set.items():
-            dss.Circuit.SetActiveClass(kind)
-            for name in dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else ():
-                dss.ActiveClass.Name(name)
-                codes[name.lower()] = _properties_set(dss)
+            for full_name in each(dss, kind):
+                name = full_name.partition(".")[2]
+                codes[name] = _properties_set(dss)
                 if kind == "linecode":
-                    self._units[name.lower()] = dss.Properties.Value("units").lower()
-                    self._impedances[name.lower()] = _impedance(dss)
+                    self._units[name] = dss.Properties.Value("units").lower()
+                    self._impedances[name] = _impedance(dss)
 
     def rating(self, name: str, row: Row) -> Row:
         """A shunt reactor works at its rating, so it has no loading to speak of."""

@@ -8,12 +8,11 @@ import numpy as np
 from opendssdirect import DSSException
 
 from feeders.errors import InputError, some
-from feeders.opendss.engine import each
+from feeders.opendss.engine import CONTROLS_UNSETTLED, complexes, each
 from feeders.opendss.machines import connect_in_delta
 from feeders.opendss.script import Script
 from feeders.opendss.sources import off_frequency
 
-_CONTROLS_UNSETTLED = 485
 _WIDEST_JUMP_PU = 0.05
 
 
@@ -24,7 +23,7 @@ def solve(dss: Any) -> bool:
     try:
         dss("solve")
     except DSSException as error:
-        if error.args[0] != _CONTROLS_UNSETTLED:
+        if error.args[0] != CONTROLS_UNSETTLED:
             raise
         return False
     return True
@@ -132,7 +131,7 @@ def _settle_jumps(dss: Any) -> list[str]:
 def _voltages_pu(dss: Any, name: str) -> np.ndarray:
     """Across each of a load's phases, repeated to make three."""
     dss.Circuit.SetActiveElement(name)
-    volts = np.array(dss.CktElement.Voltages(), dtype=float).view(complex)
+    volts = complexes(dss.CktElement.Voltages())
     count, is_delta = dss.CktElement.NumPhases(), dss.Properties.Value("conn").lower() == "delta"
     across = (volts - (np.roll(volts, -1) if is_delta else volts[-1]))[:count]
     kv = float(dss.Properties.Value("kv")) / (3**0.5 if count > 1 and not is_delta else 1)

@@ -47,11 +47,11 @@ def _feeder(net: Net) -> Table:
         net.each(table, _refuse)
     net.each("controller", partial(_name_controller, net))
     switches = Switches(draft)
-    sources = find_sources(draft, switches.ties)
+    sources = find_sources(draft, switches.joined)
     for table, add in _BRANCHES.items():
         net.each(table, partial(add, draft, switches))
     switches.name_by_buses()
-    add_injections(draft, switches.ties)
+    add_injections(draft, switches.joined)
     net.raise_faults()
     if not sources:
         raise InputError("the net has no source; put an ext_grid in service, on a bus in service")

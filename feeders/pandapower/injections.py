@@ -17,7 +17,7 @@ ROW_LEFT_OUT = "the row before it, which is left out"
 """Marks a load or a PV system once for each such row, since a profile's columns may count them."""
 
 
-def add_injections(draft: Draft, ties: list[tuple[str, str]]) -> None:
+def add_injections(draft: Draft, joined: nx.utils.UnionFind) -> None:
     def add(read: Callable[[Draft, Row, Table], None], row: Row) -> None:
         # A shunt that is out of service is kept, so that an event can switch it on.
         if (row.in_service or row.table == "shunt") and (bus := draft.bus(row)):
@@ -29,7 +29,7 @@ def add_injections(draft: Draft, ties: list[tuple[str, str]]) -> None:
     _mark_gaps(draft, ("load", "motor", "asymmetric_load"), "", loads)
     systems = {row["name"] for row in draft.lists["generators"] if "pv" in row}
     _mark_gaps(draft, ("sgen",), "pvsystem.", systems)
-    _note_mixed_buses(draft, ties)
+    _note_mixed_buses(draft, joined)
 
 
 def _mark_gaps(draft: Draft, tables: tuple[str, ...], prefix: str, kept: set[str]) -> None:
@@ -152,11 +152,8 @@ def _add_impedance(draft: Draft, state: Table, bus: str, drawn_kva: complex, kv:
         draft.lists["elements"].append(state | element([bus], siemens))
 
 
-def _note_mixed_buses(draft: Draft, ties: list[tuple[str, str]]) -> None:
+def _note_mixed_buses(draft: Draft, joined: nx.utils.UnionFind) -> None:
     """runpp applies the mean shares of a bus's loads to all the power there, generation too."""
-    joined = nx.utils.UnionFind()
-    for a, b in ties:
-        joined.union(a, b)
     kinds = defaultdict(set)
     for row in (*draft.lists["loads"], *draft.lists["generators"]):
         kinds[joined[row["bus"]]].add(str(row.get("zip")))

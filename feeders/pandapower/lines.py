@@ -1,6 +1,7 @@
 """Lines, and impedances in per unit."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -58,14 +59,14 @@ def add_impedance(draft: Draft, switches: Switches, row: Row) -> None:
         return
     series = [complex(row.number(f"r{way}_pu"), row.number(f"x{way}_pu")) for way in ("ft", "tf")]
     shunts = [complex(row.optional(f"g{end}_pu"), row.optional(f"b{end}_pu")) for end in "ft"]
-    mva = _pi_section((series[0], series[1]), (shunts[0], shunts[1])) * row.positive("sn_mva")
+    mva = _pi_section(series, shunts) * row.positive("sn_mva")
     siemens = in_siemens(mva, [draft.kv(row, column) for column in _ENDS])
     made = draft.identity(row) | {"closed": row.in_service} | element((a, b), siemens)
     switches.join(made, (a, b), (a, b))
     draft.lists["elements"].append(made)
 
 
-def _pi_section(series: tuple[complex, complex], shunts: tuple[complex, complex]) -> np.ndarray:
+def _pi_section(series: Sequence[complex], shunts: Sequence[complex]) -> np.ndarray:
     """The series impedance can differ with the end from which it is seen."""
     if min(map(abs, series)) < 1e-15:
         raise InputError("its impedance is zero; correct it, or use a switch")

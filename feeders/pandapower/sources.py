@@ -14,11 +14,8 @@ _HOLDS_VOLTAGE = (
 )
 
 
-def find_sources(draft: Draft, ties: list[tuple[str, str]]) -> list[Table]:
-    """`ties` are the pairs of buses that are one electrical node."""
-    joined = nx.utils.UnionFind()
-    for a, b in ties:
-        joined.union(a, b)
+def find_sources(draft: Draft, joined: nx.utils.UnionFind) -> list[Table]:
+    """The buses of a set in `joined` are one electrical node."""
     found: dict[str, tuple[Row, Table]] = {}
 
     def add(row: Row) -> None:

@@ -3,6 +3,8 @@
 import math
 from collections import defaultdict
 
+import networkx as nx
+
 from feeders.errors import InputError
 from feeders.pandapower.draft import Draft, Table
 from feeders.pandapower.tables import Row
@@ -20,8 +22,8 @@ class Switches:
         self._waiting: dict[tuple[Row, str], list[Row]] = defaultdict(list)
         self._pairs: dict[frozenset[str], list[Table]] = defaultdict(list)
         self._hidden: set[frozenset[str]] = set()
-        self.ties: list[tuple[str, str]] = []
-        """The buses that closed switches join with no impedance."""
+        self.joined = nx.utils.UnionFind()
+        """The buses that closed switches join with no impedance, and so make one node."""
         draft.net.each("switch", self._add)
 
     def _add(self, switch: Row) -> None:
@@ -65,7 +67,8 @@ class Switches:
             )
         else:
             draft.lists["switches"].append(row)
-            self.ties += [(a, b)] * switch.flag("closed")
+            if row["closed"]:
+                self.joined.union(a, b)
 
     def build_in(self, line: Row) -> Table:
         """The keys with which a line stands for one of its own switches, and so saves a bus.
