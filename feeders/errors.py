@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import NamedTuple
 
 
 class CosimError(Exception):
@@ -21,6 +22,18 @@ class InputError(CosimError, ValueError):
 
 class PowerFlowError(CosimError):
     """The grid model found no solution."""
+
+
+class Note(NamedTuple):
+    """What a reader tells the user about a feeder, with what the program must know of it."""
+
+    text: str
+    names_line: bool = False
+    """It gives a file and a line, and so needs no label."""
+    of_runs_only: bool = False
+    """It does not hold where the model's own solves are followed."""
+    changes_voltages: bool = False
+    """It is why our voltages are not those of the model's own program, if they are not."""
 
 
 def unknown(kind: str, name: str, choices: Iterable[str]) -> str:

@@ -2,13 +2,13 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from feeders.errors import InputError
+from feeders.errors import InputError, Note
 from feeders.flow.meters import with_metered_regulators
 from feeders.flow.network import Circuit
 from feeders.io.branch_tables import read_tables
@@ -22,10 +22,11 @@ from feeders.io.workbook import is_workbook
 from feeders.io.writer import feeder_text
 from feeders.matpower.importer import is_matpower, read_matpower
 from feeders.opendss.agreement import check_agreement
-from feeders.opendss.engine import PARTLY_OPEN
 from feeders.opendss.importer import run_engine
-from feeders.pandapower import REFUSED_SUFFIXES, is_pandapower, read_pandapower
-from feeders.plausibility import doubt_solution, doubts
+from feeders.pandapower.importer import read_pandapower
+from feeders.pandapower.json_file import REFUSED_SUFFIXES, is_pandapower
+from feeders.plausibility import doubts
+from feeders.reading import Reading
 from feeders.reduction import single_phase_equivalent
 
 _OPENDSS_COMMAND = re.compile(
@@ -39,20 +40,9 @@ _OWN_KEY = re.compile(
 _MOST_KEPT = 8
 
 
-class Reading(NamedTuple):
-    """What a reader returns. A plain tuple of the first two or three will do."""
-
-    document: Document
-    notes: list[str]
-    files: Sequence[Path] = ()
-    """All that was read, if that is more than the file named."""
-    check: Callable[[Circuit], list[str]] | None = None
-    """Tests the feeder once it is built, and gives more notes."""
-
-
 class Format(NamedTuple):
     title: str
-    read: Callable[[Path], tuple[Any, ...]]
+    read: Callable[[Path], Reading]
     suffixes: tuple[str, ...] = ()
     """Those that settle the format, whatever the file holds."""
     recognises: Callable[[str], object] = lambda content: False
@@ -63,9 +53,10 @@ class LoadedFeeder:
     path: Path
     whole: Circuit
     document: Document
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
     """What the user should know about how it was read."""
-    files: list[Path] = field(default_factory=list)
+    notes_of_runs_only: list[str]
+    files: list[Path]
     _metered: dict[bool, Circuit] = field(default_factory=dict)
 
     @cached_property
@@ -120,17 +111,18 @@ def _read_own(path: Path) -> Reading:
     document = Document.read(path)
     if "feeder" in document.data:
         raise InputError(f"{path}: this is a scenario; name a feeder")
-    return Reading(document, [])
+    return Reading(document)
 
 
 def _read_opendss(path: Path) -> Reading:
     answer = run_engine(path)
+    notes = [Note(*note) for note in answer["notes"]]
 
     def check(circuit: Circuit) -> list[str]:
         try:
             return check_agreement(circuit, answer["voltages"], str(path))
         except InputError as error:
-            causes = [f"{path}: {note}" for note in answer["notes"] if note.startswith(PARTLY_OPEN)]
+            causes = [f"{path}: {note.text}" for note in notes if note.changes_voltages]
             rows = (
                 row
                 for row in circuit.feeder.unmodelled
@@ -140,18 +132,14 @@ def _read_opendss(path: Path) -> Reading:
             raise InputError(*causes or (*error.problems, *hints[:5])) from None
 
     document = Document(f"{path}, as imported", answer["data"])
-    return Reading(document, answer["notes"], list(map(Path, answer["files"])), check)
-
-
-def _read_pandapower(path: Path) -> Reading:
-    return Reading(*read_pandapower(path), check=doubt_solution)
+    return Reading(document, notes, list(map(Path, answer["files"])), check)
 
 
 _FORMATS = {
     "toml": Format("a TOML file of our own", _read_own, (".toml",)),
     "opendss": Format("an OpenDSS script", _read_opendss, (".dss",), _OPENDSS_COMMAND.search),
     "matpower": Format("a MATPOWER case (.m or .mat)", read_matpower, (".m", ".mat"), is_matpower),
-    "pandapower": Format("pandapower's JSON", _read_pandapower, REFUSED_SUFFIXES, is_pandapower),
+    "pandapower": Format("pandapower's JSON", read_pandapower, REFUSED_SUFFIXES, is_pandapower),
     "tables": Format(
         "branch tables (CSV or .xlsx)", read_tables, (".csv", ".tsv"), is_table_of_lines
     ),
@@ -190,17 +178,19 @@ def _is_toml(content: str) -> bool:
 
 
 def _read(path: Path) -> LoadedFeeder:
-    reading = Reading(*_FORMATS[feeder_format(path)].read(path))
+    reading = _FORMATS[feeder_format(path)].read(path)
     return built(reading._replace(files=reading.files or [path]), path, str(path))
 
 
 def built(reading: Reading, path: Path, label: str) -> LoadedFeeder:
     """Build and check what was read. `label` heads each note that names no line."""
-    document, notes, files, check = reading
+    document, given, files, check = reading
     circuit = Circuit(build_feeder(document, path.stem))
-    notes = [*notes, *(check(circuit) if check else ()), *doubts(circuit)]
-    notes = [note if re.search(r", line \d+:", note) else f"{label}: {note}" for note in notes]
-    return LoadedFeeder(path, circuit, document, notes, [file.resolve() for file in files])
+    given = [*given, *(check(circuit) if check else ()), *doubts(circuit)]
+    notes = [Note(note) if isinstance(note, str) else note for note in given]
+    texts = [note.text if note.names_line else f"{label}: {note.text}" for note in notes]
+    of_runs = [text for text, note in zip(texts, notes, strict=True) if note.of_runs_only]
+    return LoadedFeeder(path, circuit, document, texts, of_runs, [file.resolve() for file in files])
 
 
 def _stamp(files: list[Path]) -> Any:

@@ -8,10 +8,9 @@ from typing import Any
 
 from feeders.errors import InputError
 from feeders.io.catalog import find_feeder
-from feeders.loading import LoadedFeeder, Reading, built, load_feeder
+from feeders.loading import LoadedFeeder, built, load_feeder
 from feeders.pandapower.importer import read_json
 from feeders.pandapower.python_net import HeldNet, held_net
-from feeders.plausibility import doubt_solution
 
 FeederLike = str | os.PathLike[str] | Mapping[str, Any] | HeldNet
 """The mapping is a `pandapowerNet`."""
@@ -31,5 +30,5 @@ def open_feeder(source: FeederLike, folder: Path = Path()) -> LoadedFeeder:
 
 @lru_cache(maxsize=4)
 def _load_net(net: HeldNet) -> LoadedFeeder:
-    reading = Reading(*read_json(net.text, _LABEL), check=doubt_solution)
+    reading = read_json(net.text, _LABEL)
     return built(reading, Path("net"), _LABEL)  # it has no file, but a copy takes this name

@@ -7,11 +7,12 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from feeders.errors import InputError, some, unknown
+from feeders.errors import InputError, Note, some, unknown
 from feeders.io.columns import APPARENT, Columns
 from feeders.io.document import Document
 from feeders.io.schema import FORMAT, METRES
 from feeders.io.table_files import find_tables
+from feeders.reading import Reading
 
 _DEFAULT_POWER_FACTOR = 0.8
 _AGREEMENT = 0.02  # between a column and its repeat, beyond what their printed digits explain
@@ -25,13 +26,16 @@ _STATES |= dict.fromkeys(("0", "false", "no", "open", "off"), False)
 Values = dict[str, Any]
 
 
-def read_tables(path: Path) -> tuple[Document, list[str], list[Path]]:
-    """The feeder's document, notes for the user, and the files read."""
+def read_tables(path: Path) -> Reading:
     name, tables, notes, files = find_tables(path)
     reader = _Reader(Document(str(path), {"format": FORMAT, "name": name}), tables)
     reader.read()
-    unused = [note for table in tables.values() for note in table.notes]
-    return reader.document, [*unused, *notes, *reader.notes], files
+    unused = [
+        Note(note, names_line=note in table.doubts)
+        for table in tables.values()
+        for note in table.notes
+    ]
+    return Reading(reader.document, [*unused, *notes, *reader.notes], files)
 
 
 class _Reader:
@@ -132,7 +136,7 @@ class _Reader:
             self.notes.append('the PV plants give no power until a group has buses = "pvsystems"')
 
     def _called(self, table: str) -> str:
-        is_book = self._tables["lines"].sheet.path.name.count(", sheet ")
+        is_book = self._tables["lines"].sheet.fractions is not None
         return f"sheet named {table}" if is_book else f"{table}.csv"
 
     def _loads_in_lines(self) -> list[tuple[str, Values]]:

@@ -55,7 +55,8 @@ class Columns:
         self.repeated: dict[str, str] = {}
         """For the key of each column that repeats another, that other's key."""
         self.ignored: list[str] = []
-        self._doubts: list[str] = []
+        self.doubts: list[str] = []
+        """Those of its `notes` that name a line."""
         loose, self._names = self._names, {key: (*column.names,) for key, column in known.items()}
         matches = (match for cell in sheet.header.cells for match in self._matches(cell))
         named = {key for key, unit in matches if unit in known[key].units}
@@ -127,14 +128,14 @@ class Columns:
             message = f"{where}: states no unit that is known; add one of {some(units, 9)}"
             if not all(self._known[key].is_extra for key, _ in needing):
                 raise InputError(message)
-            self._doubts.append(message)
+            self.doubts.append(message)
         if cell or position in self._filled:
             self.ignored.append(cell or f"column {position + 1}")
 
     @property
     def notes(self) -> list[str]:
         ignored = f"{self.sheet.path.name} has columns that are not used: {some(self.ignored)}"
-        return [ignored, *self._doubts] if self.ignored else []
+        return [ignored, *self.doubts] if self.ignored else []
 
     def read(self) -> list[tuple[str, dict[str, Any]]]:
         """Each row's place and its values; an empty cell gives none. All faults come together."""

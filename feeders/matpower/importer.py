@@ -1,13 +1,10 @@
 """Open a MATPOWER case, whether it is a script or a MAT file."""
 
 import re
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from feeders.errors import InputError
-from feeders.flow.network import Circuit
-from feeders.io.document import Document
 from feeders.io.text import read_text
 from feeders.matpower.case import Case
 from feeders.matpower.columns import COLUMNS
@@ -16,6 +13,7 @@ from feeders.matpower.network import Translation
 from feeders.matpower.pv_buses import check_held
 from feeders.matpower.script import read_script
 from feeders.plausibility import doubt_solution
+from feeders.reading import Reading
 
 _FREE_ROWS = 5_000
 _CASE = re.compile(
@@ -43,11 +41,8 @@ def read_case(path: Path) -> Case:
     return Case(path, fields, lines)
 
 
-def read_matpower(
-    path: Path,
-) -> tuple[Document, list[str], list[Path], Callable[[Circuit], list[str]]]:
-    """The feeder's document, notes for the user, the file, and a check of the built feeder."""
+def read_matpower(path: Path) -> Reading:
     case = read_case(path)
     feeder = Translation(case)
     check = partial(check_held, case, feeder.held) if feeder.held else doubt_solution
-    return feeder.document, feeder.notes, [path], check
+    return Reading(feeder.document, feeder.notes, check=check)

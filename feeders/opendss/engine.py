@@ -9,7 +9,6 @@ import numpy as np
 Row = dict[str, Any]
 Listed = dict[str, list[str]]
 """Names to warn of, under what is to be said of them."""
-PARTLY_OPEN = "open in some phases only, and left out; write one element for each closed phase"
 CONTROLS_UNSETTLED = 485
 """The number of the engine's error."""
 _NOT_IN_THE_CIRCUIT = ("loadshape", "tshape", "growthshape", "xycurve", "linecode", "xfmrcode")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from feeders.errors import InputError, some
+from feeders.errors import InputError, Note, some
 from feeders.io.schema import FORMAT
 from feeders.opendss import controls, converters, injections, properties
 from feeders.opendss.branches import branch_row, close_everything
@@ -26,7 +26,7 @@ _METERS = ("monitor", "energymeter", "sensor", "upfccontrol")
 class Extractor:
     def __init__(self, dss: Any, tick: Callable[[], None]) -> None:
         self._dss, self._tick = dss, tick
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self._omitted: list[Row] = []
         self.voltages = _voltages(dss)
         self._listed: dict[str, list[str]] = defaultdict(list)
@@ -71,7 +71,7 @@ class Extractor:
                 branches[table].append(
                     row | ({"aliases": aliases[name]} if name in aliases else {})
                 )
-        buses = levels.rows(branches["lines"], self.notes)
+        buses = levels.rows(branches["lines"])
         switched = controls.capacitor_controls(dss, omitted)
         if not controls_are_on:
             omitted += [
@@ -88,7 +88,11 @@ class Extractor:
         branches["elements"] += neutral_anchors(capacitors)
         injections.find_actual_power_factors(dss, loads)
         converters.find_set_points(dss, generators, omitted)
-        self.notes += [f"{what}: {some(names)}" for what, names in self._listed.items()]
+        self.notes += map(Note, levels.notes)
+        self.notes += [
+            Note(f"{what}: {some(names)}", changes_voltages=what == injections.PARTLY_OPEN)
+            for what, names in self._listed.items()
+        ]
         return {
             "format": FORMAT,
             "name": dss.Circuit.Name(),

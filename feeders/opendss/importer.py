@@ -21,6 +21,7 @@ def run_engine(
 ) -> dict[str, Any]:
     """The feeder's tables (`data`), the engine's `voltages`, `notes`, and the `files` read.
 
+    Each note is the fields of a `Note`.
     With a `job`, what `worker.step_through` returns instead. `watch` is told its places.
     """
     try:

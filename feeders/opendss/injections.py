@@ -8,7 +8,6 @@ import numpy as np
 
 from feeders.opendss import converters
 from feeders.opendss.engine import (
-    PARTLY_OPEN,
     Listed,
     Row,
     complexes,
@@ -25,6 +24,7 @@ from feeders.opendss.shapes import Shapes
 from feeders.settings import SHAPE_KINDS
 
 GENERATORS = ("generator", "pvsystem", "storage", "indmach012")
+PARTLY_OPEN = "open in some phases only, and left out; write one element for each closed phase"
 _GENERATOR_MODELS = {
     3: "it does not regulate, but keeps the kvar that it solves to",
     4: "outside Vminpu to Vmaxpu, its kvar change too",

@@ -32,14 +32,15 @@ class Levels:
             if dss.Bus.kVBase() and _level(nodes) > _DEAD_KV:
                 self._base_kv[name] = dss.Bus.kVBase()
         self._buses: dict[str, Bus] = {}
+        self.notes: list[str] = []
 
     def add_closed(self, voltages: dict[str, complex]) -> None:
         """The no-load voltages with every branch closed."""
         self._closed = _by_bus(voltages)
 
-    def rows(self, lines: list[Row], notes: list[str]) -> list[Row]:
+    def rows(self, lines: list[Row]) -> list[Row]:
         ratings = Ratings(self._dss)
-        self._complete_bases(lines, ratings, notes)
+        self._complete_bases(lines, ratings)
         joined = nx.utils.UnionFind()
         for line in lines:
             joined.union(line["from"], line["to"])
@@ -63,7 +64,7 @@ class Levels:
                 three_wire=zones.is_three_wire(name),
             )
         if unrated:
-            notes.append(
+            self.notes.append(
                 f"the voltage at {some(unrated)} is far from the base, and from the rating of "
                 "what feeds it, so per-unit values there mislead; check that winding's kV and "
                 "connection, and `Set VoltageBases`"
@@ -140,7 +141,7 @@ class Levels:
             row |= {"x": self._dss.Bus.X(), "y": self._dss.Bus.Y()}
         return row
 
-    def _complete_bases(self, lines: list[Row], ratings: Ratings, notes: list[str]) -> None:
+    def _complete_bases(self, lines: list[Row], ratings: Ratings) -> None:
         bases = self._base_kv
         live = {
             n: level for n, nodes in self._solved.items() if (level := _level(nodes)) > _DEAD_KV
@@ -159,7 +160,7 @@ class Levels:
                 derived += [bases[name]] if name in live else []
         if derived:
             found = ", ".join(f"{kv * _ROOT_3:.4g}" for kv in sorted(set(derived), reverse=True))
-            notes.append(
+            self.notes.append(
                 f"{len(derived)} buses have no voltage base; derived {found} kV line-to-line "
                 "from the ratings of the sources and transformers"
             )

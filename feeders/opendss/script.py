@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from opendssdirect import DSSException
 
-from feeders.errors import InputError, some
+from feeders.errors import InputError, Note, some
 from feeders.io.text import Text, read_text_without_nuls
 from feeders.limits import MOST_FILE_BYTES
 from feeders.opendss import old_names
@@ -64,6 +64,9 @@ _LISTS = {"mult", "pmult", "qmult", "hour", "temp", "price", "year", "xarray", "
 _DEEPEST, _MOST_CONTROL_ROUNDS = 100, 2000
 _OLD = "names from an older OpenDSS were read as today's"
 _REMOVED = "properties that OpenDSS no longer has were left out"
+_WARNED = "OpenDSS warned"
+_OTHER_MODES = "solution modes replaced by one snapshot"
+_OTHER_OPTIONS = "options skipped, as they do not define the circuit"
 
 
 class LateEdit(NamedTuple):
@@ -97,7 +100,7 @@ class Script:
         self._copies: dict[Path, str] = {}
         self._coordinates: list[tuple[str, str]] = []
         self._skipped: dict[str, list[str]] = defaultdict(list)
-        self._notes: list[str] = []
+        self._notes: list[Note] = []
         self.files: list[Path] = []
         self._start_circuit()
 
@@ -122,12 +125,18 @@ class Script:
             try:
                 self._send(command)
             except InputError as error:
-                self._notes.append(f"{error} The coordinates from there on are left out")
+                text = f"{error} The coordinates from there on are left out"
+                self._notes.append(Note(text, names_line=True))
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         return self._notes + [
-            f"{what}: {some(dict.fromkeys(names), 12)}" for what, names in self._skipped.items()
+            Note(
+                f"{what}: {some(names, 12)}",
+                names_line=what == _WARNED,
+                of_runs_only=what in (_OTHER_MODES, _OTHER_OPTIONS),
+            )
+            for what, names in self._skipped.items()
         ]
 
     def _read(self, path: Path) -> None:
@@ -241,15 +250,15 @@ class Script:
             path, moved = find(name, self._folder, suffixes)
             if path:
                 if moved:
-                    self._notes.append(f"{self._where}: {name} is not here; read {path} instead")
+                    text = f"{self._where}: {name} is not here; read {path} instead"
+                    self._notes.append(Note(text, names_line=True))
                 return path
         raise InputError(
             f"{self._where}: cannot find {names[0]!r} from {self._folder}; "
             "put the file there, or correct this line"
         )
 
-    def _copy(self, parameters: list[Parameter], binary: bool = False) -> str:
-        path = self._find(parameters)
+    def _copy(self, path: Path, binary: bool = False) -> str:
         if path not in self._copies:
             copy = self._copies[path] = f"data{len(self._copies)}.dat"
             self.files.append(path)
@@ -260,10 +269,13 @@ class Script:
         return self._copies[path]
 
     def _note_coordinates(self, command: str, parameters: list[Parameter]) -> None:
+        path = None
         try:
-            self._coordinates.append((self._where, f"{command} {self._copy(parameters)}"))
-        except InputError as error:
-            self._notes.append(f"{error}. Without it, the feeder is drawn as a tree")
+            path = self._find(parameters)
+            self._coordinates.append((self._where, f"{command} {self._copy(path)}"))
+        except InputError as error:  # of this line if there is no such file, and else of the file
+            text = f"{error}. Without it, the feeder is drawn as a tree"
+            self._notes.append(Note(text, names_line=path is None))
 
     def _set(self, parameters: list[Parameter]) -> None:
         for option, parameter in _named(parameters, self._options):
@@ -276,7 +288,7 @@ class Script:
             if option == "mode":
                 self._mode = value
                 if not value.startswith("s"):
-                    self._skipped["solution modes replaced by one snapshot"].append(value)
+                    self._skipped[_OTHER_MODES].append(value)
             elif option == "datapath":
                 self._folder = find(parameter.value, self._folder)[0] or self._folder
             elif option == "controlmode":
@@ -290,7 +302,7 @@ class Script:
             elif option not in self._options:
                 raise InputError(f"{self._where}: unknown option {option!r}; correct or remove it")
             elif option not in _OWN_OPTIONS:
-                self._skipped["options skipped, as they do not define the circuit"].append(option)
+                self._skipped[_OTHER_OPTIONS].append(option)
 
     def _edit(self, command: str, parameters: list[Parameter]) -> None:
         target: list[Parameter] = []
@@ -372,12 +384,13 @@ class Script:
     def _with_files(self, name: str, parameter: Parameter) -> Parameter:
         """The parameter under its full name, and with a copy in place of any file."""
         if name in _TEXT_FILES | _BINARY_FILES:
-            return Parameter(name, self._copy([parameter], name in _BINARY_FILES))
+            return Parameter(name, self._copy(self._find([parameter]), name in _BINARY_FILES))
         if "=" in parameter.raw:
             inner = split(parameter.value)
             source = expand(inner[0].name, ("file", "dblfile", "sngfile")) if inner else ""
             if source in _TEXT_FILES | _BINARY_FILES:
-                inner[0] = Parameter(source, self._copy(inner[:1], source in _BINARY_FILES))
+                copy = self._copy(self._find(inner[:1]), source in _BINARY_FILES)
+                inner[0] = Parameter(source, copy)
                 return Parameter(name, f"({' '.join(map(str, inner))})")
         return Parameter(name, parameter.raw)
 
@@ -405,7 +418,7 @@ class Script:
         except DSSException as error:
             said = " ".join(str(error.args[-1]).split())
             if error.args[0] in _HARMLESS:
-                self._skipped["OpenDSS warned"].append(f"{self._where}: {said}")
+                self._skipped[_WARNED].append(f"{self._where}: {said}")
             else:
                 raise InputError(
                     f"{self._where}: OpenDSS says: {said.rstrip('.')}; correct or remove it"

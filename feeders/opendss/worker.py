@@ -11,7 +11,7 @@ from typing import Any
 import opendssdirect
 from opendssdirect import DSSException
 
-from feeders.errors import InputError, some
+from feeders.errors import InputError, Note, some
 from feeders.opendss.day import plan_day, run_day
 from feeders.opendss.engine import Row
 from feeders.opendss.extract import Extractor
@@ -36,7 +36,7 @@ def read(dss: Any, path: Path, label: str, at: At) -> Row:
     return {
         "data": data,
         "voltages": {node: (v.real, v.imag) for node, v in extractor.voltages.items()},
-        "notes": script.notes + notes + extractor.notes,
+        "notes": [*script.notes, *map(Note, notes), *extractor.notes],
         "files": list(map(str, script.files)),
     }
 

@@ -16,6 +16,8 @@ from feeders.pandapower.sources import find_sources
 from feeders.pandapower.switches import Switches
 from feeders.pandapower.tables import Net, Row
 from feeders.pandapower.transformers import add_three_winding, add_transformer, has_angles
+from feeders.plausibility import doubt_solution
+from feeders.reading import Reading
 
 _BRANCHES = {
     "line": add_line,
@@ -25,18 +27,18 @@ _BRANCHES = {
 }
 
 
-def read_pandapower(path: Path) -> tuple[Document, list[str]]:
+def read_pandapower(path: Path) -> Reading:
     """The feeder in a pandapower JSON file, and notes for the user."""
     return read_json(file_text(path), str(path))
 
 
-def read_json(text: str, label: str) -> tuple[Document, list[str]]:
+def read_json(text: str, label: str) -> Reading:
     try:
         net = Net(parts_of(text))
         data = _feeder(net)
     except InputError as error:
         raise InputError(*(f"{label}: {problem}" for problem in error.problems)) from None
-    return Document(f"{label}, as imported", data), net.notes
+    return Reading(Document(f"{label}, as imported", data), net.notes, check=doubt_solution)
 
 
 def _feeder(net: Net) -> Table:

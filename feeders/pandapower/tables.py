@@ -79,14 +79,14 @@ class Row:
 class Net:
     def __init__(self, parts: dict[str, Any]) -> None:
         self._faults: dict[str, list[str]] = defaultdict(list)
-        self._notes: dict[str, list[str]] = defaultdict(list)
+        self._notes: dict[tuple[str, bool], list[str]] = defaultdict(list)
         self.tables: dict[str, dict[int, Row]] = defaultdict(dict)
         for key, part in parts.items():
             if key in columns.TABLES or key in columns.REFUSED:
                 with self.at(key):
                     self._add_table(key, part)
             elif not (key in columns.SETTINGS or columns.is_without_effect(key) or is_empty(part)):
-                self.note("these parts of the net are not read: {}", key)
+                self.note("these parts of the net are not read: {}", key, whole=True)
         self.name = parts.get("name")
         self.settings = Row("net", 0, parts)
         self.options = self._options(parts.get("user_pf_options") or {})
@@ -99,7 +99,7 @@ class Net:
             modernise(table, [cells for _, cells in rows], known)
             for column in rows[0][1] if rows else ():
                 if column not in known and any(_is_set(cells[column]) for _, cells in rows):
-                    self.note("these columns are not read: {}", f"{table}.{column}")
+                    self.note("these columns are not read: {}", f"{table}.{column}", whole=True)
         for given, cells in rows:
             text = str(given).removesuffix(".0")
             if not (text.removeprefix("-").isdecimal() and len(text) < 20):
@@ -116,7 +116,8 @@ class Net:
         usual = (("mode", "pf"), ("ac", True), ("trafo_loading", "current"))
         for key, value in options.items():
             if key not in known and (key, value) not in usual and (_is_set(value) or key == "ac"):
-                self.note("these user_pf_options are not followed: {}", f"{key}={value!r:.40}")
+                setting = f"{key}={value!r:.40}"
+                self.note("these user_pf_options are not followed: {}", setting, whole=True)
         return Row("user_pf_options", 0, options)
 
     def rows(self, table: str) -> list[Row]:
@@ -144,16 +145,18 @@ class Net:
                 return found
         raise InputError(f"{table} has no step {step:g} for characteristic {wanted[0]:g}; add it")
 
-    def note(self, text: str, about: str) -> None:
-        """All that share a `text` are told in one note, in place of its `{}`."""
-        self._notes[text].append(about)
+    def note(self, text: str, about: str, whole: bool = False) -> None:
+        """All that share a `text` are told in one note, in place of its `{}`.
+
+        A list of what was left out is given `whole`, since any item could be the one.
+        """
+        self._notes[text, whole].append(about)
 
     @property
     def notes(self) -> list[str]:
-        """A list of what was left out is given whole, since any item could be the one."""
         return [
-            text.format(some(names, len(names) if text.startswith("these") else 4))
-            for text, names in self._notes.items()
+            text.format(some(names, len(names) if whole else 4))
+            for (text, whole), names in self._notes.items()
         ]
 
     @contextmanager

@@ -20,8 +20,8 @@ from feeders.loading import feeder_format, load_feeder
 from feeders.settings import ShapeKind
 
 _Span = Annotated[float, BeforeValidator(number(0.001, LONGEST_S))]
-_OF_RUNS_ONLY = ("replaced by one snapshot", "options skipped", "have no control, and stay fixed")
-"""Warnings that do not hold here, or that answer a choice which the user has not made."""
+_NO_CONTROL = "have no control, and stay fixed"
+"""This warning answers a choice which the user has not made."""
 
 
 class _Asked(Table):
@@ -69,7 +69,8 @@ def verify(
             answer = opendss_day.run_opendss(path, asked, file, None, progress)
         plan = answer["plan"]
         setup = cosim_day.own_day(path, feeder, plan)
-        notes = [note for note in setup.notes if not any(part in note for part in _OF_RUNS_ONLY)]
+        of_runs = setup.loaded.notes_of_runs_only
+        notes = [note for note in setup.notes if note not in of_runs and _NO_CONTROL not in note]
         warn(notes)
         courses = cosim_day.course(setup, plan, progress), opendss_day.course(setup, answer, file)
         found = compare_courses(setup, answer, *courses)
