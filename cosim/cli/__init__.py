@@ -6,10 +6,10 @@ import io
 import os
 import sys
 
-from cosim.cli import decisions, many_runs, one_run
+from cosim.cli import many_runs, one_run
 from cosim.cli.application import app
 
-__all__ = ["app", "decisions", "main", "many_runs", "one_run"]
+__all__ = ["app", "main", "many_runs", "one_run"]
 
 
 def main() -> None:

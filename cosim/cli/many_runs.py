@@ -1,5 +1,7 @@
 """The commands that make many runs, or work on finished ones."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -18,6 +20,104 @@ from cosim.cli.application import (
 from cosim.errors import RunError
 from feeders.errors import InputError
 
+Jobs = Annotated[int | None, typer.Option(metavar="N", help="Default: all cores.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")]
+
+
+@contextmanager
+def _resumable(command: str = "the same command, without --force,") -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise RunError(f"interrupted; {command} does what is missing") from None
+
+
+@app.command()
+def hosting(
+    scenario: ScenarioArgument,
+    out: Out,
+    up_to: Annotated[
+        float | None, typer.Option(metavar="KW", help="The largest plant to try. Default: 20,000.")
+    ] = None,
+    placements: Annotated[
+        int | None, typer.Option(metavar="N", help="Spread PV at random instead, N times.")
+    ] = None,
+    penetrations: Annotated[
+        str | None, typer.Option(metavar="A,B,C", help="For those: shares of the nominal load.")
+    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    changes: Changes = None,
+    plugins: Plugins = None,
+    force: Force = False,
+) -> None:
+    """Find how much PV fits at each bus of the group named candidate."""
+    from cosim.studies.hosting import hosting as search
+    from cosim.studies.hosting.report import tally
+
+    with messages(plugins):
+        with _resumable():
+            table = search.hosting(
+                scenario,
+                out,
+                changes=parsed(changes),
+                up_to_kw=up_to,
+                placements=placements,
+                penetrations=None if penetrations is None else penetrations.split(","),  # type: ignore[arg-type]
+                jobs=jobs,
+                scheduler=scheduler,
+                force=force,
+                progress=True,
+            )
+        print(*tally(table), sep="\n")
+        print(f"Table: {out / 'hosting.csv'}\nReport: {(out / 'report.html').resolve()}")
+
+
+@app.command()
+def tune(
+    scenario: ScenarioArgument,
+    out: Out,
+    per_group: Annotated[
+        bool, typer.Option("--per-group", help="One curve for each group, not each inverter.")
+    ] = False,
+    target: Annotated[float, typer.Option(metavar="PU", help="The voltage to aim for.")] = 1.0,
+    var_weight: Annotated[
+        float, typer.Option(metavar="W", help="The price of reactive power, in pu² per rating.")
+    ] = 0.0,
+    check: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE", help="Judge the design with this change, as run.seed=1."),
+    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    changes: Changes = None,
+    plugins: Plugins = None,
+    force: Force = False,
+) -> None:
+    """Design the volt-var curves and response time for this feeder."""
+    from cosim.studies.tuning import tune as design
+    from cosim.studies.tuning.report import tally
+
+    with messages(plugins):
+        with _resumable():
+            table = design.tune(
+                scenario,
+                out,
+                changes=parsed(changes),
+                per_group=per_group,
+                target_pu=target,
+                var_weight=var_weight,
+                check=parsed(check),
+                jobs=jobs,
+                scheduler=scheduler,
+                force=force,
+                progress=True,
+            ).comparison
+        print(*tally(table), sep="\n")
+        if "design" in table.index:
+            print(f"Scenario: {out / 'scenario.toml'}")
+        print(f"Report: {(out / 'report.html').resolve()}")
+
 
 @app.command()
 def sweep(
@@ -30,10 +130,8 @@ def sweep(
         Path | None, typer.Option(metavar="FILE", help="Named sets of changes.")
     ] = None,
     seeds: Annotated[int, typer.Option(metavar="N", help="Seeds for each combination.")] = 1,
-    jobs: Annotated[int | None, typer.Option(metavar="N", help="Default: all cores.")] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask cluster.")
-    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     traces: Annotated[bool, typer.Option("--traces", help="Keep each run's folder.")] = False,
     changes: Changes = None,
     plugins: Plugins = None,
@@ -48,7 +146,7 @@ def sweep(
         levels = dict(map(parse_levels, vary or ()))
         if len(levels) < len(vary or ()):
             raise InputError("--vary names one key twice; list all its values in one")
-        try:
+        with _resumable("the same command"):
             table = sweep.sweep(
                 scenario,
                 levels,
@@ -62,8 +160,6 @@ def sweep(
                 force=force,
                 progress=True,
             )
-        except KeyboardInterrupt:
-            raise RunError("interrupted; the same command does what is missing") from None
         print(*tally(table), sep="\n")
         print(f"Table: {out / 'runs.csv'}\nReport: {(out / 'report.html').resolve()}")
 

@@ -21,6 +21,8 @@ from cosim.cli.application import (
 from cosim.errors import RunError, rule_note, warn
 from feeders.errors import InputError, unknown
 
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+
 
 @app.command()
 def run(
@@ -106,7 +108,7 @@ def analyze(
     source: Annotated[
         str, typer.Argument(metavar="SCENARIO|FEEDER", help="A file, or a built-in name.")
     ],
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")] = False,
+    as_json: AsJson = False,
     changes: Changes = None,
     plugins: Plugins = None,
     single_phase: SinglePhase = False,
@@ -163,7 +165,7 @@ def verify(
         str | None,
         typer.Option(metavar="static|time", help="Whether taps and capacitors wait their delays."),
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Run an OpenDSS model's day here and in OpenDSS, and compare. Defaults are the model's own."""
     from cosim.studies.verification import verify as verification
