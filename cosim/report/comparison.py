@@ -54,20 +54,21 @@ def compare(
         path = Path(out)
         if path.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"{path}: name an HTML file to write, such as comparison.html")
-        names = _swept(keys) or _short(list(results))
+        names = _swept(results) or _short(list(results))
         page = _page(dict(zip(names, results.values(), strict=True)), keys)
         write_file(path, page, force)
     return pd.concat([keys, pd.DataFrame({k: as_row(r.summary) for k, r in results.items()})])
 
 
-def _swept(keys: pd.DataFrame) -> list[str]:
+def _swept(results: dict[str, RunData]) -> list[str]:
     """A sweep names its runs' folders by hash, so these go by what differs, such as `kw=2000`."""
     if not all(
         Path(name).absolute().parent.name == "runs" and _HASH.fullmatch(Path(name).name)
-        for name in keys
+        for name in results
     ):
         return []
-    given = [key for key in keys.index if not key.startswith("content of ")]
+    keys = differences(results, with_contents=False)
+    given = keys.index.tolist()
     ends = [key.rpartition(".")[2] for key in given]
     short = {
         key: end if ends.count(end) == 1 else key for key, end in zip(given, ends, strict=True)
@@ -88,8 +89,8 @@ def _short(names: list[str]) -> list[str]:
     return [path.name for path in paths] if is_one_place and paths[0].is_dir() else names
 
 
-def differences(results: dict[str, RunData]) -> pd.DataFrame:
-    """A row for each key of the scenarios that is not the same in all."""
+def differences(results: dict[str, RunData], with_contents: bool = True) -> pd.DataFrame:
+    """A row for each key of the scenarios, and each input file, that is not the same in all."""
 
     def flat(prefix: str, table: dict[str, Any]) -> Iterator[tuple[str, str]]:
         for key, value in table.items():
@@ -98,14 +99,12 @@ def differences(results: dict[str, RunData]) -> pd.DataFrame:
             if isinstance(value, dict):
                 yield from flat(f"{prefix}{key}.", value)
             else:
-                yield (
-                    f"{prefix}{key}",
-                    value if isinstance(value, str) else json.dumps(value, ensure_ascii=False),
-                )
+                text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+                yield f"{prefix}{key}", text
 
     columns = {}
     for name, result in results.items():
-        hashes = result.summary["input_hashes"].items()
+        hashes = result.summary["input_hashes"].items() if with_contents else ()
         columns[name] = dict(flat("", tomllib.loads(stored_form(result.scenario)[0])))
         columns[name] |= {f"content of {k}": v[:8] for k, v in hashes if k != "scenario"}
     table = pd.DataFrame(columns, dtype=object).fillna("")
@@ -120,39 +119,32 @@ def _page(results: dict[str, RunData], keys: pd.DataFrame) -> str:
         for name, result in results.items()
         for finding in result.summary.get("findings", ())
     ]
-    sections = [
-        Section(
-            title,
-            "" if len(table) else "Nothing.",
-            None,
-            ["", *results],
-            [*table.fillna("").itertuples(name=None)],
-        )
-        for title, table in (("What differs", keys), ("Figures", figures))
-    ]
+    sections = []
+    for title, table in (("What differs", keys), ("Figures", figures)):
+        rows = [*table.fillna("").itertuples(name=None)]
+        sections.append(Section(title, "" if rows else "Nothing.", None, ["", *results], rows))
     if findings:
         sections.insert(1, Section("Findings", columns=("Run", "", "Finding"), rows=findings))
     traces = {name: r.trace for name, r in results.items() if r.trace.sizes["time"]}
     plots = {
-        "Highest voltage (pu)": {name: t["voltage_max"] for name, t in traces.items()},
-        "Lowest voltage (pu)": {name: t["voltage_min"] for name, t in traces.items()},
+        ("Highest voltage", "pu"): {name: t["voltage_max"] for name, t in traces.items()},
+        ("Lowest voltage", "pu"): {name: t["voltage_min"] for name, t in traces.items()},
     }
     if node := _most_different(list(traces.values())):
-        title = f"Voltage at {node}, where the runs differ most (pu)"
-        plots[title] = {name: t["voltage"].sel(node=node) for name, t in traces.items()}
-    for key, title in (("q_kvar", "reactive power (kvar)"), ("p_kw", "active power (kW)")):
-        plots[f"Total {title}"] = {name: series.total(t[key]) for name, t in traces.items()}
-    for title, curves in plots.items():
+        title = f"Voltage at {node}, where the runs differ most"
+        plots[title, "pu"] = {name: t["voltage"].sel(node=node) for name, t in traces.items()}
+    for key, title, unit in (("q_kvar", "reactive power", "kvar"), ("p_kw", "active power", "kW")):
+        plots[f"Total {title}", unit] = {name: series.total(t[key]) for name, t in traces.items()}
+    for (title, unit), curves in plots.items():
         data = [
             series.line(curve["time"].to_numpy() + shifts[name], curve.to_numpy(), name)
             | series.look(k, dash=_DASHES[k % len(_DASHES)])
             for k, name in enumerate(results)
             if (curve := curves.get(name)) is not None
         ]
-        heading, _, unit = title.rpartition(" (")
-        plot = figure(data, TIME, unit[:-1], height=300, showlegend=True)
+        plot = figure(data, TIME, unit, height=300, showlegend=True)
         if any(any(each["y"]) for each in data):
-            sections.append(Section(heading, "", timed(plot, times)))
+            sections.append(Section(title, "", timed(plot, times)))
     return render_page("Comparison", _opening(results), sections)
 
 

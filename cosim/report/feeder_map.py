@@ -4,9 +4,10 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cosim.report.moments import View
-from cosim.report.page import Figure, Trace, figure, label, numbers, under
+from cosim.report.page import Figure, Trace, colour_bar, figure, label, numbers, under
 from cosim.scenario.setup.resolved import Setup
 from feeders.branches import Metered, metered_branches
 from feeders.layout import bus_positions
@@ -40,24 +41,13 @@ def map_figure(setup: Setup, views: Sequence[View], band: tuple[Floats, Floats])
     metered = [each for each in metered_branches(feeder) if set(each.branch.buses) <= xy.keys()]
     hosts = dict.fromkeys(unit.port.bus for unit in setup.units)
     ring = {"symbol": "circle-open", "size": size + 8, "color": "#009E73", "line": {"width": 1.5}}
-    sources = [source.bus for source in feeder.sources]
-    data = [
-        _segments(fixed[:_MOST_BRANCHES], xy, "line", color="#8a8a8a", width=1.2)
-        | {"showlegend": False},
-        _markers(sources, xy, "source", symbol="square-open", size=20, color="#000000"),
-        _markers(hosts, xy, "inverter", **ring)
-        | {"visible": len(hosts) <= _MOST_RINGS or "legendonly"},
-    ]
+    rings = _markers(hosts, xy, "inverter", **ring)
+    rings["visible"] = len(hosts) <= _MOST_RINGS or "legendonly"
+    data = [*_backdrop(feeder, fixed, xy), rings]
     limit = setup.scenario.limits.loading_percent or 100
     for k, (view, closed) in enumerate(zip(views, states, strict=True)):
-        off, on = (
-            [
-                feeder.switchable[i]
-                for i in sorted(switched)
-                if (_state(closed[i]) == "closed") == is_on
-            ]
-            for is_on in (False, True)
-        )
+        on = [feeder.switchable[i] for i in sorted(switched) if _state(closed[i]) == "closed"]
+        off = [feeder.switchable[i] for i in sorted(switched) if _state(closed[i]) != "closed"]
         worst = _worst_by_bus(feeder, view.seen.voltage_pu)
         dead = [name for name, voltage in zip(feeder.buses, worst, strict=True) if not voltage]
         layer = [
@@ -93,14 +83,17 @@ def bus_map(feeder: Feeder, sets: Sequence[tuple[Sequence[str], Trace]]) -> Figu
     """Each set of buses comes with the keys of its trace."""
     xy = _centred(bus_positions(feeder))
     wires = [b for b in feeder.switchable if b.closed] + list(feeder.fixed_branches)
+    markers = [_markers(buses, xy, "") | keys for buses, keys in sets]
+    return _framed(_backdrop(feeder, wires, xy) + markers, xy)
+
+
+def _backdrop(feeder: Feeder, wires: Sequence[Branch], xy: Positions) -> list[Trace]:
+    lines = _segments(wires[:_MOST_BRANCHES], xy, "line", color="#8a8a8a", width=1.2)
     sources = [source.bus for source in feeder.sources]
-    data = [
-        _segments(wires[:_MOST_BRANCHES], xy, "line", color="#8a8a8a", width=1.2)
-        | {"showlegend": False},
+    return [
+        lines | {"showlegend": False},
         _markers(sources, xy, "source", symbol="square-open", size=20, color="#000000"),
     ]
-    data += [_markers(buses, xy, "") | keys for buses, keys in sets]
-    return _framed(data, xy)
 
 
 def _voltages(
@@ -122,8 +115,7 @@ def _voltages(
         "over the limit": ("triangle-up", above),
         "under the limit": ("triangle-down", below & ~above),
     }
-    bar = {"title": {"text": "Voltage (pu)", "side": "top"}, "orientation": "h", "thickness": 10}
-    bar |= {"y": 0, "yanchor": "top", "len": 300, "lenmode": "pixels", "nticks": 6}
+    bar = colour_bar("Voltage (pu)") | {"nticks": 6}
     style = {"colorscale": _SCALE, "cmin": 1 - reach, "cmax": 1 + reach, "colorbar": bar}
     style |= {"line": {"width": 0.5 if size > 5 else 0, "color": "#555555"}}
     traces: list[Trace] = []
@@ -163,27 +155,28 @@ def _loadings(
         for name, low, high, style in grades
     ]
     texts = [f"{branch.name}: {percent[branch.name]:.0f}%" for branch in rated]
-    middles = np.array([_middle(each.branch, xy) for each in rated])
-    points: Trace = {"x": numbers(middles[:, 0], 5), "y": numbers(middles[:, 1], 5)}
-    points["mode"] = "markers"
-    points |= {"text": list(map(label, texts)), "hoverinfo": "text", "showlegend": False}
+    middles = [_middle(each.branch, xy) for each in rated]
+    points = _trace(middles, mode="markers", hoverinfo="text", showlegend=False)
+    points["text"] = list(map(label, texts))
     # A transformer has no length, so an overloaded branch also gets a dot.
     sizes = [14 if percent[branch.name] > limit else 0 for branch in rated]
     points["marker"] = {"size": sizes, "color": _OVERLOAD, "opacity": 1, "line": {"width": 0}}
-    return [*traces, points, _callout(tuple(middles[0]), f"highest: {texts[0]}", "diamond")]
+    return [*traces, points, _callout(middles[0], f"highest: {texts[0]}", "diamond")]
 
 
-def _callout(point: Sequence[float], text: str, symbol: str) -> Trace:
+def _trace(points: Sequence[ArrayLike], **keys: Any) -> Trace:
+    x, y = np.array(points).reshape(-1, 2).T
+    return {"x": numbers(x, 5), "y": numbers(y, 5), "hoverinfo": "skip"} | keys
+
+
+def _callout(point: ArrayLike, text: str, symbol: str) -> Trace:
     """The legend has its text, which the map would bury."""
     marker = {"symbol": f"{symbol}-open", "size": 20, "color": "#000000", "line": {"width": 2}}
-    trace = {"x": numbers(point[:1], 5), "y": numbers(point[1:], 5), "mode": "markers"}
-    return trace | {"name": label(text), "marker": marker, "hoverinfo": "skip"}
+    return _trace([point], mode="markers", name=label(text), marker=marker)
 
 
 def _markers(buses: Iterable[str], xy: Positions, name: str, **marker: Any) -> Trace:
-    x, y = np.array([xy[bus] for bus in buses]).reshape(-1, 2).T
-    trace = {"x": numbers(x, 5), "y": numbers(y, 5), "mode": "markers", "hoverinfo": "skip"}
-    return trace | {"name": name, "marker": marker}
+    return _trace([xy[bus] for bus in buses], mode="markers", name=name, marker=marker)
 
 
 def _middle(branch: Branch, xy: Positions) -> Floats:
@@ -197,18 +190,14 @@ def _state(closed: Closed) -> str:
 def _captions(lines: Sequence[tuple[Branch, Closed]], xy: Positions) -> Trace:
     """A switch is often too short to see, so its state is written beside it."""
     pairs = [(_state(on), line) for line, on in lines if line.to_bus in xy]
-    middles = [_middle(line, xy) for _, line in pairs]
-    x, y = np.array(middles).reshape(-1, 2).T
-    return {
-        "x": numbers(x, 5),
-        "y": numbers(y, 5),
-        "text": [label(f"{line.from_bus}-{line.to_bus} {state}") for state, line in pairs],
-        "mode": "text",
-        "textposition": "top center",
-        "textfont": _HALO,
-        "showlegend": False,
-        "hoverinfo": "skip",
-    }
+    return _trace(
+        [_middle(line, xy) for _, line in pairs],
+        text=[label(f"{line.from_bus}-{line.to_bus} {state}") for state, line in pairs],
+        mode="text",
+        textposition="top center",
+        textfont=_HALO,
+        showlegend=False,
+    )
 
 
 def _centred(xy: Positions) -> Positions:
@@ -246,6 +235,4 @@ def _segments(branches: Sequence[Branch], xy: Positions, name: str, **style: Any
         for a, b in branch.edges
         if a in xy and b in xy
     ]
-    x, y = np.array(points).reshape(-1, 2).T
-    trace = {"x": numbers(x, 5), "y": numbers(y, 5), "mode": "lines", "hoverinfo": "skip"}
-    return trace | {"name": name, "line": style}
+    return _trace(points, mode="lines", name=name, line=style)

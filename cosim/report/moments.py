@@ -37,19 +37,15 @@ def _name(quantity: str, seen: Moment, times: TimeStyle) -> str:
     return f"{quantity.capitalize()} at {moment}" + f" ({why})" * bool(why)
 
 
-def _leading(summary: dict[str, Any]) -> dict[str, Any]:
+def leading_finding(summary: dict[str, Any]) -> dict[str, Any]:
     """An artefact of the study has no place on the feeder; what it caused has."""
     weighty = (f for f in summary["findings"] if f["severity"] != NOTE)
     return next((f for f in weighty if f["kind"] not in ARTEFACTS), {"kind": ""})
 
 
-def leading_kind(summary: dict[str, Any]) -> str:
-    return str(_leading(summary)["kind"])
-
-
 def worst(views: Sequence[View], summary: dict[str, Any], band: tuple[Floats, Floats]) -> int:
     """The view of the leading finding, or else the one whose voltage is worst against `band`."""
-    finding = _leading(summary)
+    finding = leading_finding(summary)
 
     def badness(k: int) -> tuple[float, ...]:
         seen, kind = views[k].seen, finding["kind"]

@@ -60,6 +60,12 @@ def under(choices: Sequence[int], traces: Sequence[Trace]) -> list[Trace]:
     return [trace | {"meta": list(choices)} for trace in traces]
 
 
+def colour_bar(title: str) -> dict[str, Any]:
+    """Below a map, where it takes none of a phone's width."""
+    bar = {"title": {"text": title, "side": "top"}, "orientation": "h", "thickness": 10}
+    return bar | {"y": 0, "yanchor": "top", "len": 300, "lenmode": "pixels"}
+
+
 def label(text: str) -> str:
     """Plotly reads tags and templates in its labels; users' names must not become those."""
     return html.escape(text, quote=False).replace("%{", "%&#123;")
@@ -67,6 +73,11 @@ def label(text: str) -> str:
 
 def cell(value: object) -> str:
     return (f"{value:.5g}" if value == value else "") if isinstance(value, float) else str(value)
+
+
+def first_finding(findings: str) -> str:
+    """Of a stored table's cell, which lists them with the weightiest first."""
+    return findings.partition(" | ")[0]
 
 
 def numbers(values: ArrayLike, digits: int = 7) -> list[float | None]:

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MultipleLocator
+from matplotlib.ticker import MultipleLocator
 
 from cosim.recording.folders.run_data import RunData
 from cosim.recording.time_style import DAY_S, HOUR_S, TimeStyle
@@ -89,9 +89,10 @@ def _mark_times(ax: Axes, times: TimeStyle) -> None:
     least = np.ptp(ax.get_xlim()) / 7
     step = next((s for s in _CLOCK_STEPS_S if s >= least), DAY_S * np.ceil(least / DAY_S))
     ax.xaxis.set_major_locator(MultipleLocator(step, -(times.start_time_s or 0) % step))
-    ax.xaxis.set_major_formatter(
-        FuncFormatter(lambda at, _: times.moment(at).removesuffix(" h").replace(" on ", "\n"))
-    )
+    if times.kind == "hours":
+        ax.xaxis.set_major_formatter(lambda at, _: f"{round(at / HOUR_S, 3):,.10g}")
+    else:
+        ax.xaxis.set_major_formatter(lambda at, _: times.moment(at).replace(" on ", "\n"))
 
 
 def _add_legend(ax: Axes, runs: list[_Drawn]) -> None:

@@ -50,7 +50,7 @@ def render_report(setup: Setup, result: RunData, shown: Sequence[Moment]) -> str
     devices = [*equipment.devices(setup, result)]
     branches = [*equipment.branches(result, marks)]
     inverters = [*equipment.inverters(result, marks), *equipment.batteries(setup, result, marks)]
-    if moments.leading_kind(summary) in ("loading", "lost_load"):
+    if moments.leading_finding(summary)["kind"] in ("loading", "lost_load"):
         sections = [*feeder_map, *branches, *voltages, *profile, *devices, *inverters]
     else:
         sections = [*voltages, *devices, *inverters, *feeder_map, *profile, *branches]

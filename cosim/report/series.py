@@ -248,17 +248,8 @@ def event_marks(events: pd.DataFrame, end_s: float) -> dict[str, Any]:
     told = outside_events(events[~events["event"].isin(_SILENT)])
     for time, rows in list(told[told["time_s"] > 0].groupby("time_s"))[:_MOST_MARKS]:
         style = {"dash": "dot", "width": 1.5, "color": "#555555"}
-        shapes.append(
-            {
-                "type": "line",
-                "yref": "paper",
-                "y0": 0,
-                "y1": 1,
-                "x0": time,
-                "x1": time,
-                "line": style,
-            }
-        )
+        upright = {"type": "line", "yref": "paper", "y0": 0, "y1": 1, "x0": time, "x1": time}
+        shapes.append(upright | {"line": style})
         text = ", ".join(
             f"{e} {t}".strip() for e, t in zip(rows["event"], rows["target"], strict=True)
         )

@@ -7,7 +7,16 @@ import pandas as pd
 
 from cosim.recording.limits import LIMITS
 from cosim.report.feeder_map import bus_map
-from cosim.report.page import Opening, Section, Trace, figure, label, numbers, render_page
+from cosim.report.page import (
+    Opening,
+    Section,
+    Trace,
+    colour_bar,
+    figure,
+    label,
+    numbers,
+    render_page,
+)
 from cosim.scenario.setup.resolved import Setup
 from feeders.errors import counted
 
@@ -29,18 +38,15 @@ def tally(table: pd.DataFrame) -> list[str]:
     """The outcome in a sentence or two, for the terminal and the page."""
     if "bus" not in table:
         kept = table[(table["share_passing"] == 1).cummin()]
-        last = table.iloc[-1]
-        end = f"At {last['penetration']:.0%}, {last['share_passing']:.0%} of them do."
+        first, last = table.iloc[0], table.iloc[-1]
+        end = f"At {last['penetration']:.0%}, {last['share_passing']:.0%} of them"
         if kept.empty:
-            first = table.iloc[0]
-            return [
-                f"Even at {first['penetration']:.0%} of the load, some placements fail.",
-                end.replace("do.", "pass."),
-            ]
+            lead = f"Even at {first['penetration']:.0%} of the load, some placements fail."
+            return [lead, f"{end} pass."]
         best = kept.iloc[-1]
         share, kw = best["penetration"], _kw(best["kw"])
         lead = f"Every placement passes up to {share:.0%} of the load ({kw} kW)."
-        return [lead, *[end] * (len(kept) < len(table))]
+        return [lead, f"{end} do."] if len(kept) < len(table) else [lead]
     table = _named(table)
     low, high = (table.loc[table["kw"].agg(end)] for end in ("idxmin", "idxmax"))
     least = "at least " * (high["limit"] == "up_to")
@@ -92,8 +98,7 @@ def _by_bus(setup: Setup, table: pd.DataFrame) -> Iterator[Section]:
     marks = [step * 10.0**k for k in range(-1, 8) for step in steps]
     marks = [m for m in marks if logs.min() <= np.log10(m) <= logs.max()]
     marks = marks if len(marks) > 1 else [10 ** logs.min(), 10 ** logs.max()]
-    bar = {"title": {"text": "Capacity (kW)", "side": "top"}, "orientation": "h", "thickness": 10}
-    bar |= {"y": 0, "yanchor": "top", "len": 300, "lenmode": "pixels", "tickangle": 0}
+    bar = colour_bar("Capacity (kW)") | {"tickangle": 0}
     bar |= {"tickvals": numbers(np.log10(marks)), "ticktext": list(map(_kw, marks))}
     style = {"size": size, "line": {"width": 0.5, "color": "#333333"}}
     graded = style | {"color": numbers(logs, 4), "colorscale": "Viridis", "colorbar": bar}

@@ -16,6 +16,7 @@ from cosim.report.page import (
     Trace,
     cell,
     figure,
+    first_finding,
     label,
     numbers,
     render_page,
@@ -57,21 +58,21 @@ def _failures(table: pd.DataFrame) -> Counter[str]:
     return Counter(" ".join(table.get("failed_on", pd.Series()).dropna()).split())
 
 
+def _counted(words: pd.Series, grades: dict[str, str]) -> str:
+    counts = words.value_counts()
+    return ", ".join(f"{counts[word]:,} {word}" for word in grades if word in counts)
+
+
 def tally(table: pd.DataFrame) -> tuple[str, str]:
     """A sentence on how many runs passed, and one on their verdicts."""
-
-    def counted(words: pd.Series, order: Sequence[str]) -> str:
-        counts = words.value_counts()
-        return ", ".join(f"{counts[word]:,} {word}" for word in order if word in counts)
-
     outcomes = _outcomes(table)
-    text = f"{len(table):,} runs: {counted(outcomes, list(_OUTCOMES))}."
+    text = f"{len(table):,} runs: {_counted(outcomes, _OUTCOMES)}."
     if failures := _failures(table).most_common():
         kinds = ", ".join(f"{kind.replace('_', ' ')} ({count:,})" for kind, count in failures)
         text += f" They fail on: {kinds}."
     if (outcomes == "not judged").any():
         text += " An earlier release checked no limits; --force makes its runs again."
-    return text, f"Verdicts: {counted(table['verdict'], list(_VERDICTS))}."
+    return text, f"Verdicts: {_counted(table['verdict'], _VERDICTS)}."
 
 
 def render_sweep(title: str, axes: Sequence[str], table: pd.DataFrame) -> str:
@@ -81,9 +82,9 @@ def render_sweep(title: str, axes: Sequence[str], table: pd.DataFrame) -> str:
     runs = table[keys].astype(str).join(texts.fillna("")).assign(outcome=_outcomes(table))
     sections = [*_maps(runs, figures, list(axes) or ["seed"])]
     sections += [*_spreads(runs, figures, list(axes)), _runs(runs, list(axes))]
-    outcome, verdicts = tally(table)
+    outcome, _ = tally(table)
     tone = runs["outcome"].iloc[0] if runs["outcome"].nunique() == 1 else ""
-    opening = Opening(outcome, tone, [("verdict", verdicts.removeprefix("Verdicts: "))])
+    opening = Opening(outcome, tone, [("verdict", f"{_counted(table['verdict'], _VERDICTS)}.")])
     return render_page(f"Sweep: {title}" if title else "A sweep", opening, sections)
 
 
@@ -109,7 +110,7 @@ def _runs(runs: pd.DataFrame, axes: list[str]) -> Section:
     keys = axes + ["seed"] * (runs["seed"].nunique() > 1 or not axes)
     columns = {", ".join(keys): listed[keys].agg(", ".join, axis=1)}
     columns |= {"Result": listed["outcome"] + ", " + listed["verdict"]}
-    leading = listed["findings"].map(lambda text: text.partition(" | ")[0])
+    leading = listed["findings"].map(first_finding)
     columns["Leading finding"] = leading.mask(listed["verdict"] == "failed", listed["reason"])
     note = f"These are the first {_MOST_ROWS}. " * (len(runs) > _MOST_ROWS)
     note += "runs.csv has every run, with all its figures, findings and warnings."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from agents.ticks import TICKS_PER_SECOND
-from cosim.report.page import Opening, Section, figure, label, numbers, render_page
+from cosim.report.page import Opening, Section, figure, first_finding, label, numbers, render_page
 from cosim.scenario.setup.resolved import Setup
 
 _COLOURS = {
@@ -56,10 +56,11 @@ def tally(table: pd.DataFrame) -> list[str]:
         lead = f"The design is better than the default curve, with a response time of {time_s:g} s."
     means = ", ".join(f"{k} {_small(x)}" for k, x in table["deviation_pu2"].items())
     lines = [lead, f"Mean squared deviation on unseen moments, in pu²: {means}."]
-    lines += ["The default curve hunts here."] * bool(default["hunts"])
-    return lines + (
-        [] if design["passed"] else [f"With the design: {design['findings'].partition(' | ')[0]}"]
-    )
+    if default["hunts"]:
+        lines.append("The default curve hunts here.")
+    if not design["passed"]:
+        lines.append(f"With the design: {first_finding(design['findings'])}")
+    return lines
 
 
 def _small(value: float) -> str:
