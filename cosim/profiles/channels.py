@@ -95,11 +95,8 @@ class Drive:
                 )
                 note(f"there is no kW for it to multiply at {some(idle)}; {remedy}")
 
-        channels, weights, nominal = (
-            Channels([], {}),
-            dict.fromkeys(found, 0.0),
-            dict.fromkeys(found, 0.0),
-        )
+        channels = Channels([], {})
+        weights, nominal = dict.fromkeys(found, 0.0), dict.fromkeys(found, 0.0)
         parts = list(zip(followers, columns, shares(profile, followers, columns), strict=True))
         if profile.shared is None and (split := [table.name(k) for _, k, x in parts if x < 1]):
             note(f"the power of {some(split)} is shared among all that match it; see `shared`")
@@ -138,28 +135,13 @@ class Drive:
     ) -> tuple[tuple[object, ...], float]:
         """The key of the column's series, and its scale."""
         flipped = not isinstance(profile.scale, str) and profile.scale < 0
-        timing: tuple[object, ...] = (
-            profile.start,
-            profile.duplicates,
-            profile.after_end,
-            profile.max_gap,
-        )
+        timing = (profile.start, profile.duplicates, profile.after_end, profile.max_gap)
         meaning = (profile.in_kw, profile.unit, profile.stamps, profile.cumulative)
-        timing += (profile.interpolation,)
         # Whether a unit is converted depends on the scale.
-        scaling = (
-            profile.scale if table.has_unit(column) or profile.unit or role == "kvar" else None
-        )
-        key = (
-            id(table),
-            column,
-            role == "sun",
-            role == "kvar",
-            flipped,
-            scaling,
-            *timing,
-            *meaning,
-        )
+        is_converted = table.has_unit(column) or profile.unit or role == "kvar"
+        scaling = (flipped, profile.scale if is_converted else None)
+        roles = (role == "sun", role == "kvar")
+        key = (id(table), column, roles, scaling, timing, meaning, profile.interpolation)
         if key not in self._series:
             read = timeline.column(column, role)
             values = -read.series.values if flipped else read.series.values

@@ -37,18 +37,13 @@ class Sources:
             return self._sources[key]
         _refuse(profile, _FOR_WEATHER, f"{file.path}: is not a weather file of a known format")
         column = profile.column
-        asked = (
-            names
-            if profile.match == "name"
-            else [column.strip().lower()]
-            if isinstance(column, str)
-            else []
-        )
+        if profile.match != "name":
+            names = [column.strip().lower()] if isinstance(column, str) else []
         layout = Layout(
             **{key: getattr(profile, key) for key in Layout._fields if hasattr(profile, key)},
             by_name=profile.match == "name",
             keeps_columns=isinstance(column, int) or is_stamp(column or ""),
-            asks_for_header=not {name.lower() for name in file.cells.names}.isdisjoint(asked),
+            asks_for_header=not {name.lower() for name in file.cells.names}.isdisjoint(names),
             merges=profile.duplicates != "error",
         )
         if (own := (id(file), "table", layout)) not in self._sources:
@@ -56,15 +51,8 @@ class Sources:
         return self._sources[own]
 
 
-_FOR_TABLES: tuple[str, ...] = (
-    "match",
-    "step",
-    "cumulative",
-    "meter_column",
-    "value_column",
-    "date_order",
-)
-_FOR_TABLES += ("kvar_column", "decimal_mark", "missing")
+_FOR_TABLES: tuple[str, ...] = ("match", "step", "cumulative", "meter_column", "value_column")
+_FOR_TABLES += ("date_order", "kvar_column", "decimal_mark", "missing")
 _FOR_WEATHER = ("tilt", "azimuth", "latitude", "longitude")
 
 

@@ -48,6 +48,7 @@ class Cells:
     preamble: str = ""
     """The lines above the header."""
     decimal_mark: str | None = None
+    _readers: dict[tuple[int, ...], Numbers] = field(default_factory=dict, init=False)
 
     def as_told(self, decimal_mark: str | None, missing: Sequence[str]) -> "Cells":
         """With the user's decimal mark, and with empty cells for the user's missing values."""
@@ -159,10 +160,6 @@ class Cells:
             name = f": {self.header[column]}" if self.header else ""
             fault = str(error).removeprefix(f"{self.path}, line 0")
             raise InputError(f"{self.where(row)}{name}{fault}{_IF_MISSING}") from None
-
-    @cached_property
-    def _readers(self) -> dict[tuple[int, ...], Numbers]:
-        return {}
 
     def _reader(self, alike: Sequence[int]) -> Numbers:
         """Of a sheet that holds each kind of cell that can show the decimal mark."""

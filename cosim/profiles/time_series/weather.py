@@ -160,13 +160,10 @@ class WeatherTable:
                 )
 
     def _numbers(self, name: str) -> Floats:
-        return numbers(self._weather, name, self._place)
+        return numbers(self._weather, name, self.path)
 
     def _where(self, row: int) -> str:
-        return self._place(max(self._rows[row], 0))
-
-    def _place(self, row: int) -> str:
-        return self._weather.place(self.path, row)
+        return self._weather.place(self.path, max(self._rows[row], 0))
 
 
 def _has_jumps(weather: Weather) -> bool:

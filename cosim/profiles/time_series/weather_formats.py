@@ -12,7 +12,6 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -191,12 +190,8 @@ def _epw(path: Path, text: str) -> Weather:
     light, site = {k: k for k in ("ghi", "dni", "dhi")}, (meta["latitude"], meta["longitude"])
     weather = Weather("EPW", data, seconds, _lines(rows), "end", meta["TZ"], None, site, light)
     offset = re.search(r"Irradiance Time Offset \(h\):\s*([-+\d.]+)", above)
-    if offset or [cell.lower() for cell in location[1:5]] == [
-        "unknown",
-        "-",
-        "unknown",
-        "ecmwf/era",
-    ]:
+    origin = [cell.lower() for cell in location[1:5]]
+    if offset or origin == ["unknown", "-", "unknown", "ecmwf/era"]:
         # PVGIS writes the rows of its CSV file, which are in UTC, whatever zone it names.
         weather.kind, weather.clock_h, weather.zone_h = "EPW from PVGIS", 0, meta["TZ"]
         weather.seconds = seconds + 3600 * (float(offset[1]) if offset else -1)
@@ -248,8 +243,7 @@ def _pvgis(
         weather.notes += [_NO_OFFSET] if facts["offset"] is None else []
         return weather
     if "G(i)" not in data and "Gb(i)" in data:
-        where = partial(weather.place, path)
-        data["G(i)"] = sum(numbers(weather, name, where) for name in ("Gb(i)", "Gd(i)", "Gr(i)"))
+        data["G(i)"] = sum(numbers(weather, name, path) for name in ("Gb(i)", "Gd(i)", "Gr(i)"))
     if "G(i)" in data:
         is_flat = facts["slope"] is not None and float(facts["slope"]) == 0
         weather.light = {"ghi" if is_flat else "panel": "G(i)"}
@@ -366,13 +360,14 @@ def _midc(path: Path, text: str) -> Weather:
 _NO_SUN_IS_SO_STRONG = 7999
 
 
-def numbers(weather: Weather, name: str, where: Callable[[int], str]) -> Floats:
+def numbers(weather: Weather, name: str, path: Path) -> Floats:
     """A column, with NaN for each format's codes for a missing value."""
     cells = weather.data.iloc[:, list(weather.data.columns).index(name)]
     values = pd.to_numeric(cells, errors="coerce").to_numpy(float)
     for row in np.flatnonzero(~np.isfinite(values) & cells.notna().to_numpy()).tolist():
         if (cell := str(cells.iloc[row])).lower() not in MISSING:
-            raise InputError(f"{where(row)}: {name}: {cell!r} is not a number; write digits only")
+            place = weather.place(path, row)
+            raise InputError(f"{place}: {name}: {cell!r} is not a number; write digits only")
     largest = _NO_SUN_IS_SO_STRONG if name in weather.light.values() else np.inf
     return np.where((values <= -999) | (values >= largest), np.nan, values)
 

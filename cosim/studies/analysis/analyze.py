@@ -74,12 +74,8 @@ def analyze_setup(setup: Setup) -> dict[str, Any]:
         setup = at_real_speed(setup)
     if not setup.units:
         switching = setup.stages[0].feeder.switching
-        bare = _over_all_nodes(setup.circuit, switching)
-        return (
-            _about(setup.circuit)
-            | bare
-            | {"topologies": [], "stages": [], "groups": [], "hunting": hunting}
-        )
+        bare = _about(setup.circuit) | _over_all_nodes(setup.circuit, switching)
+        return bare | {"topologies": [], "stages": [], "groups": [], "hunting": hunting}
 
     ones, ports = np.ones(len(setup.units)), [unit.port for unit in setup.units]
     topologies: dict[Any, dict[str, Any]] = {}
@@ -97,9 +93,8 @@ def analyze_setup(setup: Setup) -> dict[str, Any]:
         {"time_s": to_seconds(loop.tick), "groups": predict(setup, steps, loop)}
         for loop in loops(setup)
     ]
-    first = {
-        key: value for key, value in next(iter(topologies.values())).items() if key != "time_s"
-    }
+    first = dict(next(iter(topologies.values())))
+    del first["time_s"]
     return _about(setup.circuit) | {
         "over": "inverters",
         **first,

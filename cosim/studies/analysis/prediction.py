@@ -66,20 +66,16 @@ def predict(setup: Setup, steps: Steps, loop: Loop) -> list[dict[str, Any]]:
             )
 
     if own := {unit.rule for unit in loop.units_with(Feedback.UNKNOWN)}:
-        standing, condition = (
-            UNKNOWN,
-            f"nothing is known of the rule {min(own)}; only a run can tell",
-        )
-        margin = Condition(None, "")
+        standing, margin = UNKNOWN, Condition(None, "")
+        condition = f"nothing is known of the rule {min(own)}; only a run can tell"
     elif own := {unit.name for unit in loop.units if unit.battery and unit.settings.volt_watt}:
         standing, margin = UNKNOWN, Condition(None, "")
         condition = f"volt-watt at {min(own)} depends on a battery's charge; only a run can tell"
     elif any(
         unit.reads_as_modelled and unit.entry.pv and unit.entry.pv.monitored for unit in loop.units
     ):
-        standing = UNKNOWN
+        standing, margin = UNKNOWN, Condition(None, "")
         condition = "some curves read another bus than their own; only a run can tell"
-        margin = Condition(None, "")
 
     period = to_ticks(setup.scenario.grid.period)
     longest = _LONGEST_WITH_MOMENTUM if Feedback.MOMENTUM in loop.feedbacks else _LONGEST_SEARCHED

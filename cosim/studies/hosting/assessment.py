@@ -1,7 +1,7 @@
 """A worker's part: the capacity at some buses, or the fate of one random placement."""
 
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -67,7 +67,7 @@ class Assessment:
         def sizes_at(kw: float) -> Sizes:
             return {plant: kw} if kw else {}
 
-        search, points = self._steady_search(plant, most_kw)
+        search, points = self._steady_search(sizes_at, most_kw)
         found: dict[str, tuple[float, Breach | None]] = {}
         for limit, bracket in search.found.items():
             trial = search.at(bracket.fails_kw)
@@ -97,12 +97,14 @@ class Assessment:
             row["passes_again_kw"] = again_kw
         return row | {"kw": found[limit][0], "limit": limit} | _placed(found[limit][1])
 
-    def _steady_search(self, plant: int, most_kw: float) -> tuple[Search, list[Point]]:
+    def _steady_search(
+        self, sizes_at: Callable[[float], Sizes], most_kw: float
+    ) -> tuple[Search, list[Point]]:
         """At the sunniest moment, and then again with any other that proves worse."""
         steady, points = self._steady, list(self._steady.sunniest)
 
         def trial(kw: float) -> Trial | None:
-            return steady.trial({plant: kw} if kw else {}, points)
+            return steady.trial(sizes_at(kw), points)
 
         while True:
             search = Search(trial, most_kw, _FAR_PU if self._can_swing else np.inf)
@@ -110,34 +112,32 @@ class Assessment:
             assert start is not None
             for limit in start.excess:
                 kw = search.found[limit].passes_kw if limit in search.found else search.end_kw
-                missed += steady.missed({plant: kw} if kw else {}, [limit], [*points, *missed])
+                missed += steady.missed(sizes_at(kw), [limit], [*points, *missed])
             if not missed:
                 return search, points
             points += missed
 
     def fate(self, sizes: Sizes) -> Row:
         """The first limit that these plants break together, if any."""
-        for limit, breach in self._breaches(sizes):
-            return {"passed": False, "limit": limit} | _placed(breach)
-        return {"passed": True}
-
-    def _breaches(self, sizes: Sizes) -> Iterator[tuple[str, Breach | None]]:
         steady, points = self._steady, list(self._steady.sunniest)
         if trial := steady.trial(sizes, points):
             points += steady.missed(sizes, list(trial.excess), points)
         if (trial := steady.trial(sizes, points)) is None:
-            yield COLLAPSE, None
-            return
-        for limit in filter(trial.breaks, trial.excess):
-            yield limit, steady.breach(limit, trial, points)
-        if self._can_swing and (risk := self._swings.risk(sizes)) and risk[0] >= SUSPECT / 2:
-            yield from (
-                ("oscillation", x) for x in filter(None, [self._swings.breach(sizes, risk[1])])
-            )
+            return _failed(COLLAPSE)
+        if limit := next(filter(trial.breaks, trial.excess), None):
+            return _failed(limit, steady.breach(limit, trial, points))
+        risk = self._swings.risk(sizes) if self._can_swing else None
+        if risk and risk[0] >= SUSPECT / 2 and (breach := self._swings.breach(sizes, risk[1])):
+            return _failed("oscillation", breach)
         if self._limits_curtailment:
             trial = steady.curtailment(sizes)
             if trial is None or trial.breaks("curtailment"):
-                yield "curtailment" if trial else COLLAPSE, None
+                return _failed("curtailment" if trial else COLLAPSE)
+        return {"passed": True}
+
+
+def _failed(limit: str, breach: Breach | None = None) -> Row:
+    return {"passed": False, "limit": limit} | _placed(breach)
 
 
 def _placed(breach: Breach | None) -> Row:

@@ -48,10 +48,8 @@ class Bench:
         self._settler, self.voltmeter = Settler(engine), Voltmeter(setup, engine.model)
         self.flows, self._gauges = engine.recorder.flows, engine.core.flows.gauges
         self._devices = as_records(DeviceState, engine.devices)
-        self._gauge_bundle, self._stores = (
-            bundled(self._gauges),
-            engine.core.resources.stores.copy(),
-        )
+        self._gauge_bundle = bundled(self._gauges)
+        self._stores = engine.core.resources.stores.copy()
         self._numbers = engine.core.fleet.view(np.float64).reshape(len(stage.units), -1)
         marks = np.zeros(1, engine.core.fleet.dtype)
         for _, values, is_power in numbers(InverterState, marks):
@@ -87,10 +85,8 @@ class Bench:
         self._on = []
         for k, kw in sizes.items():
             for i in (i for i in self.plants[k] if engine.running[i]):
-                unit = self.stage.units[i]
-                code = unit.code and unit.code.for_size(
-                    kw * self.setup.units[i].kva / self.setup.units[i].kw
-                )
+                unit, template = self.stage.units[i], self.setup.units[i]
+                code = unit.code and unit.code.for_size(kw * template.kva / template.kw)
                 if (i, id(code)) not in self._per_kw:
                     engine.set_inverter(i, self.sized(i, kw), self._mu[i])
                     self._per_kw[i, id(code)] = (
@@ -126,12 +122,10 @@ class Bench:
         if reason := why_unknown(unrest):
             raise InputError(f"{reason}, or else use another rule")
         gauges.read(self._gauge_bundle, engine.model.bundle)
-        taps, loadings = (
-            tuple(device.tap for device in engine.devices),
-            self._gauges.squared_loadings,
-        )
+        taps = tuple(device.tap for device in engine.devices)
+        loadings = np.sqrt(self._gauges.squared_loadings)
         currents = self._gauges.currents[self._rated_rows]
-        return Reading(self.voltmeter.read(), np.sqrt(loadings), currents, taps, unrest, tick)
+        return Reading(self.voltmeter.read(), loadings, currents, taps, unrest, tick)
 
     def _solve(self, tick: int) -> bool:
         """Without the explanation of a failure, which takes as long as a hundred solves."""

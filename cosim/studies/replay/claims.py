@@ -95,11 +95,11 @@ def condition_claim(analysis: dict[str, Any], published: float, cause: str = "no
     return Claim(f"κ(X) is {published:,}", published, ours, holds, "within 3%", cause)
 
 
-def linear_error_claim(pairs: list[tuple[Result, Result]], cause: str = "not known") -> Claim:
+def linear_error_claim(pairs: list[tuple[Result, Result]]) -> Claim:
     error = max(float(abs(a.trace["voltage"] - b.trace["voltage"]).max()) for a, b in pairs)
     criterion = "no node differs by more than 0.005 pu at any update"
     text = "The linear model is a good approximation of AC"
-    return Claim(text, "good", error, error <= 0.005, criterion, cause)
+    return Claim(text, "good", error, error <= 0.005, criterion)
 
 
 def canvas(x_label: str, y_label: str, panels: int = 1) -> tuple[Figure, list[Axes]]:

@@ -55,6 +55,10 @@ def _predicted(setup: Setup) -> set[str]:
     }
 
 
+def _errors(looks: list[Look]) -> list[list[float]]:
+    return [[look.tick, look.squared_error] for look in looks]
+
+
 @dataclass(eq=False)
 class CurvesTask:
     scenario: dict[str, Any]
@@ -80,11 +84,10 @@ class CurvesTask:
                 course = self._observe(self.layout.designed(judged, design, self.response_s))
         elif self.kind == GIVEN:
             course = self._observe(judged.model_dump(exclude_none=True))
+        elif self.kind == NONE:
+            course = self._observe(self.layout.without_control(judged))
         else:
-            fill = (
-                self.layout.without_control if self.kind == NONE else self.layout.on_default_curve
-            )
-            course = self._observe(fill(judged))
+            course = self._observe(self.layout.on_default_curve(judged))
         return row | self._judge(course)
 
     def _observe(self, data: dict[str, Any]) -> Course:
@@ -101,16 +104,13 @@ class CurvesTask:
         own["findings"] = " | ".join(
             x["sentence"] for x in summary["findings"] if x["severity"] == "fail"
         )
-        row = {"figures": own, "course": [[look.tick, look.squared_error] for look in unseen]}
+        row = {"figures": own, "course": _errors(unseen)}
         if self.kind == DESIGN and unseen:
             parts = topologies(course.setup, unseen, self.layout.inverters, self.aim.target_pu)
             best = sorted(
                 (look for part in parts for look in part.best_dispatch()), key=lambda x: x.tick
             )
-            row["best"] = {
-                "figures": figures(best, self.aim),
-                "course": [[x.tick, x.squared_error] for x in best],
-            }
+            row["best"] = {"figures": figures(best, self.aim), "course": _errors(best)}
         return row
 
     def _design(self, scenario: Scenario) -> tuple[Floats, Course] | None:
@@ -138,10 +138,8 @@ class CurvesTask:
             design = problem.solve(design, None if self.kind == BOUND else most_gain or 1.0)
             if (stable := self._within_margin(scenario, problem, design, caution)) is None:
                 break
-            design, trial = (
-                stable,
-                self._observe(layout.designed(scenario, stable, self.response_s)),
-            )
+            design = stable
+            trial = self._observe(layout.designed(scenario, design, self.response_s))
             if not trial.looks or (trial.hunters | _predicted(trial.setup)) - excused:
                 caution = _AFTER_HUNTING * min(self._load(scenario, problem, design), caution)
                 continue
@@ -155,14 +153,10 @@ class CurvesTask:
     def _load(self, scenario: Scenario, problem: Problem, design: Floats) -> float:
         """At most 1 for a design that is stable enough."""
         if self.kind == BOUND:
-            return (
-                max(float(np.max(each)) for each in problem.sums(problem.slopes(design)))
-                / _MOST_SUM
-            )
-        return (
-            margin_load(prepare(self.layout.designed(scenario, design, self.response_s)))
-            / MOST_LOAD
-        )
+            sums = problem.sums(problem.slopes(design))
+            return max(float(np.max(each)) for each in sums) / _MOST_SUM
+        setup = prepare(self.layout.designed(scenario, design, self.response_s))
+        return margin_load(setup) / MOST_LOAD
 
     def _within_margin(
         self, scenario: Scenario, problem: Problem, design: Floats, caution: float

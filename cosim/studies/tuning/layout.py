@@ -71,15 +71,16 @@ class Layout:
         data = scenario.model_dump(exclude_none=True)
         for number in {number for number, _ in self.keys}:
             group = data["inverters"][number]
+            is_taken_over = takes_over(scenario.inverters[number])
             own = {key: k for k, (each, key) in enumerate(self.keys) if each == number}
             for name, values, rest in (("volt_var", curves, _FLAT), ("v_ref", centres, 1.0)):
                 table = {key: values[k] for key, k in own.items()}
-                if takes_over(scenario.inverters[number]):  # some may not be on volt-var
+                if is_taken_over:  # some may not be on volt-var
                     table |= {_OTHERS: rest}
                 group[name] = table.get(None, table)
             group |= {"vars_available": False, "v_ref_time": 0.0}
             group |= {"response_time": response_s} if response_s else {}
-            if takes_over(scenario.inverters[number]):  # as one InvControl will have them
+            if is_taken_over:  # as one InvControl will have them
                 group["three_phase"] = True
         return data
 

@@ -39,12 +39,8 @@ class Topology:
     def __init__(
         self, setup: Setup, looks: Sequence[Look], inverters: list[int], target_pu: float
     ) -> None:
-        self._setup, self.looks, self._inverters, self._target_pu = (
-            setup,
-            looks,
-            inverters,
-            target_pu,
-        )
+        self._setup, self.looks = setup, looks
+        self._inverters, self._target_pu = inverters, target_pu
         self._model = setup.grid_model(
             looks[0].state, max(setup.scenario.grid.tolerance / 100, _TOLERANCE_PU)
         )

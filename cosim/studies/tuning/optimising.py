@@ -129,21 +129,17 @@ class Problem:
         def objective(shares: Floats) -> tuple[float, Floats]:
             design = LEAST + ranges * shares.reshape(start.shape)
             (cost, gradient), (penalty, push) = self.cost(design), self.penalty(design, most_gain)
-            return cost / scale + _PENALTY * penalty, (
-                (gradient / scale + _PENALTY * push) * ranges
-            ).ravel()
+            slope = (gradient / scale + _PENALTY * push) * ranges
+            return cost / scale + _PENALTY * penalty, slope.ravel()
 
-        first, options = (
-            ((start - LEAST) / ranges).ravel(),
-            {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS},
-        )
+        first = ((start - LEAST) / ranges).ravel()
         found = minimize(
             objective,
             first,
             jac=True,
             method="L-BFGS-B",
             bounds=[(0, 1)] * len(first),
-            options=options,
+            options={"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS},
         )
         return np.asarray(LEAST + ranges * found.x.reshape(start.shape))
 

@@ -67,10 +67,8 @@ def tune(
     other = prepare(scenario, {**(changes or {}), **check}) if check else None
     _check_runs(setup, other)
     packer = Packer()
-    (key, _, data), (other_key, _, other_data) = (
-        packer.add(setup),
-        packer.add(other) if other else (None,) * 3,
-    )
+    key, _, data = packer.add(setup)
+    other_key, _, other_data = packer.add(other) if other else (None, None, None)
     warn(dict.fromkeys([*setup.notes, *(other.notes if other else ())]))
 
     dead_s = max(marked.units[i].settings.reaction_time or 0.0 for i in layout.inverters)
@@ -147,9 +145,8 @@ def _check_runs(setup: Setup, other: Setup | None) -> None:
             )
     if other is None:
         return
-    if [(u.name, u.group, u.rule) for u in other.units] != [
-        (u.name, u.group, u.rule) for u in setup.units
-    ]:
+    ours, theirs = ([(u.name, u.group, u.rule) for u in each.units] for each in (setup, other))
+    if ours != theirs:
         raise InputError(
             "the check changes which inverters there are; change only their conditions"
         )

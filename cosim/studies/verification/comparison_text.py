@@ -3,7 +3,7 @@
 from typing import Any
 
 from cosim.studies.verification.elements import AGREEMENT_OF_POWER, AGREEMENT_PU
-from feeders.errors import some
+from feeders.errors import counted, some
 
 
 def _clock(time_s: float) -> str:
@@ -12,13 +12,12 @@ def _clock(time_s: float) -> str:
 
 
 def verification_text(found: dict[str, Any]) -> str:
-    steps = found["steps"]
     bounds = f"{AGREEMENT_PU:g} pu and {100 * AGREEMENT_OF_POWER:g}% of each element's kW and kvar"
     lines = [
         f"Agrees with OpenDSS, within {bounds}."
         if found["agrees"]
         else f"DIFFERS from OpenDSS; agreement would be within {bounds}.",
-        f"Compared {steps:,} step{'s' * (steps > 1)} of {found['step_s']:g} s from "
+        f"Compared {counted(found['steps'], 'step')} of {found['step_s']:g} s from "
         f"{_clock(found['start_s'])}, in {found['mode']} mode, with controls {found['controls']}.",
     ]
     if not (found["moved"] or found["failure"]):
