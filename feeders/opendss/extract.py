@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from feeders.errors import InputError, some
+from feeders.errors import InputError, Note, some
 from feeders.io.schema import FORMAT
 from feeders.opendss import controls, converters, injections, properties
 from feeders.opendss.branches import branch_row, close_everything
 from feeders.opendss.capacitors import capacitor_rows, neutral_anchors
-from feeders.opendss.engine import Row, each, terminals
+from feeders.opendss.engine import Row, complexes, each, terminals
 from feeders.opendss.levels import Levels
 from feeders.opendss.nameplates import Nameplates
 from feeders.opendss.shapes import Shapes
@@ -26,7 +26,7 @@ _METERS = ("monitor", "energymeter", "sensor", "upfccontrol")
 class Extractor:
     def __init__(self, dss: Any, tick: Callable[[], None]) -> None:
         self._dss, self._tick = dss, tick
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self._omitted: list[Row] = []
         self.voltages = _voltages(dss)
         self._listed: dict[str, list[str]] = defaultdict(list)
@@ -71,7 +71,7 @@ class Extractor:
                 branches[table].append(
                     row | ({"aliases": aliases[name]} if name in aliases else {})
                 )
-        buses = levels.rows(branches["lines"], self.notes)
+        buses = levels.rows(branches["lines"])
         switched = controls.capacitor_controls(dss, omitted)
         if not controls_are_on:
             omitted += [
@@ -88,7 +88,11 @@ class Extractor:
         branches["elements"] += neutral_anchors(capacitors)
         injections.find_actual_power_factors(dss, loads)
         converters.find_set_points(dss, generators, omitted)
-        self.notes += [f"{what}: {some(names)}" for what, names in self._listed.items()]
+        self.notes += map(Note, levels.notes)
+        self.notes += [
+            Note(f"{what}: {some(names)}", changes_voltages=what == injections.PARTLY_OPEN)
+            for what, names in self._listed.items()
+        ]
         return {
             "format": FORMAT,
             "name": dss.Circuit.Name(),
@@ -150,5 +154,5 @@ def _injects(dss: Any) -> bool:
 
 
 def _voltages(dss: Any) -> dict[str, complex]:
-    volts = np.array(dss.Circuit.AllBusVolts(), dtype=float).view(complex)
+    volts = complexes(dss.Circuit.AllBusVolts())
     return dict(zip(dss.Circuit.AllNodeNames(), np.nan_to_num(volts).tolist(), strict=True))

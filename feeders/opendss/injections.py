@@ -8,9 +8,9 @@ import numpy as np
 
 from feeders.opendss import converters
 from feeders.opendss.engine import (
-    PARTLY_OPEN,
     Listed,
     Row,
+    complexes,
     delivered_kva,
     each,
     is_yes,
@@ -24,6 +24,7 @@ from feeders.opendss.shapes import Shapes
 from feeders.settings import SHAPE_KINDS
 
 GENERATORS = ("generator", "pvsystem", "storage", "indmach012")
+PARTLY_OPEN = "open in some phases only, and left out; write one element for each closed phase"
 _GENERATOR_MODELS = {
     3: "it does not regulate, but keeps the kvar that it solves to",
     4: "outside Vminpu to Vmaxpu, its kvar change too",
@@ -152,11 +153,8 @@ def generators(
                 row["model"] = "impedance"
             elif model:
                 row["v_min_pu"] = float(get("vminpu"))
-                row |= (
-                    {}
-                    if model == 7 or not float(get("vmaxpu"))
-                    else {"v_max_pu": float(get("vmaxpu"))}
-                )
+                if model != 7 and (v_max_pu := float(get("vmaxpu"))):
+                    row["v_max_pu"] = v_max_pu
             kva = _output_kva(dss, row, kind)
             row |= {"kw": kva.real, "kvar": kva.imag}
             omitted += _generator_omissions(dss, kind, model)
@@ -204,7 +202,7 @@ def _following(dss: Any, kind: str, model: int) -> Row:
 def _output_kva(dss: Any, row: Row, kind: str) -> complex:
     """At the rated voltage: what it delivers, with its dependence on voltage undone."""
     ((_, nodes),) = terminals(dss)
-    volts = np.array(dss.CktElement.Voltages(), dtype=float).view(complex)
+    volts = complexes(dss.CktElement.Voltages())
     at = dict(zip(nodes, volts, strict=True)) | {0: 0}
     v = np.array([abs(at[a] - at[b]) for a, b in row["between"]]) / (1000 * row["kv"])
     if not v.min() > 0.01:  # dead until something is closed
