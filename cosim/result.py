@@ -49,7 +49,8 @@ class Result(RunData):
         export(self, Path(folder), force)
 
     def _repr_html_(self) -> str:
-        table = pd.DataFrame(engineering_figures(self.summary)).to_html(header=False, index=False)
+        rows = [(label, x.text) for label, x in engineering_figures(self.summary).items()]
+        table = pd.DataFrame(rows).to_html(header=False, index=False)
         first, *rest = map(html.escape, lead(self.summary))
         return f"<p><b>{first}</b></p>{''.join(f'<p>{line}</p>' for line in rest)}{table}"
 

@@ -24,6 +24,10 @@ class PowerFlowError(CosimError):
     """The grid model found no solution."""
 
 
+class OfRunsOnly(str):
+    """A warning that does not hold where `cosim verify` follows a model's own solves."""
+
+
 class Note(NamedTuple):
     """What a reader tells the user about a feeder, with what the program must know of it."""
 
@@ -31,7 +35,6 @@ class Note(NamedTuple):
     names_line: bool = False
     """It gives a file and a line, and so needs no label."""
     of_runs_only: bool = False
-    """It does not hold where the model's own solves are followed."""
     changes_voltages: bool = False
     """It is why our voltages are not those of the model's own program, if they are not."""
 

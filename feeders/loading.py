@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from feeders.errors import InputError, Note
+from feeders.errors import InputError, Note, OfRunsOnly
 from feeders.flow.meters import with_metered_regulators
 from feeders.flow.network import Circuit
 from feeders.io.branch_tables import read_tables
@@ -55,7 +55,6 @@ class LoadedFeeder:
     document: Document
     notes: list[str]
     """What the user should know about how it was read."""
-    notes_of_runs_only: list[str]
     files: list[Path]
     _metered: dict[bool, Circuit] = field(default_factory=dict)
 
@@ -189,8 +188,8 @@ def built(reading: Reading, path: Path, label: str) -> LoadedFeeder:
     given = [*given, *(check(circuit) if check else ()), *doubts(circuit)]
     notes = [Note(note) if isinstance(note, str) else note for note in given]
     texts = [note.text if note.names_line else f"{label}: {note.text}" for note in notes]
-    of_runs = [text for text, note in zip(texts, notes, strict=True) if note.of_runs_only]
-    return LoadedFeeder(path, circuit, document, texts, of_runs, [file.resolve() for file in files])
+    texts = [OfRunsOnly(x) if k.of_runs_only else x for x, k in zip(texts, notes, strict=True)]
+    return LoadedFeeder(path, circuit, document, texts, [file.resolve() for file in files])
 
 
 def _stamp(files: list[Path]) -> Any:

@@ -25,11 +25,13 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this
 
 
 @contextmanager
-def _resumable(command: str = "the same command, without --force,") -> Iterator[None]:
+def _resumable() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        raise RunError(f"interrupted; {command} does what is missing") from None
+        raise RunError(
+            "interrupted; the same command, without --force, does what is missing"
+        ) from None
 
 
 @app.command()
@@ -146,7 +148,7 @@ def sweep(
         levels = dict(map(parse_levels, vary or ()))
         if len(levels) < len(vary or ()):
             raise InputError("--vary names one key twice; list all its values in one")
-        with _resumable("the same command"):
+        with _resumable():
             table = sweep.sweep(
                 scenario,
                 levels,

@@ -45,7 +45,7 @@ class Engine(System, ABC):
         """Hooks for every solve, or for the first at which their condition holds."""
         self.subject: Any = None
         """What hooks receive."""
-        self._asked = state.asked if state else 0
+        self._asked = 0
         self._edit: Edit | None = None
         self._moves: dict[int, int] = {}
         self._applying: list[Event] = []
@@ -91,7 +91,6 @@ class Engine(System, ABC):
             agents={},
             measured_on=self.steps.switching,
             waiting=[entry for entry in self.waiting if not callable(entry[2])],
-            asked=self._asked,
             journal=self.recorder.journal.copy(),
             rows=(*trace.earlier, *trace.kept),
         )
@@ -152,11 +151,11 @@ class Engine(System, ABC):
         self.env.tend()
 
     def schedule(self, tick: int, change: Change | Hook) -> None:
-        self._asked += 1
-        self.put_back((tick, self._asked, change))
+        self.put_back((tick, self._asked + 1, change))
 
     def put_back(self, entry: Waiting) -> None:
         """Each alarm takes the first that waits, so the order of asking survives a snapshot."""
+        self._asked = max(self._asked, entry[1])
         insort(self.waiting, entry, key=itemgetter(0, 1))
         self.call_at(entry[0], Order.EVENT, self._take_next)
 

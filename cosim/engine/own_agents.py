@@ -45,8 +45,8 @@ class Letter(NamedTuple):
 class Memory:
     """All of a host's state that a snapshot keeps, beside the agent itself."""
 
-    def __init__(self, phases: int) -> None:
-        self.random = np.random.default_rng(0)
+    def __init__(self, phases: int, random: np.random.Generator) -> None:
+        self.random = random
         self.inbox: list[Message] = []
         self.newest: dict[int, Any] = {}
         self.letters: dict[int, Letter] = {}
@@ -69,7 +69,8 @@ class Host:
     ) -> None:
         self._engine, self.env, self._number, self._phases = engine, engine.env, number, phases
         self._hosts, self._kind, self._names = hosts, kind, engine.setup.links.names
-        self._name, self._memory = self._names[number], Memory(len(phases))
+        self._name = self._names[number]
+        self._memory = Memory(len(phases), self._seeded())
         self._batteries = range(
             *np.searchsorted(engine.core.batteries["inverter"], [number, number + len(phases)])
         )
@@ -113,16 +114,13 @@ class Host:
             self._has_started, agent = True, self._kind()
             agent.name, agent.parameters, agent._host = self._name, self.parameters, self
             agent.random, self.agent = self._memory.random, agent
-            self._draw_by_seed()
             self.call("start")
         if not hasattr(life := self.agent.live(), "send"):
             raise ValueError("live() must yield, such as self.turn()")
         return life
 
-    def _draw_by_seed(self) -> None:
-        """In place, since the agent may hold its generator under other names too."""
-        fresh = np.random.default_rng(stream_key(self._engine.seed, self._name, "agent"))
-        self._memory.random.bit_generator.state = fresh.bit_generator.state
+    def _seeded(self) -> np.random.Generator:
+        return np.random.default_rng(stream_key(self._engine.seed, self._name, "agent"))
 
     def call(self, method: str) -> None:
         """A result would be lost, and a generator's body would never run."""
@@ -337,8 +335,8 @@ class Host:
     def take_up(self, snapshot: Any, is_reseeded: bool) -> None:
         self.agent, self.parameters, self._memory = deepcopy(snapshot)
         self.agent._host, self._has_started = self, True
-        if is_reseeded:
-            self._draw_by_seed()
+        if is_reseeded:  # in place, since the agent may hold its generator under other names too
+            self._memory.random.bit_generator.state = self._seeded().bit_generator.state
         for number, letter in self._memory.letters.items():
             self.expect(letter, number)
 

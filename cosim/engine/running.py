@@ -1,6 +1,7 @@
 """Choose a run's engine, begin the run, and conclude it."""
 
 from functools import partial
+from typing import Any
 
 from agents.rules import declared
 from agents.ticks import to_seconds
@@ -47,7 +48,7 @@ def could_be_compiled(setup: Setup) -> bool:
 
 def give_warnings(engine: Engine) -> None:
     """Those that a run begins with."""
-    found = [*engine.setup.notes, *step_warnings(engine.setup, engine.steps)]
+    found = [*map(str, engine.setup.notes), *step_warnings(engine.setup, engine.steps)]
     engine.recorder.journal.warnings = found
     warn(found)
 
@@ -77,11 +78,11 @@ def conclude(engine: Engine, error: BaseException | None = None) -> RunData:
     )
 
 
-def run_through(engine: Engine) -> RunData:
-    """For a study, to which a run that fails is an answer like any other."""
+def run_through(engine: Engine, failures: Any = (PowerFlowError, RuleError)) -> RunData:
+    """For a study, to which a run that ends in one of the `failures` is an answer too."""
     try:
         engine.advance(engine.end)
-    except (PowerFlowError, RuleError) as error:
+    except failures as error:
         return conclude(engine, error)
     return conclude(engine)
 
@@ -90,4 +91,4 @@ def _from_rest(engine: Engine, duration_s: float) -> RunData:
     """The start of this run again, without its hooks but with the events that they applied."""
     events = (*engine.setup.scenario.events, *engine.recorder.journal.applied)
     setup = engine.setup.changed(events, start="rest", duration=duration_s).untraced()
-    return run_through(new_engine(setup, engine.steps))
+    return run_through(new_engine(setup, engine.steps), BaseException)  # the run must be saved

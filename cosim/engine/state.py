@@ -46,7 +46,6 @@ class State:
     """The topology by which `step` is scaled."""
     waiting: list[Waiting]
     """Changes that are not among the scenario's events."""
-    asked: int
     journal: Journal
     """It has the stage."""
     rows: Iterable[dict[str, Floats]]

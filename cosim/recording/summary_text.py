@@ -1,6 +1,6 @@
 """A summary in plain words, for the terminal and the report."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from cosim.recording.findings import ARTEFACTS, FAIL
 from cosim.recording.limits import LIMITS
@@ -30,6 +30,23 @@ _VALUE_KINDS = {
     "energy": "one interval's energy",
     "total": "a running total",
 }
+_SUMS = (
+    ("Energy generated", "generated_kwh", "kWh"),
+    ("Curtailed by control or trips", "curtailed_kwh", "kWh"),
+    ("Clipped at the rating", "clipped_kwh", "kWh"),
+    ("Charged into batteries", "charged_kwh", "kWh"),
+    ("Discharged from batteries", "discharged_kwh", "kWh"),
+    ("Reactive energy", "reactive_kvarh", "kvarh"),
+    ("Losses", "losses_kwh", "kWh"),
+    ("Inverter trips", "trips", ""),
+    ("Tap operations", "tap_operations", ""),
+    ("Capacitor operations", "capacitor_operations", ""),
+)
+
+
+class Figure(NamedTuple):
+    text: str
+    value: float | None = None
 
 
 def lead(summary: dict[str, Any]) -> list[str]:
@@ -164,46 +181,36 @@ def _loading(summary: dict[str, Any]) -> str:
     return f"{summary['loading_max_branch']}, at {summary['loading_max_percent']:.1f}% of {rating}"
 
 
-def _flow_figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
+def _flow_figures(summary: dict[str, Any]) -> dict[str, Figure]:
     if "head_max_kw" not in summary:
-        return []
+        return {}
     low, high = summary["head_min_kw"], summary["head_max_kw"]
-    powers = dict.fromkeys(f"{kw or 0:,.5g}" for kw in (low, high))
+    powers = " to ".join(dict.fromkeys(f"{kw or 0:,.5g}" for kw in (low, high)))
     is_rated = summary["loading_max_percent"] is not None
-    return [
-        ("Highest loading", _loading(summary) if is_rated else "no branch has a rating"),
-        ("Power from the source", "none" if low is None else f"{' to '.join(powers)} kW"),
-    ]
+    return {
+        "Highest loading": Figure(_loading(summary) if is_rated else "no branch has a rating"),
+        "Power from the source": Figure("none" if low is None else f"{powers} kW", low or high),
+    }
 
 
-def engineering_figures(summary: dict[str, Any]) -> list[tuple[str, str]]:
+def engineering_figures(summary: dict[str, Any]) -> dict[str, Figure]:
     band, unbalance = _band(summary), summary["unbalance_max_percent"]
     low, high = (summary[f"voltage_{end}_pu"] for end in ("min", "max"))
     ever, at_once = summary["nodes_outside_range"], summary["most_nodes_outside_range"]
-    energies = (
-        ("Energy generated", "generated_kwh", "kWh"),
-        ("Curtailed by control or trips", "curtailed_kwh", "kWh"),
-        ("Clipped at the rating", "clipped_kwh", "kWh"),
-        ("Charged into batteries", "charged_kwh", "kWh"),
-        ("Discharged from batteries", "discharged_kwh", "kWh"),
-        ("Reactive energy", "reactive_kvarh", "kvarh"),
-        ("Losses", "losses_kwh", "kWh"),
-    )
-    return [
-        ("Voltage range", "none" if low is None else f"{low:.4f} to {high:.4f} pu"),
-        (f"Time outside {band}", lasting(summary["time_outside_range_s"])),
-        (f"Nodes outside {band}", f"{ever:,}, of which {at_once:,} at once" if ever else "0"),
-        (
-            "Largest unbalance",
-            "none" if unbalance is None else f"{unbalance:.2f}% at {summary['unbalance_max_bus']}",
+    outside_s = summary["time_outside_range_s"]
+    figures = {
+        "Voltage range": Figure("none" if low is None else f"{low:.4f} to {high:.4f} pu"),
+        f"Time outside {band}": Figure(lasting(outside_s), outside_s),
+        f"Nodes outside {band}": Figure(
+            f"{ever:,}, of which {at_once:,} at once" if ever else "0", ever
         ),
-        *_flow_figures(summary),
-        *(
-            (label, f"{round(summary[key], 6) + 0:,.5g} {unit}")
-            for label, key, unit in energies
-            if key in summary
+        "Largest unbalance": Figure(
+            "none" if unbalance is None else f"{unbalance:.2f}% at {summary['unbalance_max_bus']}"
         ),
-        ("Inverter trips", f"{summary['trips']:,}"),
-        ("Tap operations", f"{summary['tap_operations']:,}"),
-        ("Capacitor operations", f"{summary['capacitor_operations']:,}"),
-    ]
+        **_flow_figures(summary),
+    }
+    for label, key, unit in _SUMS:
+        if key in summary:
+            value = round(summary[key], 6) + 0
+            figures[label] = Figure(f"{value:,.5g} {unit}" if unit else f"{value:,}", value)
+    return figures

@@ -22,7 +22,7 @@ class TimeStyle(NamedTuple):
             return "clock"
         return "hours" if self.duration_s >= _HOURS_FROM_S else "seconds"
 
-    def moment(self, time_s: float) -> str:
+    def moment(self, time_s: float, before_day: str = " on ") -> str:
         """Such as `20 s`, `5.25 h`, `13:05:20` or `13:05 on day 2`."""
         if self.start_time_s is None:
             if self.kind == "hours":
@@ -34,7 +34,7 @@ class TimeStyle(NamedTuple):
         if seconds:
             text += ":" + f"{seconds:06.3f}".rstrip("0").rstrip(".")
         has_days = self.start_time_s + self.duration_s > DAY_S or day
-        return f"{text} on day {day + 1:.0f}" if has_days else text
+        return f"{text}{before_day}day {day + 1:.0f}" if has_days else text
 
 
 def lasting(seconds: float) -> str:

@@ -6,6 +6,7 @@ import re
 import tomllib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -112,7 +113,8 @@ def differences(results: dict[str, RunData], with_contents: bool = True) -> pd.D
 
 
 def _page(results: dict[str, RunData], keys: pd.DataFrame) -> str:
-    figures = pd.DataFrame({k: dict(engineering_figures(r.summary)) for k, r in results.items()})
+    figures = pd.DataFrame({k: engineering_figures(r.summary) for k, r in results.items()})
+    figures = figures.map(attrgetter("text"), na_action="ignore")
     times, shifts = _common_time(results)
     findings = [
         (name, finding["severity"], finding["sentence"])

@@ -92,7 +92,7 @@ def _mark_times(ax: Axes, times: TimeStyle) -> None:
     if times.kind == "hours":
         ax.xaxis.set_major_formatter(lambda at, _: f"{round(at / HOUR_S, 3):,.10g}")
     else:
-        ax.xaxis.set_major_formatter(lambda at, _: times.moment(at).replace(" on ", "\n"))
+        ax.xaxis.set_major_formatter(lambda at, _: times.moment(at, before_day="\n"))
 
 
 def _add_legend(ax: Axes, runs: list[_Drawn]) -> None:

@@ -209,11 +209,12 @@ def _figures(setup: Setup, summary: dict[str, Any]) -> Section:
             "Inverter phases",
             ", ".join(f"{n:,} with rule {rule}" for rule, n in rules.items()) or "none",
         ),
-        *engineering_figures(summary),
     ]
-    zeros = [name for name, text in rows if text.partition(" ")[0] == "0" and " to " not in text]
+    figures = engineering_figures(summary)
+    rows += [(label, text) for label, (text, value) in figures.items() if value != 0]
+    zeros = [label for label, figure in figures.items() if figure.value == 0]
     note = f"These are zero: {'; '.join(zeros).lower()}." if zeros else ""
-    return Section("Figures", note, rows=[row for row in rows if row[0] not in zeros])
+    return Section("Figures", note, rows=rows)
 
 
 def _events(result: RunData, times: TimeStyle) -> Iterator[Section]:

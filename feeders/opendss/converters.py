@@ -265,7 +265,7 @@ def _scaled(control: Row, rating: Row, omitted: list[Row]) -> Row:
             omit("VoltWatt_Curve (it stops at 0 kW; OpenDSS goes on below, unless it ends flat)")
         row["volt_watt"] = [(v, p * scale) for v, p in of_voltage(row["volt_watt"], 0, 1)]
         row["watts_available"] = control["axis"] == "pavailablepu"
-    for key in row.keys() & _CURVE_KEYS.keys():
+    for key in sorted(row.keys() & _CURVE_KEYS.keys()):
         if len(row[key]) > MOST_CURVE_POINTS:
             row[key], error = thinned(row[key], MOST_CURVE_POINTS)
             if error > 1e-9:

@@ -82,7 +82,7 @@ class Extractor:
         why = "the bank is between two buses, and never switches; put its neutral on its own bus"
         omitted += [
             {"element": name, "setting": f"its CapControl ({why})", "when": "capacitors"}
-            for name in switched.keys() - banks.keys()
+            for name in sorted(switched.keys() - banks.keys())
         ]
         capacitors = list(capacitor_rows(dss, banks, switched, levels, self._listed))
         branches["elements"] += neutral_anchors(capacitors)

@@ -140,6 +140,29 @@ def test_a_seed_changes_the_future_and_not_the_past(chance):
         assert differs.any() and differs.idxmax("time") > 10
 
 
+def test_hooks_keep_their_order_over_a_snapshot_from_elsewhere():
+    simulation, calls = cosim.Simulation("overvoltage"), []
+    for k in range(4):
+        simulation.at(3, lambda sim, k=k: calls.append(k))
+        if k == 2:
+            simulation.restore(cosim.Simulation("overvoltage").snapshot())
+    simulation.step(5)
+    assert calls == [0, 1, 2, 3]
+
+
+def test_generators_that_agents_spawn_follow_their_names_and_the_seed():
+    draws = set()
+
+    class Spawning(cosim.Agent):
+        def start(self):
+            draws.add(self.random.spawn(1)[0].random())
+
+    cosim.register_rule("spawning", Spawning)
+    for seed in (1, 2):
+        run(scenario("ieee13", {"buses": ["675"], "kva": 300, "rule": "spawning"}, seed=seed))
+    assert len(draws) == 6
+
+
 def test_another_release_refuses_a_snapshot(monkeypatch):
     content = pickle.dumps(cosim.Simulation("overvoltage").snapshot())
     monkeypatch.setattr("cosim.engine.state.__version__", "9.9")

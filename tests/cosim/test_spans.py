@@ -186,6 +186,17 @@ def test_inverters_that_oscillate_are_found_across_spans(tasks):
     assert_alike(spans, serial)
 
 
+def test_a_trial_at_the_very_end_leaves_the_trace_whole(tasks, monkeypatch):
+    real = long_run.supervised
+
+    def with_a_copy(engine, until):
+        engine.snapshot()
+        return real(engine, until)
+
+    monkeypatch.setattr(long_run, "supervised", with_a_copy)
+    assert_alike(cosim.run(study(), jobs=2), cosim.run(study()))
+
+
 @pytest.mark.parametrize("when", [100, 20_000])
 def test_a_run_that_fails_ends_as_it_would_have(when, tasks, tmp_path):
     case, errors = study(), []

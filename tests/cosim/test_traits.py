@@ -30,6 +30,17 @@ def test_settings_and_memory_have_names(engine, saved):
     np.testing.assert_allclose(trace["q_kvar"][:, 0], expected, rtol=1e-12)
 
 
+def test_a_whole_setting_that_is_drawn_is_rounded(saved):
+    def output(reset_every):
+        group = PLANT | {"rule": "apgd", "step": 0.01, "reset_every": reset_every}
+        return run(scenario(saved(two_bus()), group | {"kw": 500, "kva": 9000})).trace["q_kvar"]
+
+    assert output({"uniform": [4, 5]}).values.tolist() in [
+        output(k).values.tolist() for k in (4, 5)
+    ]
+    assert not output(4).equals(output(0))
+
+
 def test_an_unknown_setting_is_named(saved):
     with pytest.raises(cosim.InputError, match=r"'slop'.*did you mean 'slope'"):
         run(scenario(saved(two_bus()), PLANT | {"parameters": {"slop": 2}}))

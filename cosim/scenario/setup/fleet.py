@@ -141,6 +141,7 @@ class Unit:
         return hears and able and not self.tripped
 
     def control(self, mu: float) -> Control:
+        own = {key: self.key(key) for key, _ in self.keys}
         return Control(
             self.kva,
             self.kw,
@@ -151,7 +152,7 @@ class Unit:
             self.v_ref,
             self.settings,
             self.parameters,
-            dict(self.keys if self.declaration.is_built_in else self.named_parameters),
+            own if self.declaration.is_built_in else dict(self.named_parameters),
             self.nameplate,
             self.battery is not None,
             self.has_profile,

@@ -10,7 +10,7 @@ from agents.ticks import to_ticks
 from cosim.scenario.schema import Scenario
 from cosim.scenario.setup.equipment_names import Names
 from cosim.scenario.setup.meters import Meter, capacitor_meter, regulator_meter
-from feeders.errors import InputError, some
+from feeders.errors import InputError, OfRunsOnly, some
 from feeders.model import Feeder, Regulator
 from feeders.settings import RegulatorControl
 from feeders.state import Switching
@@ -71,11 +71,8 @@ def find_devices(scenario: Scenario, names: Names, notes: list[str]) -> list[Dev
 
 
 def _fixed(kind: str, names: list[str]) -> list[str]:
-    return (
-        [f"these {kind} have no control, and stay fixed: {some(dict.fromkeys(names))}"]
-        if names
-        else []
-    )
+    said = f"these {kind} have no control, and stay fixed: {some(names)}"
+    return [OfRunsOnly(said)] if names else []
 
 
 def _regulator(

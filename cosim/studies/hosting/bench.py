@@ -105,7 +105,7 @@ class Bench:
         self._switch_in(sizes)
         if len(self._stores):
             engine.core.resources.links["tick"], engine.core.resources.stores[:] = -1, self._stores
-        if self._devices:
+        if engine.devices:
             for device, record in zip(engine.devices, self._devices, strict=True):
                 from_record(device, record)
             engine.configure(self.stage, None)

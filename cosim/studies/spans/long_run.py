@@ -83,7 +83,8 @@ class _LongRun:
                 self._waiting += self._tasks()
                 self._study.work_through(self._waiting, len(self._joins), "Simulating", self._take)
             journal = replace(self._known.journal, log=self._log)
-            state = replace(self._known, journal=journal, rows=self._rows(first.rows))
+            rows = self._rows(first.rows)  # a folder takes them span by span, in little memory
+            state = replace(self._known, journal=journal, rows=rows if store.folder else [*rows])
         engine = new_engine(self._setup, self._head.steps, state)
         ended = run_into(
             engine, store.folder, self._report, partial(supervised, engine, engine.end)

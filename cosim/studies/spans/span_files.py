@@ -17,6 +17,7 @@ class SpanFiles:
     def __init__(self, store: Store, setup: Setup, key: str, cuts: Cuts, report: bool) -> None:
         """An unfinished run of the same inputs goes on with its own cuts."""
         self._store, self._setup, self._key, folder = store, setup, key, store.folder
+        files = run_files(setup, report)
         if folder and folder.holds(SPAN_PLAN):
             if (
                 not folder.force
@@ -27,7 +28,7 @@ class SpanFiles:
                 )
             warn([f"{folder.path}: release {RELEASE} made its spans, so they are run again"])
             folder.remove(list(filter(folder.holds, (x.name for x in folder.path.glob("span*")))))
-        files = run_files(setup, report)
+            folder.claim(files, resumed=lambda _: False)  # it may have begun to write its result
         store.open(lambda each: each if each.startswith(key) else None, files, is_scratch=True)
         if folder:
             folder.remove(files)

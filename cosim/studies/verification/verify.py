@@ -12,7 +12,7 @@ from cosim.profiles.keys import seconds_of_day
 from cosim.scenario.inverter_keys import LONGEST_S
 from cosim.studies.verification import cosim_day, opendss_day
 from cosim.studies.verification.comparison import compare_courses
-from feeders.errors import InputError
+from feeders.errors import InputError, OfRunsOnly
 from feeders.fields import Table, choice, number
 from feeders.io.catalog import find_feeder
 from feeders.io.document import Document
@@ -20,8 +20,6 @@ from feeders.loading import feeder_format, load_feeder
 from feeders.settings import ShapeKind
 
 _Span = Annotated[float, BeforeValidator(number(0.001, LONGEST_S))]
-_NO_CONTROL = "have no control, and stay fixed"
-"""This warning answers a choice which the user has not made."""
 
 
 class _Asked(Table):
@@ -42,7 +40,7 @@ def verify(
     controls: str | None = None,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Run a model's own day here and in OpenDSS, and compare; see docs/reference/verify.md.
+    """Run a model's own day here and in OpenDSS, and compare; see docs/reference/opendss.md.
 
     `mode` is daily, yearly or duty, `controls` is static or time, and times are in seconds.
     Each is the script's own unless it is given.
@@ -69,8 +67,7 @@ def verify(
             answer = opendss_day.run_opendss(path, asked, file, None, progress)
         plan = answer["plan"]
         setup = cosim_day.own_day(path, feeder, plan)
-        of_runs = setup.loaded.notes_of_runs_only
-        notes = [note for note in setup.notes if note not in of_runs and _NO_CONTROL not in note]
+        notes = [note for note in setup.notes if not isinstance(note, OfRunsOnly)]
         warn(notes)
         courses = cosim_day.course(setup, plan, progress), opendss_day.course(setup, answer, file)
         found = compare_courses(setup, answer, *courses)
