@@ -99,7 +99,7 @@ class Engine(System, ABC):
         """The verdict on a copy with its profiles held still, and no noise, events or trace."""
         state, tick, period = self.snapshot(), self.reached, self.period
         pace = state.core.pace
-        pace[["held_at", "review_at", "row_ticks"]] = pace["held_at"][0] or tick, 0, grid.NO_ROWS
+        pace[["held_at", "review_at", "row_ticks"]] = tick, 0, grid.NO_ROWS
         state.core.fleet["sensor"]["noise_pu"] = 0
         moves = [entry for entry in state.waiting if not isinstance(entry[2], Event)]
         twin = type(self)(self.setup, self.steps, replace(state, waiting=moves))
