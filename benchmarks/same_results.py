@@ -6,14 +6,12 @@ depend on the processor, so no pinned values are stored: both sides run on one m
 """
 
 import contextlib
-import io
 import math
 import os
 import pickle
 import runpy
 import subprocess
 import sys
-import tarfile
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -26,8 +24,8 @@ import pandas as pd
 import tomli_w
 
 import cosim
+from benchmarks.commits import ROOT, importing_from, installed
 
-ROOT = Path(__file__).parents[1]
 WITHIN = 1e-12
 ENGINES = ("simpy", "compiled")
 _NOT_RESULTS = {"versions", "input_hashes", "folder"}
@@ -164,14 +162,10 @@ def differences(old: Any, new: Any, place: str = "") -> Iterator[str]:
 
 def compare(commit: str, parts: list[str]) -> bool:
     with tempfile.TemporaryDirectory() as name:
-        home, git = Path(name), ["git", "-C", ROOT, "archive", commit, "agents", "cosim", "feeders"]
-        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(git))) as archive:
-            archive.extractall(home, filter="data")
-        sides = {home / "old.pickle": home, home / "new.pickle": ROOT}
+        sides = {Path(name, "old.pickle"): installed(commit), Path(name, "new.pickle"): ROOT}
         for path, source in sides.items():
             command = [sys.executable, "-P", "-m", __spec__.name, "--record", path, *parts]
-            paths = os.pathsep.join(map(str, (source, ROOT)))
-            subprocess.run(command, env=os.environ | {"PYTHONPATH": paths}, check=True)
+            subprocess.run(command, env=importing_from(source), check=True)
         old, new = (pickle.loads(path.read_bytes()) for path in sides)
     found = list(differences(old, new, "differs"))
     print(*found, f"{len(old)} results, with {len(found)} differences", sep="\n")

@@ -28,7 +28,7 @@ def packed(setup: Setup, content: object) -> bytes:
             if id(each.units) not in ticks:
                 alike = (tick for tick, stage in setup.stages.items() if stage.units == each.units)
                 ticks[id(each.units)] = next(alike, -1)
-            return ticks[id(each.units)], each.feeder, each.cuts
+            return vars(each) | {"units": ticks[id(each.units)]}
 
         def reducer_override(self, each: object) -> Any:
             return (State, (*vars(each).values(),)) if isinstance(each, State) else NotImplemented
@@ -42,8 +42,7 @@ def unpacked(setup: Setup, parcel: bytes) -> Any:
 
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, saved: Any) -> Stage:
-            tick, feeder, cuts = saved
-            return Stage(feeder, setup.stages.get(tick, setup.initial).units, cuts)
+            return Stage(**saved | {"units": setup.stages.get(saved["units"], setup.initial).units})
 
         def find_class(self, module: str, name: str) -> Any:
             if name in _OTHERS.get(module.partition(".")[0], ()):

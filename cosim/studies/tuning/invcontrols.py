@@ -187,7 +187,7 @@ def _source(account: Account, base_kw: float) -> str:
     """Panels in full sun, or an idle battery."""
     if not (battery := account.unit.battery):
         return f"pmpp={base_kw:.9g} irradiance={int(account.unit.kw > 0)}"
-    account.take(*vars(battery))
+    account.take("kwh", "state_of_charge", "reserve", "charge_efficiency", "discharge_efficiency")
     return (
         f"kwrated={base_kw:.9g} kwhrated={battery.kwh:.9g} "
         f"%stored={100 * battery.state_of_charge:.9g} %reserve={100 * battery.reserve:.9g} "
