@@ -174,8 +174,8 @@ class Simulation:
             raise InputError(f"restore() takes what snapshot() returns, not {type(state).__name__}")
         if state.inputs != self._setup.identity:
             raise InputError(
-                "this snapshot is of another scenario, feeder or profile; restore it to a "
-                "Simulation of the same inputs, and then apply() your changes"
+                "this snapshot is of another scenario, feeder or profile, or of a rule with other "
+                "settings or memory; restore it to the same inputs, and then apply() your changes"
             )
         if state not in self._hooks_at and self._engine.env.has_waiting_guests:
             raise CosimError("restore() would end your running process; start it afterwards")

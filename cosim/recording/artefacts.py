@@ -27,6 +27,7 @@ _START_S, _START_SOLVES = 600.0, 10
 """What comes later than both of these is not put down to the start."""
 _NOTABLE_PU = 0.002
 _UNJUDGED = ", so no limit is judged there, nor any on the run's tap operations or curtailment"
+_MAY_REST = "; if its memory comes to rest too, give register_rule rests=True"
 _OTHER_LIMITS = {
     **{kind: limit.thing for kind, limit in LIMITS.items() if limit.thing},
     "failure": "the failure of the power flow",
@@ -59,6 +60,7 @@ def _no_rest(setup: Setup, summary: Summary, events: pd.DataFrame) -> Iterator[F
         else:
             when, outcome = "at the start", "The run shows what follows from there"
             outcome = "The run starts cold instead" if cause is Cause.RESTLESS else outcome
+            outcome += _MAY_REST * (cause is Cause.REMEMBERS)
         sentence = f"There is no rest for {some(names, 3)} {when}: {cause.value}. {outcome}."
         is_all = cause is Cause.RESTLESS and summary["solves"] and summary["voltage_min_pu"] is None
         yield Finding(

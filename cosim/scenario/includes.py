@@ -47,7 +47,11 @@ def expand_includes(document: Document, folder: Path) -> tuple[list[str], list[P
         for key, expand in (("buses", expand_list), ("settings", _expand_settings)):
             source = group.get(key) if isinstance(group, dict) else None
             is_file = key == "settings" or str(source).lower().endswith((".csv", ".tsv", ".txt"))
-            if isinstance(source, str | Path) and is_file:
+            if isinstance(source, dict) and key == "settings":
+                message = "names a file; give a rule's own settings as `parameters`"
+                document.fault(("inverters", i, key), message)
+                del group[key]
+            elif isinstance(source, str | Path) and is_file:
                 base = Path() if ("inverters", i, key) in document.overridden else folder
                 found = len(files)
                 with document.at("inverters", i, key):

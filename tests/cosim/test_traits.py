@@ -46,6 +46,21 @@ def test_an_unknown_setting_is_named(saved):
         run(scenario(saved(two_bus()), PLANT | {"parameters": {"slop": 2}}))
 
 
+def test_settings_in_the_place_of_a_file_are_sent_to_parameters(saved):
+    with pytest.raises(cosim.InputError, match=r"settings: names a file.*`parameters`"):
+        run(scenario(saved(two_bus()), PLANT | {"settings": {"slope": 2}}))
+
+
+@pytest.mark.parametrize("settings", [{"b": 2, "a": 1}, {"a": 1, "b": 5}])
+def test_a_snapshot_is_refused_by_a_rule_whose_settings_have_changed(settings, saved):
+    case = scenario(saved(two_bus()), PLANT | {"rule": "sum"})
+    cosim.register_rule("sum", lambda v, _, own: own.a + 10 * own.b, settings={"a": 1, "b": 2})
+    state = cosim.Simulation(case).snapshot()
+    cosim.register_rule("sum", lambda v, _, own: own.a + 10 * own.b, settings=settings)
+    with pytest.raises(cosim.InputError, match="a rule with other settings"):
+        cosim.Simulation(case).restore(state)
+
+
 def test_a_rule_with_memory_that_rests_hosts_as_much_as_the_curve_that_it_rests_on(saved):
     curve = {"rule": "volt_var", "volt_var": [[0.9, 0.3], [1.1, -0.3]], "priority": "active"}
     curve |= {"trips": False, "low_power_limit": False}
@@ -73,6 +88,10 @@ def test_hosting_refuses_a_rule_whose_rest_is_unknown(traits, words, saved):
         ({"reset_every": 5}, "apgd", "pgd"),
         ({"curtailment_weight": 5}, "primal_dual", "dual_ascent"),
         ({"v_ref_time": 300}, "volt_var", "watt_var"),
+        ({"response_time": 20}, "volt_var", "pgd"),
+        ({"cost": 0.01}, "pgd", "volt_var"),
+        ({"mu": 5}, "droop", "volt_watt"),
+        ({"v_ref": 1.03}, "pgd", "primal_dual"),
     ],
 )
 def test_a_key_that_a_rule_does_not_use_is_named(key, uses, ignores):

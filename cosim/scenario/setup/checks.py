@@ -115,6 +115,12 @@ def _unused(label: str, given: Group, units: Sequence[Unit]) -> Iterator[str]:
             needs[key] = "rule = " + " or ".join(f'"{rule.name}"' for rule in users)
     if all(rule.is_built_in for rule in rules):
         needs["parameters"] = "a rule of your own"
+    if not any(rule.is_standard for rule in rules):
+        needs["response_time"] = "a rule of IEEE 1547"
+    elif not any(rule.takes_step for rule in rules):
+        needs |= dict.fromkeys(("step", "mu", "cost"), "a rule that takes a step, such as pgd")
+    if all(rule.talks for rule in rules):
+        needs["v_ref"] = "a local rule; those that talk hold v_range"
     if given.trips is not False and not any(unit.settings.trips for unit in units):
         needs |= dict.fromkeys(_TRIP_KEYS, "trips = true")
     for key, need in needs.items():

@@ -160,10 +160,9 @@ class Setup:
         """The same wherever its files lie, and on either engine."""
         bare = map_profiles(self.scenario, lambda _, x: x.model_copy(update={"file": None}))
         keys = bare.model_dump(exclude={"title": True, "feeder": {"source"}, "run": {"engine"}})
-        found, bank = (
-            hashlib.sha256(f"{keys}{self.loaded.digest}".encode()),
-            self.profiles.drive.bank(),
-        )
+        slots = [rule.own.slots for rule in self.rules if not rule.is_built_in]
+        found = hashlib.sha256(f"{keys}{self.loaded.digest}{slots}".encode())
+        bank = self.profiles.drive.bank()
         for values in (bank.times_s, bank.values):
             found.update(values.data)
         return found.hexdigest()

@@ -122,8 +122,8 @@ class Store:
         if stale := [key for key in rows if not own_key(key)]:
             raise InputError(
                 f"{folder.path}: the inputs have changed, and {len(stale):,} of its {len(rows):,} "
-                "finished runs are not part of this study (an imported feeder can also differ "
-                f"from one release or processor to another); {START_AGAIN}"
+                "finished runs are not part of this study (your own rules count, and an imported "
+                f"feeder can differ from one release or processor to another); {START_AGAIN}"
             )
         releases = {key: entry.get("release", RELEASE) for key, entry in found.items()}
         self.rows, self.releases = rows, {k: x for k, x in releases.items() if x != __version__}
