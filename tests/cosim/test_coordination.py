@@ -306,7 +306,7 @@ def test_links_count_their_messages_and_ages_and_are_stored(saved, tmp_path):
         ({"links.graph": "neighbours", "inverters.rule": "primal_dual"}, "no link to 'coord"),
         ({"links.loss_probability": 20}, "at most 1"),
         ({"links.link": [{"delay": 1}]}, "between: is missing"),
-        ({"grid.update": "rest"}, "no time for the messages"),
+        ({"grid.update": "rest"}, "does not have a rest"),
         ({"inverters.v_range": [216, 253]}, "highest pu"),
         ({"events": [{"at": 1, "cut": "hub"}]}, "unknown inverter"),
         ({"coordinators": [{"name": "hub", "rule": "pgd"}]}, "derived from Coordinator"),

@@ -233,7 +233,7 @@ def test_random_placements_pass_as_often_as_they_miss_the_weak_bus(saved, tmp_pa
         ({"inverters.name": "plant"}, {}, 'no group with name = "candidate"'),
         ({"inverters.kw": None}, {}, "has no kw"),
         ({"inverters.sample": 1}, {}, "has `sample`"),
-        ({"inverters.rule": "dual_ascent"}, {}, "depends on its messages"),
+        ({"inverters.rule": "dual_ascent"}, {}, "does not have a rest"),
         ({"events": [{"at": 5, "trip": "a"}]}, {}, "event 1 names 'a'"),
         ({"events": [{"at": 5, "set": {"kw": 9}}]}, {}, "an event sets the size"),
         ({"inverters.profile": "synthetic"}, {}, "no sun"),

@@ -7,7 +7,8 @@ import pytest
 import xarray as xr
 
 import cosim
-from agents.rules import RULES, Rule
+from agents.rules import RULES
+from cosim.scenario.extensions import as_rule
 from tests.support.opendss import day_in_opendss, solved, voltages
 from tests.support.random_models import Writer, gaps_at_rest, gaps_in_a_run, prepared
 from tests.support.runs import run
@@ -177,7 +178,7 @@ def test_the_rule_needs_systems_of_the_feeder_and_yields_to_a_users_own(monkeypa
     }
     with pytest.raises(cosim.InputError, match='set buses = "pvsystems"'):
         cosim.load_scenario(scenario)
-    monkeypatch.setitem(RULES, "model", Rule("model", lambda voltage_pu, inverter: 7.0))
+    monkeypatch.setitem(RULES, "model", as_rule("model", lambda voltage_pu, inverter: 7.0, {}))
     assert run(scenario).trace["q_kvar"][-1].to_numpy().tolist() == [7, 7, 7]
 
 

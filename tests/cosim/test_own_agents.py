@@ -252,8 +252,8 @@ class Silent(cosim.Coordinator):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"run.engine": "compiled"}, "cannot be compiled"),
-        ({"grid.update": "rest"}, "no time for the messages"),
+        ({"run.engine": "compiled"}, "does not compile"),
+        ({"grid.update": "rest"}, "does not have a rest"),
         ({"inverters.parameters": [1]}, "given by name"),
         ({"inverters.parameters.gian": 1}, "gain"),
         ({"inverters.parameters.gain": [1, 2, 3]}, "3 values for 2 buses"),

@@ -5,6 +5,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from filelock import FileLock
 from typer.testing import CliRunner
 
 import cosim
@@ -15,17 +16,19 @@ from feeders.io.catalog import builtin_feeders
 
 
 @pytest.fixture(scope="module")
-def replayed(tmp_path_factory):
+def replayed(tmp_path_factory, worker_id):
     """On the compiled engine, whose traces are the same. The runs it is held to use SimPy."""
 
     def compiled(case):
         return cosim.Simulation(cosim.load_scenario(case, {"run.engine": "compiled"}))
 
-    out = tmp_path_factory.mktemp("replay")
+    home = tmp_path_factory.getbasetemp()
+    out = (home if worker_id == "master" else home.parent) / "replay"  # one for all the workers
     command = ["replay", "all", "--out", str(out)]
-    with pytest.MonkeyPatch.context() as patch:
+    with FileLock(f"{out}.lock"), pytest.MonkeyPatch.context() as patch:
         patch.setattr("cosim.studies.replay.claims.Simulation", compiled)
-        assert CliRunner().invoke(app, command, catch_exceptions=False).exit_code == 0
+        if not out.exists():
+            assert CliRunner().invoke(app, command, catch_exceptions=False).exit_code == 0
     return out
 
 

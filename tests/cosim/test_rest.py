@@ -10,9 +10,10 @@ import pytest
 from scipy.optimize import brentq
 
 import cosim
-from agents.rules import BUILT_IN, RULES, Rule
+from agents.rules import BUILT_IN, RULES
 from cosim.engine.rest.inverters import Relaxation
 from cosim.engine.rest.strides import Pull
+from cosim.scenario.extensions import as_rule
 from tests.cosim.test_engines import ENGINES, assert_same, random_study
 from tests.support.feeders import two_bus, two_bus_voltage
 from tests.support.opendss import PUBLIC, day_in_opendss, solved
@@ -212,8 +213,8 @@ def test_a_users_rule_rests_unless_it_keeps_a_memory(saved, monkeypatch):
         inverter.memory[0] += 1
         return inverter.memory[0]
 
-    monkeypatch.setitem(RULES, "leaky", Rule("leaky", leaky))
-    monkeypatch.setitem(RULES, "counting", Rule("counting", counting))
+    monkeypatch.setitem(RULES, "leaky", as_rule("leaky", leaky, {}))
+    monkeypatch.setitem(RULES, "counting", as_rule("counting", counting, {}))
     source, group = saved(two_bus(kw=1000)), {"buses": ["a"], "kva": 1000}
     q_kvar = run(rested(scenario(source, group | {"rule": "leaky"}))).trace["q_kvar"]
     assert q_kvar[-1].item() == pytest.approx(100 / 1.2)  # q = 5000·(0.02 − 4e-5·q)
@@ -410,7 +411,7 @@ def restless(saved, monkeypatch):
     def relay(voltage_pu, inverter):
         return inverter.limit_kvar * (voltage_pu < 1.06)
 
-    monkeypatch.setitem(RULES, "relay", Rule("relay", relay))
+    monkeypatch.setitem(RULES, "relay", as_rule("relay", relay, {}))
     feeder = two_bus() | {"lines": [two_bus()["lines"][0] | {"amps": 100}]}
     group = {"buses": ["a"], "kva": 5000, "rule": "relay", "trip_levels": [[1.055, 0]]}
     return scenario(saved(feeder), group, model="ac", duration=3)

@@ -157,6 +157,9 @@ def test_generators_that_agents_spawn_follow_their_names_and_the_seed():
         def start(self):
             draws.add(self.random.spawn(1)[0].random())
 
+        def on_turn(self):
+            self.set(q_kvar=0)
+
     cosim.register_rule("spawning", Spawning)
     for seed in (1, 2):
         run(scenario("ieee13", {"buses": ["675"], "kva": 300, "rule": "spawning"}, seed=seed))

@@ -108,8 +108,8 @@ def test_spans_give_the_serial_result(seed, tasks):
 @pytest.mark.parametrize("engine", ["simpy", "compiled"])
 def test_a_users_rule_that_declares_its_traits_runs_in_spans(engine, tasks):
     own_code.register()
-    case = study(rule="smoothed", parameters={"slope": 4}, period=10)
-    case["grid"]["period"], case["run"]["engine"] = 10, engine
+    case = study(rule="smoothed", parameters={"slope": 4}, period=2)
+    case["grid"]["period"], case["run"]["engine"] = 2, engine
     assert_alike(result := cosim.run(case, jobs=4), cosim.run(case))
     assert kept_guesses(tasks) > 0 and result.summary["reactive_kvarh"] > 100
 
@@ -252,7 +252,7 @@ def interrupted(case, folder, monkeypatch):
 
 def test_an_unfinished_run_is_kept_from_other_inputs_and_from_damage(tasks, tmp_path, monkeypatch):
     interrupted(study(), tmp_path, monkeypatch)
-    with pytest.raises(cosim.InputError, match="unfinished run of other inputs"):
+    with pytest.raises(cosim.InputError, match="the inputs have changed"):
         cosim.run(study(1), tmp_path, jobs=4)
     with pytest.raises(cosim.InputError, match="resume it with --jobs"):
         cosim.run(study(), tmp_path)

@@ -9,7 +9,7 @@ from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
-PLANT = {"buses": ["a"], "kva": 1100, "kw": 1000, "rule": "smoothed"}
+PLANT = {"name": "candidate", "buses": ["a"], "kva": 1100, "kw": 1000, "rule": "smoothed"}
 
 
 @pytest.fixture(autouse=True)

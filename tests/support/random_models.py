@@ -389,6 +389,7 @@ def gaps_in_a_run(writer, day, engine):
     """Likewise for an ordinary run, which has no curves of voltage to bring to rest."""
     scenario = day.setup.scenario.model_dump(exclude_none=True)
     scenario["record"], scenario["run"]["engine"] = {}, engine
+    scenario["grid"]["update"] = "periodic"
     systems = [load.name for load in day.setup.feeder.loads if load.pv]
     scenario["inverters"] = [{"buses": name, "rule": "model"} for name in systems[:1]]
     voltages = run(scenario).trace["voltage"].to_numpy()
