@@ -9,7 +9,8 @@ import pytest
 import cosim
 from tests.support import paper
 from tests.support.feeders import random_feeder
-from tests.support.runs import differences, model_at_every_node, run, scenario
+from tests.support.grid_models import differences, model_at_every_node
+from tests.support.runs import run, scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 KM_PER_FT = 0.0003048

@@ -9,7 +9,8 @@ from scipy.optimize import minimize_scalar
 import cosim
 from tests.support import paper
 from tests.support.feeders import buses_of, random_feeder, two_bus
-from tests.support.runs import differences, model_at_every_node, run, scenario
+from tests.support.grid_models import differences, model_at_every_node
+from tests.support.runs import run, scenario
 
 seeds = st.integers(0, 10**6)
 

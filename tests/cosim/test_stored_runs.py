@@ -21,9 +21,7 @@ def test_a_stored_run_opens_and_repeats(folder, tmp_path):
     xr.testing.assert_allclose(stored.trace, again.trace, rtol=1e-6, atol=1e-6)
     pd.testing.assert_frame_equal(stored.events, again.events, check_dtype=False)
     assert cosim.compare([stored, again], tmp_path / "page.html").loc["verdict"].nunique() == 1
-    if (
-        stored.summary["unbalance_max_percent"] < 1e-9
-    ):  # rounding alone chose the phases
+    if stored.summary["unbalance_max_percent"] < 1e-9:  # rounding alone chose the phases
         del stored.summary["unbalance_max_bus"], stored.summary["unbalance_max_time_s"]
         for summary, key in product((stored.summary, again.summary), EXTREME_NODES):
             summary[key] = summary[key].rpartition(".")[0]

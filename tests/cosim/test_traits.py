@@ -66,7 +66,7 @@ def test_a_rule_with_memory_that_rests_hosts_as_much_as_the_curve_that_it_rests_
     curve |= {"trips": False, "low_power_limit": False}
     feeder = saved(two_bus())
     cases = [scenario(feeder, PLANT | keys, model="ac") for keys in ({}, curve, {"rule": "none"})]
-    own, built_in, idle = (cosim.hosting(case, jobs=1).iloc[0] for case in cases)
+    own, built_in, idle = (cosim.hosting(case, jobs=1, up_to_kw=1e6).iloc[0] for case in cases)
     assert own["limit"] == built_in["limit"] == "voltage"
     assert own["kw"] == pytest.approx(built_in["kw"], rel=0.01)
     assert own["kw"] > 1.1 * idle["kw"]

@@ -8,7 +8,7 @@ import cosim
 from feeders.errors import PowerFlowError
 from tests.support import paper
 from tests.support.feeders import random_feeder, two_bus, two_bus_voltage
-from tests.support.runs import model_at_every_node
+from tests.support.grid_models import model_at_every_node
 
 
 @pytest.mark.parametrize("kw", [-5000, 0, 3000, 11_000, 11_100])

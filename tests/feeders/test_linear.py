@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import cosim
 from tests.support import paper
 from tests.support.feeders import random_feeder
-from tests.support.runs import differences, model_at_every_node
+from tests.support.grid_models import differences, model_at_every_node
 
 seeds = st.integers(0, 10**6)
 

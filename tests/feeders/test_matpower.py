@@ -10,8 +10,9 @@ import cosim
 from feeders.loading import load_feeder
 from feeders.matpower.columns import INDEX_FUNCTIONS
 from feeders.matpower.script import read_script
+from tests.support.grid_models import model_at_every_node
 from tests.support.matpower import published, read_published, solve, written
-from tests.support.runs import model_at_every_node, run, scenario
+from tests.support.runs import run, scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 

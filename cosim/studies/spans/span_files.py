@@ -32,8 +32,10 @@ class SpanFiles:
         store.open(lambda each: each if each.startswith(key) else None, files, is_scratch=True)
         if folder:
             folder.remove(files)
-        plan = store.rows.get(key)
+        plan, stored = store.rows.get(key), set(store.rows)
         store.keep_those_with(SPAN)
+        for damaged in stored - store.rows.keys():
+            store.drop(damaged)
         self.cuts = Cuts(**plan) if plan else cuts
         store.add(key, Outcome(self.cuts._asdict(), {}))
 
