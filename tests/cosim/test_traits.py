@@ -89,7 +89,7 @@ def test_hosting_refuses_a_rule_whose_rest_is_unknown(traits, words, saved):
         ({"curtailment_weight": 5}, "primal_dual", "dual_ascent"),
         ({"v_ref_time": 300}, "volt_var", "watt_var"),
         ({"response_time": 20}, "volt_var", "pgd"),
-        ({"cost": 0.01}, "pgd", "volt_var"),
+        ({"step": 0.3}, "pgd", "volt_var"),
         ({"mu": 5}, "droop", "volt_watt"),
         ({"v_ref": 1.03}, "pgd", "primal_dual"),
     ],

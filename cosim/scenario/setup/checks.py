@@ -118,7 +118,7 @@ def _unused(label: str, given: Group, units: Sequence[Unit]) -> Iterator[str]:
     if not any(rule.is_standard for rule in rules):
         needs["response_time"] = "a rule of IEEE 1547"
     elif not any(rule.takes_step for rule in rules):
-        needs |= dict.fromkeys(("step", "mu", "cost"), "a rule that takes a step, such as pgd")
+        needs |= dict.fromkeys(("step", "mu"), "a rule that takes a step, such as pgd")
     if all(rule.talks for rule in rules):
         needs["v_ref"] = "a local rule; those that talk hold v_range"
     if given.trips is not False and not any(unit.settings.trips for unit in units):
