@@ -62,6 +62,7 @@ class Environment(simpy.Environment):
         """Those in the queue that are not the simulation's own alarms, and some that have been."""
         self.tend: Callable[[], None] = lambda: None
         """It may raise, to stop a user's process that never lets time pass."""
+        self._end: Alarm | None = None
 
     @property
     def now(self) -> float:
@@ -104,7 +105,11 @@ class Environment(simpy.Environment):
 
     def run_through(self, tick: int) -> None:
         """Do everything up to and including this tick, and stop there."""
-        end = Alarm(self, tick, Order.LAST)
+        if (end := self._end) and end.processed:
+            end.tick = self.tick
+            end.set_again(tick)
+        else:
+            end = self._end = Alarm(self, tick, Order.LAST)
         while not end.processed:
             self.next_event()
             if self.guests:

@@ -14,7 +14,8 @@ import simpy
 from agents.environment import Alarm, Order
 from agents.ticks import to_seconds, to_ticks
 from cosim.engine.base import Engine
-from cosim.engine.running import conclude, could_be_compiled, give_warnings, new_engine
+from cosim.engine.choice import could_be_compiled
+from cosim.engine.running import conclude, give_warnings, new_engine
 from cosim.engine.state import State, Waiting
 from cosim.errors import RuleError, RunError
 from cosim.progress import SpeedTip, Supervisor
@@ -154,9 +155,23 @@ class Simulation:
         )
         engine.recorder.check_fits_in_memory(until := min(until, engine.end))
         self._begin()
-        if error := self._advance(until, progress=False):
+        self._is_running, engine.env.tend = True, self._tend
+        self._speed_tip.resume(engine.now)
+        try:  # no file is being written, so Ctrl-C need not be held back
+            engine.advance(until)
+        except BaseException as error:
             self._is_finished = True
-            outcome(conclude(engine, error), error)
+            if not isinstance(error, PowerFlowError | RuleError):
+                raise
+            failure = error
+        else:
+            return
+        finally:
+            self._is_running = False
+        outcome(conclude(engine, failure), failure)
+
+    def _tend(self) -> None:
+        self._speed_tip.note(self._engine.now, self._engine.end)
 
     def snapshot(self) -> State:
         """All that the run has come to, for `restore`. It can be pickled, without the hooks."""
@@ -179,8 +194,12 @@ class Simulation:
             )
         if state not in self._hooks_at and self._engine.env.has_waiting_guests:
             raise CosimError("restore() would end your running process; start it afterwards")
-        hooks = self._hooks_at.get(state, self._hooks)
-        self._go_on_with(new_engine(self._setup, self._engine.steps, state), hooks)
+        engine, hooks = self._engine, self._hooks_at.get(state) or self._hooks
+        if self._is_finished or min(state.tick, engine.reached) < 0:
+            engine = new_engine(self._setup, engine.steps, state)
+        else:
+            engine.begin(state)
+        self._go_on_with(engine, hooks)
 
     def fork(self, seed: int | None = None) -> "Simulation":
         """An independent copy that goes on from the same state, with the same hooks.

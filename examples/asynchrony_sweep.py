@@ -1,11 +1,8 @@
-"""Which step survives a delay, whichever way the IEEE 123 is switched? Usage: FOLDER [--quick]"""
+"""Which step survives a delay, whichever way the IEEE 123 is switched? Usage: FOLDER"""
 
 import sys
 
 import cosim
-
-# The same table, from an engine that is quicker once it has been compiled.
-QUICK = {"run.engine": "compiled"} if "--quick" in sys.argv else {}
 
 table = cosim.sweep(
     "asynchrony",
@@ -14,7 +11,7 @@ table = cosim.sweep(
         "as built": {},
         "switched": {"events": [{"at": 0, "open": "97-197", "close": "151-300"}]},
     },
-    changes={"inverters.rule": "pgd", "inverters.kva": 200, "run.duration": 1000} | QUICK,
+    changes={"inverters.rule": "pgd", "inverters.kva": 200, "run.duration": 1000},
     out=sys.argv[1],
 )
 print(table.pivot(index=["variant", "inverters.delay"], columns="inverters.step", values="verdict"))

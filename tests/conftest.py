@@ -9,6 +9,7 @@ import pytest
 import tomli_w
 from hypothesis import HealthCheck, settings
 
+from feeders.flow import compiling
 from tests.support.engine_forks import engine_in_forks
 
 settings.register_profile(
@@ -20,6 +21,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+compiling.patience_s = 0  # test_first_run.py tests what runs uncompiled
 logging.getLogger("cosim.compiling").disabled = True  # any test may be the first
 gc.set_threshold(50_000)  # as in the command line: most objects are the libraries', and last
 

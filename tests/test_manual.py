@@ -34,7 +34,7 @@ EXAMPLES = {  # and something that each must print
     "custom_rule.py": "Settled",
     "undervoltage_hook.py": r"from 0\.9(49\d|500) to 0\.95(?!00)",
 }
-QUICK = ("cloudy_day.py", "coordination_study.py", "asynchrony_sweep.py")
+QUICK = ("cloudy_day.py", "coordination_study.py")
 USERS_FILES = {  # stand-ins for those that the pages mention
     "model/Master.dss": """new circuit.c bus1=151 basekv=12.47
         new line.sw5 bus1=151 bus2=a

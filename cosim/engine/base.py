@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from bisect import insort
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -15,9 +14,9 @@ import numpy as np
 from agents.environment import Order
 from agents.equipment.device_control import DeviceState
 from agents.records import as_records
-from agents.ticks import to_ticks
+from agents.ticks import NEVER_AGAIN, to_ticks
 from cosim.engine import grid
-from cosim.engine.state import COMMAND, Change, Hook, State, Waiting, in_use
+from cosim.engine.state import COMMAND, Change, Hook, State, Waiting, copied, in_use
 from cosim.engine.system import System
 from cosim.recording.verdict.device_hunting import Moves
 from cosim.recording.verdict.settling import Judgement
@@ -36,10 +35,24 @@ _CYCLES_BETWEEN_LOOKS = 3
 
 class Engine(System, ABC):
     def __init__(self, setup: Setup, steps: Steps, state: State | None = None) -> None:
-        super().__init__(setup, state)
-        self.reached = self.start - 1
+        super().__init__(setup, state.seed if state else None, bool(state and state.tick >= 0))
+        self.steps = steps
+        self.begin(state)
+
+    def begin(self, state: State | None) -> None:
+        """Set going from this state. One that is under way can go on from any after the start."""
+        setup, recorder, before = self.setup, self.recorder, self.bundle and self._settings
+        self.reached = state.tick if state else -1
         """Everything up to this tick has happened."""
-        self.steps = steps.measured_on(state.measured_on) if state else steps
+        self.start = start = self.reached + 1
+        """The first tick at which anything happens here."""
+        self.solve_ticks = range(-(-start // self.period) * self.period, NEVER_AGAIN, self.period)
+        if state:
+            self.steps = self.steps.measured_on(state.measured_on)
+            recorder.journal = state.journal.copy()
+            recorder.trace.go_on_from(state.rows)
+        if state and start:
+            self.take_up(state)
         self.waiting: list[Waiting] = []
         self.watches: list[tuple[Hook | None, Hook]] = []
         """Hooks for every solve, or for the first at which their condition holds."""
@@ -57,10 +70,15 @@ class Engine(System, ABC):
                 self.call_at(tick, Order.SCENARIO, partial(self.apply, event, is_listed=True))
         for entry in state.waiting if state else ():
             self.put_back(entry)
-        if self.start:
-            self.running = self.wanted(self.stage, self.steps.mu(self.stage.units))
-        else:
+        if not start:
             self._open_edit()
+        elif self._settings != before:
+            self.running = self.wanted(self.stage, self.steps.mu(self.stage.units))
+
+    @property
+    def _settings(self) -> object:
+        """All that decides what each inverter runs with."""
+        return self.stage.units, self.stage.feeder.switching.closed, self.steps
 
     @abstractmethod
     def run(self, until: int) -> None:
@@ -80,11 +98,11 @@ class Engine(System, ABC):
             raise
 
     def snapshot(self) -> State:
-        trace = self.recorder.trace
+        rows = self.recorder.trace.so_far()
         return State(
             tick=self.reached,
             seed=self.seed,
-            core=deepcopy(in_use(self.core)),
+            core=copied(in_use(self.core)),
             devices=as_records(DeviceState, self.devices),
             commands=np.zeros(0, COMMAND),
             links=self.wiring.snapshot(),
@@ -92,7 +110,7 @@ class Engine(System, ABC):
             measured_on=self.steps.switching,
             waiting=[entry for entry in self.waiting if not callable(entry[2])],
             journal=self.recorder.journal.copy(),
-            rows=(*trace.earlier, *trace.kept),
+            rows=rows,
         )
 
     def _try_held(self, suspect: Suspect) -> Judgement:

@@ -24,8 +24,6 @@ from cosim.errors import TIPS, RuleError, in_words
 from cosim.recording.verdict.device_hunting import Moves
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.fleet import Unit
-from cosim.scenario.setup.resolved import Setup
-from cosim.stability.steps import Steps
 from feeders.flow.bundles import bundled
 
 _LOG_ROWS = 8192
@@ -34,22 +32,24 @@ _MANY_COMPILATIONS = 10
 
 
 class CompiledEngine(Engine):
-    def __init__(self, setup: Setup, steps: Steps, state: State | None = None) -> None:
-        super().__init__(setup, steps, state)
-        loop = np.zeros(1, compiled_loop.LOOP)
+    _compilations = 0
+
+    def begin(self, state: State | None) -> None:
+        super().begin(state)
+        setup, loop = self.setup, np.zeros(1, compiled_loop.LOOP)
         loop["period"], loop["on_change"], loop["changed_at"] = self.period, self.on_change, -1
         loop["has_prompt_devices"], loop["next_solve"] = (
             self.has_prompt_devices,
             self.solve_ticks[0],
         )
         sent = state.commands if state else np.zeros(0, COMMAND)
-        queued = np.bincount(sent["inverter"], minlength=len(self.states))
+        queued = np.bincount(sent["inverter"], minlength=len(setup.units))
         queues = np.zeros((len(queued), queued.max(initial=1)), COMMAND)
         queues[np.arange(queues.shape[1]) < queued[:, None]] = sent
         self._solves_between_pauses = _VALUES_BETWEEN_PAUSES // (len(setup.feeder.nodes) + 200) + 1
         agents = compiled_loop.Agents(
             loop=loop,
-            posts=np.zeros(len(self.states), compiled_loop.POST),
+            posts=np.zeros(len(setup.units), compiled_loop.POST),
             times=self.times,
             queues=queues,
             log=np.zeros((_LOG_ROWS, 3), dtype=np.int64),
@@ -65,7 +65,7 @@ class CompiledEngine(Engine):
         self._adopt_links()
         self._own_rules = _own_rules(self.stage)
         """The users' rules that are in use, as they were last compiled."""
-        self._compilations, self.records_lead = 0, bool(self.start)
+        self.records_lead = bool(self.start)
         for rule in () if self.start else setup.rules:
             if not rule.is_built_in:
                 compile_rule(rule.name)  # to refuse it before the run begins
@@ -86,7 +86,7 @@ class CompiledEngine(Engine):
         self.agents, self._agents_bundle = agents, bundled(agents)
 
     def run(self, until: int) -> None:
-        env, loop = self.env, self.agents.loop
+        env, loop = self.env, self.agents.loop[0]
         while True:
             due = int(min(env.next_tick(), until + 1))
             if self.bundle is not None:  # the first stage is configured at tick 0
@@ -94,16 +94,8 @@ class CompiledEngine(Engine):
                 wants_actions = self.recorder.journal.actions.wants_more
                 loop["logged_flags"] = TRIPS | RETURNS | DECIDES * wants_actions
                 self._renew_own_rules()
-                needs = compiled_loop.advance(self.bundle, self._agents_bundle, due)
-                if (reached := int(loop["now"][0])) > env.tick:
-                    env.run_through(reached)
-                self._read_log()
-                if made := compiled_moves.take_log(self.agents.movers):
-                    self._note_moves(made)
-                if loop["has_moves"][0]:  # they wait for the next solve, and may meet an event
-                    needs, loop["has_moves"] = needs | compiled_loop.MOVES, 0
-                if needs:
-                    self.attend(needs)
+                if needs := compiled_loop.advance(self.bundle, self._agents_bundle, due):
+                    self._catch_up(needs)
                     continue
             if due > until:
                 env.run_through(until)
@@ -111,6 +103,17 @@ class CompiledEngine(Engine):
             while env.next_tick() == due:
                 env.next_event()
                 env.tend()
+
+    def _catch_up(self, needs: int) -> None:
+        loop = self.agents.loop[0]
+        if (reached := int(loop["now"])) > self.env.tick:
+            self.env.run_through(reached)
+        self._read_log()
+        if made := compiled_moves.take_log(self.agents.movers):
+            self._note_moves(made)
+        if loop["has_moves"]:  # they wait for the next solve, and may meet an event
+            needs, loop["has_moves"] = needs | compiled_loop.MOVES, 0
+        self.attend(needs)
 
     def attend(self, needs: int) -> None:
         if needs & compiled_loop.RULE_FAILED:
@@ -199,7 +202,7 @@ class CompiledEngine(Engine):
             if rule is not before:
                 controllers = self.core.fleet["controller"]
                 is_its = controllers["rule"] == RULES[name].number
-                controllers["address"][is_its] = rule.code.address
+                controllers["address"][is_its] = rule.address
                 self._compilations += before is not None
                 if before and self._compilations == _MANY_COMPILATIONS:
                     TIPS.warning(

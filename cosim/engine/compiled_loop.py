@@ -1,5 +1,6 @@
 """The compiled engine's loop: every turn, solve and device check between two of Python's."""
 
+import ctypes
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba.core import types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import lower_builtin, register_jitable, type_callable
 
 from agents.coordinator import NEXT_TICK, NUMBER, Pricing, set_prices
 from agents.equipment.control_rounds import MOST_ROUNDS, take_round
@@ -29,7 +30,7 @@ compiled, inlined = compiler(*MODULES), compiler(*MODULES, inline=True)
 
 # What the loop can ask for, beyond what a solve can.
 MOVES, MOVES_NOW, LOG_FULL, QUEUE_FULL, PAUSED, RULE_FAILED = (1 << k for k in range(8, 14))
-LINK_FULL, START_AFRESH = 1 << 14, 1 << 15
+LINK_FULL, START_AFRESH, NEWS = (1 << k for k in range(14, 17))
 
 POST = np.dtype([(name, np.int64) for name in ("due", "queued", "head")])
 """An inverter's next turn or arrival of a command, and where its queued commands lie."""
@@ -78,15 +79,18 @@ built_in = _choose_among([rule.decide for rule in BUILT_IN.values()])
 BUILT_IN_COUNT = len(BUILT_IN)
 
 
-def _indirect_call(typing_context: Any, address: Any, voltage_pu: Any, inverter: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(ir.DoubleType(), [argument.type for argument in arguments[1:]])
-        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
-
-    return types.float64(types.int64, types.float64, inverter), generate
+def _call(address: int, voltage_pu: float, controller: Any) -> float:
+    """Where Numba is disabled, the address is that of a Python function."""
+    return float(ctypes.cast(address, ctypes.py_object).value(voltage_pu, controller))
 
 
-_call: Any = intrinsic(_indirect_call)
+type_callable(_call)(lambda _: lambda address, voltage_pu, controller: types.float64)
+
+
+@lower_builtin(_call, types.int64, types.float64, types.Record)
+def _call_compiled(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind = ir.FunctionType(ir.DoubleType(), [argument.type for argument in arguments[1:]])
+    return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
 
 
 @register_jitable(error_model="numpy", _nrt=False, forceinline=True)
@@ -189,7 +193,7 @@ def _check_devices(core: grid.Core, agents: Agents, tick: int, is_trial: bool) -
 
 @compiler(*MODULES, entry=True)
 def advance(core: grid.Core, agents: Agents, until: int) -> int:
-    """Do everything before the tick `until`. Returns 0 when done, or what it needs first."""
+    """Do everything before the tick `until`. Returns what it needs first, or else 0."""
     loop, movers = agents.loop[0], agents.movers
     moves_here = len(movers.reaches) > 0
     while True:
@@ -212,7 +216,7 @@ def advance(core: grid.Core, agents: Agents, until: int) -> int:
         elif loop.next_solve < until:
             periodic, loop.now = True, loop.next_solve
         else:
-            return 0
+            return NEWS * (loop.logged + movers.filled[0] + loop.has_moves > 0)
         if periodic and loop.has_moves:
             loop.has_moves = 0
             if compiled_moves.move(core, movers, agents.devices, agents.moves, loop.now):

@@ -15,6 +15,7 @@ from feeders.flow.factors import as_entries
 from feeders.flow.meters import Reading, currents_into, moves_into
 from feeders.flow.models import GridModel
 from feeders.flow.network import Circuit
+from feeders.flow.pairs import square
 from feeders.model import Complexes, Floats
 
 compiled = compiler(kernels, *kernels.MODULES)
@@ -81,7 +82,7 @@ def selector(phase: str) -> int:
 @compiled
 def _size(phasor: complex) -> float:
     """Several times as quick as `abs`, which guards against overflow."""
-    return math.sqrt(phasor.real**2 + phasor.imag**2)
+    return math.sqrt(square(phasor))
 
 
 @compiled

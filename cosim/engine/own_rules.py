@@ -31,7 +31,7 @@ def _ask(unit: Unit, voltage_pu: float, controller: Controller) -> float:
     except Exception as error:
         error.add_note(RuleNote(f"{culprit(unit, voltage_pu)} raised {described(error)}"))
         raise
-    q_kvar = answer if type(answer) is float else _as_number(answer)
+    q_kvar = answer if type(answer) is float else as_number(answer)
     if not math.isfinite(q_kvar):
         raise RuleError(
             f"{culprit(unit, voltage_pu)} returned {' '.join(reprlib.repr(answer).split())}, "
@@ -44,7 +44,7 @@ def culprit(unit: Unit, voltage_pu: float) -> str:
     return f"the rule {unit.rule!r} of inverter {unit.name}, given {voltage_pu:.4f} pu,"
 
 
-def _as_number(answer: Any) -> float:
+def as_number(answer: Any) -> float:
     """NaN unless it is a real number, or an array that holds just one."""
     with suppress(TypeError, ValueError, OverflowError, RuntimeError):
         value = answer.item() if hasattr(answer, "item") else answer

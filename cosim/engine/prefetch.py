@@ -4,7 +4,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import types
-from numba.extending import intrinsic
+from numba.extending import lower_builtin, type_callable
 
 from agents.inverter import InverterState
 from agents.records import record_type
@@ -22,19 +22,23 @@ def _fetcher(*paths: str) -> Any:
             kind, offset = kind[name], offset + kind.fields[name][1]
         offsets.append(offset)
 
-    def look_ahead(typing_context: Any, record: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-            word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
-            kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
-            prefetch = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-            start = builder.bitcast(arguments[0], pointer)
-            for offset in offsets:
-                place = builder.gep(start, [word(_AHEAD * record.size + offset)])
-                builder.call(prefetch, [place, word(0), word(3), word(1)])  # read, keep, data
+    def look_ahead(record: Any) -> None:
+        pass
 
-        return types.void(record), generate
+    type_callable(look_ahead)(lambda _: lambda record: types.void)
 
-    return intrinsic(look_ahead)
+    @lower_builtin(look_ahead, types.Record)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        prefetch = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        start = builder.bitcast(arguments[0], pointer)
+        for offset in offsets:
+            place = builder.gep(start, [word(_AHEAD * signature.args[0].size + offset)])
+            builder.call(prefetch, [place, word(0), word(3), word(1)])  # read, keep, data
+        return context.get_dummy_value()
+
+    return look_ahead
 
 
 for_solve = _fetcher("running", "actuator.kvar_per_tick", "power_stage.has_capability")

@@ -16,8 +16,6 @@ from cosim.engine.state import State
 from cosim.errors import RuleError
 from cosim.recording.metering.operations import Operations
 from cosim.scenario.setup.events import Cause, Happening
-from cosim.scenario.setup.resolved import Setup
-from cosim.stability.steps import Steps
 from feeders.errors import PowerFlowError
 
 _SPARED = 0.9
@@ -29,8 +27,8 @@ class RestingEngine(Engine):
     controls: str | None = None
     """For `verify`: OpenDSS's control mode, by which devices then move, from their first taps."""
 
-    def __init__(self, setup: Setup, steps: Steps, state: State | None = None) -> None:
-        super().__init__(setup, steps, state)
+    def begin(self, state: State | None) -> None:
+        super().begin(state)
         self._settler = Settler(self)
         self.call_at(self.solve_ticks[0], Order.SOLVE, self._come_to_rest)
 

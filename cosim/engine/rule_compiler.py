@@ -26,20 +26,22 @@ from agents.records import record_type
 from agents.rules import RULES, Rule
 from agents.rules.own import Own
 from cosim.engine.compiled_laws import allow_view
+from cosim.engine.own_rules import as_number
 from cosim.errors import warn
 from cosim.scenario.extensions import names_in, own_module
 from feeders.errors import InputError
+from feeders.flow import compiling
 
 _KNOWN_TO_NUMBA = {*sys.stdlib_module_names, "numpy", "scipy", "numba", "agents"}
 
 
 class CompiledRule(NamedTuple):
-    code: Any
-    """Its `address` is that of a function which gives NaN where the rule fails."""
+    address: int
+    """Of a function which gives NaN where the rule fails."""
     failures: list[tuple[float, ...]]
     """For each failed turn: the voltage, and `q_kvar` and `memory` as the rule found them."""
-    callback: object
-    """Kept alive for the code, which fills `failures` through it."""
+    code: object
+    """Kept alive for that address, with the callback that fills `failures`."""
 
 
 def compile_rule(name: str) -> CompiledRule:
@@ -188,17 +190,12 @@ def _rebuilt(functions: tuple[_Function, ...]) -> Any:
     return jitted(0)
 
 
-def _as_number(answer: Any) -> float:
-    raise NotImplementedError("only compiled code calls this")
-
-
-@overload(_as_number, strict=False)
+@overload(as_number, strict=False)
 def _for_each_type(answer: Any) -> Any:
-    """As in `own_rules`: NaN unless it is a real number, or an array that holds just one."""
     if isinstance(answer, types.Optional):
-        return lambda answer: math.nan if answer is None else _as_number(_present(answer))
+        return lambda answer: math.nan if answer is None else as_number(_present(answer))
     if isinstance(answer, types.Array):
-        return lambda answer: _as_number(answer.item()) if answer.size == 1 else math.nan
+        return lambda answer: as_number(answer.item()) if answer.size == 1 else math.nan
     if isinstance(answer, types.Float | types.Integer | types.Boolean):
         return lambda answer: np.float64(answer)
     return lambda answer: math.nan
@@ -245,7 +242,7 @@ def _guarded(law: Any, own: type[Own]) -> CompiledRule:
         m = inverter.memory
         turn = (voltage_pu, inverter.q_kvar, m[0], m[1], m[2], m[3], m[4], m[5], m[6], m[7])
         try:  # an exception cannot cross into the loop
-            q_kvar = _as_number(rule(voltage_pu, inverter))
+            q_kvar = as_number(rule(voltage_pu, inverter))
         except Exception:
             q_kvar = math.nan
         if math.isfinite(q_kvar):
@@ -253,7 +250,11 @@ def _guarded(law: Any, own: type[Own]) -> CompiledRule:
         note(*turn)
         return math.nan
 
+    if compiling.IS_DISABLED:
+        return CompiledRule(id(guarded), failures, guarded)
+    compiling.expect(math.inf)  # only a compiled loop can call it
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", numba.NumbaWarning)
         signature = numba.float64(numba.float64, numba.from_dtype(record_type(Controller)))
-        return CompiledRule(numba.cfunc(signature)(guarded), failures, note)
+        code: Any = numba.cfunc(signature)(guarded)
+    return CompiledRule(code.address, failures, (code, note))

@@ -6,6 +6,7 @@ from typing import Any
 from agents.rules import declared
 from agents.ticks import to_seconds
 from cosim.engine.base import Engine
+from cosim.engine.choice import uncompiled_s
 from cosim.engine.simpy_engine import SimpyEngine
 from cosim.engine.state import State
 from cosim.errors import RuleError, in_words, warn
@@ -17,33 +18,23 @@ from cosim.scenario.setup.written_defaults import with_defaults
 from cosim.stability.default_step import choose_steps, step_warnings
 from cosim.stability.steps import Steps
 from feeders.errors import PowerFlowError
+from feeders.flow import compiling
 from feeders.flow.collapse import Collapse
 
 
 def new_engine(setup: Setup, steps: Steps | None = None, state: State | None = None) -> Engine:
     """The one way to start a run: from the beginning, or from a state."""
+    compiling.expect(uncompiled_s(setup))
     kind: type[Engine] = SimpyEngine
     if setup.scenario.grid.update == "rest":
         from cosim.engine.resting_engine import RestingEngine
 
         kind = RestingEngine
-    elif setup.scenario.run.engine == "compiled":
+    elif setup.engine == "compiled":
         from cosim.engine.compiled_engine import CompiledEngine
 
         kind = CompiledEngine
     return kind(setup, steps or choose_steps(setup), state)
-
-
-def on_quicker_engine(setup: Setup) -> Setup:
-    """The compiled one, if all the rules are known to compile."""
-    return setup.changed(engine="compiled") if all(x.compiles for x in setup.rules) else setup
-
-
-def could_be_compiled(setup: Setup) -> bool:
-    from cosim.engine.rule_compiler import can_be_compiled
-
-    is_on_simpy = setup.scenario.run.engine == "simpy" and setup.scenario.grid.update != "rest"
-    return is_on_simpy and all(map(can_be_compiled, setup.rules))
 
 
 def give_warnings(engine: Engine) -> None:
@@ -91,4 +82,5 @@ def _from_rest(engine: Engine, duration_s: float) -> RunData:
     """The start of this run again, without its hooks but with the events that they applied."""
     events = (*engine.setup.scenario.events, *engine.recorder.journal.applied)
     setup = engine.setup.changed(events, start="rest", duration=duration_s).untraced()
-    return run_through(new_engine(setup, engine.steps), BaseException)  # the run must be saved
+    (rested := new_engine(setup, engine.steps)).is_nudged = False
+    return run_through(rested, BaseException)  # the run must be saved

@@ -27,15 +27,15 @@ from cosim.engine.own_rules import law_of
 from cosim.engine.state import COMMAND, State
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.fleet import Unit
-from cosim.scenario.setup.resolved import Setup
-from cosim.stability.steps import Steps
 
 
 class SimpyEngine(Engine):
     inverters: Sequence[Inverter] = ()
 
-    def __init__(self, setup: Setup, steps: Steps, state: State | None = None) -> None:
-        super().__init__(setup, steps, state)
+    def begin(self, state: State | None) -> None:
+        super().begin(state)
+        if self.start:
+            self.adopt_rest()
         env, times = self.env, self.times.tolist()
         self._solve_due = self._has_moved = False
         self._trial = env.event()

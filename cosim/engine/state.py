@@ -20,6 +20,7 @@ from feeders.state import Switching
 COMMAND = np.dtype(
     [("inverter", np.int64), ("tick", np.int64), ("q_kvar", float), ("cap_kw", float)]
 )
+_NOTHING: Any = np.zeros(0)
 Hook = Callable[[Any], object]
 Change = Event | tuple[int, int]
 """An event, or a device's position and its step."""
@@ -49,7 +50,7 @@ class State:
     journal: Journal
     """It has the stage."""
     rows: Iterable[dict[str, Floats]]
-    """Blocks of the trace, before the rows in `core`."""
+    """The trace so far, in blocks that never change."""
     is_reseeded: bool = False
     inputs: str = ""
     """The `identity` of its setup, where users hold it."""
@@ -82,19 +83,30 @@ def in_use(core: Core) -> Core:
     """Large arrays are cut to the part that is filled, and those that never change to nothing."""
     history, rows = core.history, core.rows
     used = dict.fromkeys(("low", "high", "ticks"), -(-history.solves // history.block_size))
+    used["high"] *= history.block_size > 1
     used |= dict.fromkeys(("probe", "drive", "probe_ticks", "close_up"), history.solves)
-    filled = {name: getattr(rows, name)[: rows.filled[0]] for name in (*VARIABLES, "signals")}
     return core._replace(
-        bank=core.bank._replace(times_s=np.zeros(0), values=np.zeros(0)),
+        bank=core.bank._replace(times_s=_NOTHING, values=_NOTHING),
         history=history._replace(**{k: getattr(history, k)[:n] for k, n in used.items()}),
-        rows=rows._replace(**filled),
+        rows=rows._replace(**dict.fromkeys((*VARIABLES, "signals", "filled"), _NOTHING)),
     )
+
+
+def copied(tree: Any) -> Any:
+    if not isinstance(tree, np.ndarray):
+        return tree._make(map(copied, tree))
+    return _plain(tree).copy().view(tree.dtype) if tree.dtype.names else tree.copy()
 
 
 def copy_arrays(source: Any, target: Any) -> None:
     """An array that is shorter than its target fills the start of it."""
-    if isinstance(source, np.ndarray):
-        target[: len(source)] = source
-    else:
-        for theirs, ours in zip(source, target, strict=True):
+    for theirs, ours in zip(source, target, strict=True):
+        if not isinstance(theirs, np.ndarray):
             copy_arrays(theirs, ours)
+        elif len(theirs):
+            _plain(ours)[: len(theirs)] = _plain(theirs)
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    """NumPy copies a record field by field, which takes many times as long as its bytes do."""
+    return array.view(f"V{array.itemsize}") if array.dtype.names else array

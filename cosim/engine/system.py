@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from functools import cached_property
 from typing import Any, Self, cast
 
 import numpy as np
@@ -12,11 +13,11 @@ from agents.inverter import Hardware, InverterState, switch
 from agents.parts.clock import listed_times, wind
 from agents.parts.protection import TRIPS
 from agents.parts.sensor import EARLIEST
-from agents.records import as_records, from_record, to_record
+from agents.records import as_records, from_record, record_type, to_record
 from agents.rules.coordinated import Coordination
 from agents.streams import stream_key
 from agents.terminal import COLUMNS_WITH_BATTERIES, TERMINAL_COLUMNS
-from agents.ticks import NEVER_AGAIN, to_ticks
+from agents.ticks import to_ticks
 from cosim.engine import delayed_voltages, grid
 from cosim.engine.meters import wire_meters
 from cosim.engine.pv_and_storage import new_resources
@@ -37,16 +38,15 @@ class System:
 
     records_lead = False
     """Whether the records hold what the inverters remember, and the objects may be out of date."""
+    is_nudged = True
+    """Whether a start at rest is disturbed where it may be unstable, so that this shows."""
 
-    def __init__(self, setup: Setup, state: State | None = None) -> None:
+    def __init__(self, setup: Setup, seed: int | None = None, takes_up: bool = False) -> None:
+        """If it `takes_up` a state, its inverters are blank until then."""
         scenario, units, profiles = setup.scenario, setup.units, setup.profiles
         self.setup, self.recorder = setup, (recorder := Recorder(setup))
-        self.seed = state.seed if state else scenario.run.seed
-        self.start = state.tick + 1 if state else 0
-        """The first tick at which anything happens here."""
-        self.env, start = Environment(max(self.start - 1, 0)), self.start
+        self.seed, self.env = scenario.run.seed if seed is None else seed, Environment()
         self.period, self.end = to_ticks(scenario.grid.period), to_ticks(scenario.run.duration)
-        self.solve_ticks = range(-(-start // self.period) * self.period, NEVER_AGAIN, self.period)
         self.on_change = scenario.grid.update == "on_change"
         self.starts_at_rest = "rest" in (scenario.run.start, scenario.grid.update)
         self.model = setup.grid_model(setup.initial.feeder)
@@ -62,11 +62,11 @@ class System:
         columns = COLUMNS_WITH_BATTERIES if setup.batteries else TERMINAL_COLUMNS
         terminals = np.zeros((len(units), columns))
         self.terminals: list[Any] = [row.data for row in terminals]
-        self.states = [InverterState() for _ in units]
-        for i, (unit, inverter) in enumerate(zip(units, self.states, strict=True)):
-            inverter.clock.times_at, inverter.clock.times_end = spans[i]
+        for i, unit in enumerate(() if takes_up else units):
+            self.states[i].clock.times_at, self.states[i].clock.times_end = spans[i]
             self._draw_by_seed(i)
             self._fit(i, unit.hardware, 0)
+        fleet = np.zeros(len(units), record_type(InverterState))
         memory = max(
             (u.hardware.sensing.delay + u.hardware.sensing.delay_spread for u in units), default=0
         )
@@ -88,7 +88,7 @@ class System:
         self.core = grid.Core(
             pace=pace,
             solver=self.model.solver,
-            fleet=as_records(InverterState, self.states),
+            fleet=fleet if takes_up else as_records(InverterState, self.states),
             terminals=terminals,
             sensing=new_sensing(setup.sensing, setup.feeder),
             yielding=np.flatnonzero([each != Response() for each in setup.port_responses]),
@@ -118,10 +118,10 @@ class System:
         self.bundle: Any = None
         """The core, for compiled code, once the first stage is configured."""
         self.wiring = Wiring(setup, recorder.links, self.seed)
-        if state:
-            recorder.journal, recorder.trace.earlier = state.journal.copy(), state.rows
-        if state and self.start:
-            self._take_up(state)
+
+    @cached_property
+    def states(self) -> list[InverterState]:
+        return [InverterState() for _ in self.setup.units]
 
     @classmethod
     def standing(cls, setup: Setup, stage: Stage, mu: Sequence[float]) -> Self:
@@ -129,22 +129,25 @@ class System:
         (system := cls(setup)).configure(stage, mu)
         return system
 
-    def _take_up(self, state: State) -> None:
-        self.rewire(state.journal.stage)
-        self.replace_core(self.core._replace(past=deepcopy(state.core.past)))
+    def take_up(self, state: State) -> None:
+        """In place of all that it holds. Only another topology has to be factored."""
+        self.seed, self.env, self.stage = state.seed, Environment(state.tick), state.journal.stage
+        if self.bundle is None or not self.model.is_factored_for(self.stage.feeder):
+            self.rewire(self.stage)
+        if state.core.past.voltage_pu.shape != self.core.past.voltage_pu.shape:
+            self.replace_core(self.core._replace(past=deepcopy(state.core.past)))
         copy_arrays(state.core, self.core)
         self._was_dead = ~self.model.live_ports
-        self.wiring.take_up(state.links)
+        self.wiring.take_up(state.links, self.seed)
         for device, record in zip(self.devices, state.devices, strict=True):
             from_record(device, record)
-        for i, inverter in enumerate(self.states):
+        for i, inverter in enumerate(self.states if state.is_reseeded else ()):
             from_record(inverter, self.core.fleet[i])
-            if state.is_reseeded:  # its next turn stands, and the one after it is drawn anew
-                self._draw_by_seed(i)
-                clock = inverter.clock
-                clock.turn, clock.later_tick = clock.turn - 1, clock.next_tick
-                wind(clock, cast(Sequence[int], self.times.data))
-                self.core.fleet[i] = to_record(inverter)
+            self._draw_by_seed(i)
+            clock = inverter.clock  # its next turn stands, and the one after it is drawn anew
+            clock.turn, clock.later_tick = clock.turn - 1, clock.next_tick
+            wind(clock, cast(Sequence[int], self.times.data))
+            self.core.fleet[i] = to_record(inverter)
 
     def _draw_by_seed(self, i: int) -> None:
         clock, sensor, name = (
@@ -225,7 +228,7 @@ class System:
         self.core, self.bundle = core, bundled(core)
 
     def adopt_rest(self) -> None:
-        """A `Settler` has worked on the fleet's records, and on the devices' objects."""
+        """The fleet's records lead, and the devices' objects, as after a `Settler`'s work."""
         for state, record in zip(self.states, self.core.fleet, strict=True):
             from_record(state, record)
 

@@ -39,10 +39,11 @@ class Wiring:
         self._priced: Sequence[int] = ()
 
     def snapshot(self) -> tuple[Any, ...]:
-        return deepcopy((self.ever, self.exchange, self.pricing, self._priced))
+        return _copied((dict(self.ever), self.exchange, self.pricing, self._priced))
 
-    def take_up(self, snapshot: tuple[Any, ...]) -> None:
-        ever, self.exchange, self.pricing, self._priced = deepcopy(snapshot)
+    def take_up(self, snapshot: tuple[Any, ...], seed: int) -> None:
+        (ever, self.exchange, self.pricing, self._priced), self._seed = _copied(snapshot), seed
+        self.ever.clear()
         self.ever.update((pair, self._drawing_by_seed(link)) for pair, link in ever.items())
 
     def lay(self, stage: Stage, mu: Sequence[float], tick: int) -> dict[int, Settings]:
@@ -137,3 +138,8 @@ class Wiring:
         )
         clock = np.array([plan.pricer, max(tick + (offset - tick) % period, offset), period])
         self.pricing = Pricing(clock, accounts, team.x, team.r)
+
+
+def _copied(snapshot: tuple[Any, ...]) -> tuple[Any, ...]:
+    """With no link and no account, nothing in it ever changes."""
+    return deepcopy(snapshot) if snapshot[0] or snapshot[3] else snapshot

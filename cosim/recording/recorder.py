@@ -2,10 +2,11 @@
 
 import hashlib
 import json
+import pickle
 import platform
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from copy import deepcopy
+from copy import copy
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache, cached_property
 from importlib import metadata
@@ -20,7 +21,7 @@ from agents.rules import declared
 from agents.ticks import TICKS_PER_SECOND, to_seconds, to_ticks
 from cosim.recording import control_findings, supply_findings
 from cosim.recording.findings import FAIL, Finding
-from cosim.recording.folders.csv_tables import actions_text, csv_text
+from cosim.recording.folders.csv_tables import csv_text
 from cosim.recording.folders.folder import input_copies, profile_bytes, stored_form
 from cosim.recording.folders.output_folder import OutputFolder
 from cosim.recording.folders.run_data import EVENT_COLUMNS, FORMAT, RunData
@@ -93,8 +94,9 @@ class Journal:
 
     def copy(self) -> "Journal":
         lists: dict[str, Any] = {k: x[:] for k, x in vars(self).items() if isinstance(x, list)}
-        parts = deepcopy({key: getattr(self, key) for key in ("operations", "actions", "judge")})
-        return replace(self, **lists, **parts)
+        judge = pickle.loads(pickle.dumps(self.judge))  # `deepcopy` takes five times as long
+        operations, actions = copy(self.operations), self.actions.copy()
+        return replace(self, **lists, operations=operations, actions=actions, judge=judge)
 
 
 class Recorder:
@@ -102,10 +104,9 @@ class Recorder:
         self._setup = setup
         self.tally = voltages.new_tally(setup)
         self.history = new_history(len(setup.feeder.nodes), len(setup.units))
-        names, rows = (
-            [u.name for u in setup.units],
-            self._rows(to_ticks(setup.scenario.run.duration)),
-        )
+        names, scenario = [u.name for u in setup.units], setup.scenario
+        self._row_ticks = to_ticks(scenario.grid.period) * scenario.record.every
+        rows = to_ticks(scenario.run.duration) // self._row_ticks + 1
         self.flows = FlowRecord(setup)
         self.batteries = batteries.new_batteries(setup)
         further = self._stored_energy() | self._signals()
@@ -150,12 +151,8 @@ class Recorder:
     def inverter_index(self) -> pd.Index:
         return pd.Index([unit.name for unit in self._setup.units], name="inverter", dtype=str)
 
-    def _rows(self, until: int) -> int:
-        scenario = self._setup.scenario
-        return until // (to_ticks(scenario.grid.period) * scenario.record.every) + 1
-
     def check_fits_in_memory(self, until: int) -> None:
-        size = self._rows(until) * self.trace.row_bytes
+        size = (until // self._row_ticks + 1) * self.trace.row_bytes
         if size > MOST_TRACE_BYTES_IN_MEMORY:
             raise InputError(
                 f"the trace would take {size / 1e9:,.0f} GB of memory; run it into a folder, "
@@ -250,7 +247,7 @@ class Recorder:
         last_pu: Floats,
         failure: str | None,
         is_pending: bool,
-        artefacts: Callable[[dict[str, Any], pd.DataFrame], list[Finding]],
+        artefacts: Callable[[dict[str, Any], pd.DataFrame, float], list[Finding]],
     ) -> RunData:
         setup, journal = self._setup, self.journal
         voltages.advance(bundled(self.tally), tick)
@@ -282,7 +279,8 @@ class Recorder:
         )
         findings = [*self._findings(summary, cycles, events, tables)]
         summary |= as_summary(findings)
-        summary |= as_summary(findings + (excuses := artefacts(summary, events)))
+        overload_s = tables["branches"]["time_above_limit_s"].to_numpy().max(initial=0)
+        summary |= as_summary(findings + (excuses := artefacts(summary, events, overload_s)))
         for finding in excuses:
             if finding.place == "grid.period" and judgement.verdict == "oscillating":
                 reason = finding.sentence[0].lower() + finding.sentence[1:].removesuffix(".")
@@ -293,7 +291,7 @@ class Recorder:
         )
         trace = self.trace.close()
         if self._folder:
-            self._folder.write("actions.csv", actions_text(acted))
+            self._folder.write("actions.csv", csv_text(acted))
             for name, table in tables.items():
                 self._folder.write(f"{name}.csv", csv_text(table))
             self._save(self._folder, scenario, summary)

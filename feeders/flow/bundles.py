@@ -6,7 +6,7 @@ costs as much as a small feeder's solve, and is a large part of the time spent c
 
 import hashlib
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeVar, cast
 
 import numba
@@ -24,6 +24,8 @@ from numba.extending import (
 )
 from numba.np.arrayobj import populate_array
 
+from feeders.flow import uncompiled
+
 T = TypeVar("T", bound=tuple[Any, ...])
 _WORD = ir.IntType(64)
 _KNOWN: dict[object, "_BundleType"] = {}
@@ -31,18 +33,31 @@ _KNOWN: dict[object, "_BundleType"] = {}
 
 def bundled(content: T) -> T:
     """For a named tuple of arrays, or of more such tuples. Compiled code reads it by name alone."""
-    return cast(T, content if numba.config.DISABLE_JIT else _Bundle(content))  # type: ignore[attr-defined]
+    return cast(T, _Bundle(content))
+
+
+def content_of(argument: Any) -> Any:
+    return argument.content if isinstance(argument, _Bundle) else argument
+
+
+def readable(argument: Any) -> Any:
+    """For a function that runs uncompiled."""
+    return argument.readable if isinstance(argument, _Bundle) else uncompiled.readable(argument)
 
 
 class _Bundle:
     def __init__(self, content: tuple[Any, ...]) -> None:
-        self._content, self._table = content, np.fromiter(_words(content), np.int64)
+        self.content, self._table = content, np.fromiter(_words(content), np.int64)
         self.address = self._table.ctypes.data
         self._numba_type_ = _type_for(content)
 
+    @cached_property
+    def readable(self) -> Any:
+        return uncompiled.readable(self.content)
+
     def __reduce__(self) -> Any:
         """A copy must not point at the original's arrays."""
-        return _Bundle, (self._content,)
+        return _Bundle, (self.content,)
 
 
 def _type_for(content: tuple[Any, ...]) -> "_BundleType":

@@ -8,10 +8,10 @@ from scipy import sparse
 from feeders.flow import pairs
 from feeders.flow.compiling import compiler
 from feeders.flow.ordering import filled_pattern, schedule
-from feeders.flow.pairs import add_product, load, store
+from feeders.flow.pairs import add_product, load, square, store
 from feeders.model import Complexes, Integers
 
-compiled = compiler(pairs, fast=True)
+compiled = compiler(pairs)
 
 ENTRY = np.dtype([("row", np.uint32), ("column", np.uint32), ("value", complex)])
 
@@ -94,7 +94,7 @@ def factor_row(factors: Factors, i: int) -> None:
             entries[factors.places[above.column]].value += left.value * above.value
         left.value *= -entries[by_row[diagonal[left.column]]].value
     pivot = entries[by_row[diagonal[i]]]
-    pivot.value = pivot.value.conjugate() * (1 / (pivot.value.real**2 + pivot.value.imag**2))
+    pivot.value = pivot.value.conjugate() * (1 / square(pivot.value))
     for n in range(diagonal[i] + 1, starts[i + 1]):
         entries[by_row[n]].value *= -pivot.value
 

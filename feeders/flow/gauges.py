@@ -13,10 +13,11 @@ from feeders.flow.compiling import compiler
 from feeders.flow.currents import Currents, Sums
 from feeders.flow.models import GridModel
 from feeders.flow.network import Circuit
+from feeders.flow.pairs import square
 from feeders.model import Complexes, Floats
 
 MODULES = (kernels, *kernels.MODULES)
-inlined = compiler(*MODULES, fast=True, inline=True)
+inlined = compiler(*MODULES, inline=True)
 
 _RATED = np.dtype([("row", np.uint32), ("branch", np.uint32), ("scale", float)])
 """`scale` turns a squared current into a squared loading in percent."""
@@ -95,13 +96,13 @@ def _find_currents(sums: Sums, solver: kernels.Solver, currents: Complexes) -> N
         voltage = injection.across(ends, u)
         if progress.is_linear:
             voltage = source_pu * injection.across(ends, solver.no_load)
-        squared = voltage.real * voltage.real + voltage.imag * voltage.imag
+        squared = square(voltage)
         if squared > 0:
             y = injection.admittance(response, ports.power_kva[feed.column], squared)
             currents[feed.row] += feed.value * (y - response.ballast) * voltage
 
 
-@compiler(*MODULES, entry=True, fast=True)
+@compiler(*MODULES, entry=True)
 def read(gauges: Gauges, solver: kernels.Solver) -> None:
     currents, loadings, readings = gauges.currents, gauges.squared_loadings, gauges.readings
     _find_currents(gauges.sums, solver, currents)
@@ -110,7 +111,7 @@ def read(gauges: Gauges, solver: kernels.Solver) -> None:
     for k in range(len(gauges.rated)):
         gauge = gauges.rated[k]
         current = currents[gauge.row]
-        squared = gauge.scale * (current.real * current.real + current.imag * current.imag)
+        squared = gauge.scale * square(current)
         loadings[gauge.branch] = max(loadings[gauge.branch], squared)
 
     progress = solver.progress[0]
@@ -124,7 +125,7 @@ def read(gauges: Gauges, solver: kernels.Solver) -> None:
             no_load = solver.no_load[solver.node_slots[gauge.node]]
             voltage = progress.source_pu * solver.node_gains[gauge.node] * no_load
         reading.kva += gauge.kv * voltage * current.conjugate()
-        reading.amps = max(reading.amps, gauge.scale * math.sqrt(current.real**2 + current.imag**2))
+        reading.amps = max(reading.amps, gauge.scale * math.sqrt(square(current)))
         reading.percent = 100 * reading.amps / reading.rating
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from feeders.flow import pairs
 from feeders.flow.compiling import compiler
-from feeders.flow.pairs import add_product, load, store
+from feeders.flow.pairs import add_product, load, square, store
 from feeders.model import Complexes, Floats
 
-compiled, inlined = compiler(pairs, fast=True), compiler(pairs, fast=True, inline=True)
+compiled, inlined = compiler(pairs), compiler(pairs, inline=True)
 
 PORT = np.dtype([("a", np.uint32), ("b", np.uint32), ("gain_a", float), ("gain_b", float)])
 """The voltage across a port is gain_a·u[a] + gain_b·u[b]; both gains are 0 where it is dead."""
@@ -81,7 +81,7 @@ def admittance(response: Any, power_kva: complex, squared: float) -> complex:
 def delivered(ports: Ports, k: int, u: Complexes) -> complex:
     """The kVA that port k really injects at the voltages `u`."""
     voltage, response = across(ports.ends[k], u), ports.responses[k]
-    squared = voltage.real * voltage.real + voltage.imag * voltage.imag
+    squared = square(voltage)
     if not squared:
         return 0j
     own = admittance(response, ports.power_kva[k], squared) - response.ballast
@@ -91,7 +91,7 @@ def delivered(ports: Ports, k: int, u: Complexes) -> complex:
 @compiled
 def slope(ports: Ports, k: int, voltage: complex) -> tuple[complex, complex]:
     """How port k's current changes with the real part of its voltage, and with the imaginary."""
-    squared = voltage.real * voltage.real + voltage.imag * voltage.imag
+    squared = square(voltage)
     if not squared:
         return 0j, 0j
     response, power_kva = ports.responses[k], ports.power_kva[k]
@@ -122,7 +122,7 @@ def inject(ports: Ports, u: Complexes, current: Complexes) -> None:
         if not (power.real or power.imag) and windows[k, 0] < math.inf:
             continue
         voltage = across(port, u)
-        squared = voltage.real * voltage.real + voltage.imag * voltage.imag
+        squared = square(voltage)
         if windows[k, 0] < squared <= windows[k, 1]:
             injected = add_product(0j, 1 / squared, add_product(0j, power.conjugate(), voltage))
         elif squared == 0:
@@ -134,7 +134,7 @@ def inject(ports: Ports, u: Complexes, current: Complexes) -> None:
             store(current, port.b, add_product(load(current, port.b), port.gain_b, injected))
 
 
-@compiler(pairs, entry=True, fast=True)
+@compiler(pairs, entry=True)
 def add_currents(ports: Ports, u: Complexes, current: Complexes) -> None:
     """`inject`, for Python."""
     inject(ports, u, current)

@@ -11,7 +11,7 @@ from feeders.flow import injection, pairs
 from feeders.flow.compiling import compiler
 from feeders.model import Complexes
 
-compiled = compiler(injection, pairs, fast=True)
+compiled = compiler(injection, pairs)
 
 _MARGIN = 1.05
 _NORMAL = 2

@@ -12,11 +12,11 @@ import numpy as np
 from feeders.flow import factors, injection, jumps, movables, pairs, row_sums, tangent, trend
 from feeders.flow.compiling import compiler
 from feeders.flow.injection import across
-from feeders.flow.pairs import add_product, load, store
+from feeders.flow.pairs import add_product, dot, load, square, store
 from feeders.model import Complexes, Floats, Integers
 
 MODULES = (factors, injection, jumps, movables, pairs, row_sums, tangent, trend)
-compiled, inlined = compiler(*MODULES, fast=True), compiler(*MODULES, fast=True, inline=True)
+compiled, inlined = compiler(*MODULES), compiler(*MODULES, inline=True)
 
 PROGRESS = np.dtype(
     [(name, float) for name in ("source_pu", "tolerance_pu", "contraction", "step_pu", "loss_kw")]
@@ -109,17 +109,16 @@ def _scale(out: Complexes, factor: float, values: Complexes) -> None:
 
 @compiled
 def _update(u: Complexes, origin: Complexes, source_pu: float, change: Complexes) -> float:
-    """u ← origin + change. Returns the largest move, squared; NaN counts as very large."""
-    largest, total = np.int64(0), 0.0
+    """u ← origin + change. Returns the largest move, squared; NaN counts as the largest."""
+    largest = np.int64(0)
     for i in range(len(u)):
         real = source_pu * origin[i].real + change[i].real
         imag = source_pu * origin[i].imag + change[i].imag
-        move = (real - u[i].real) ** 2 + (imag - u[i].imag) ** 2
+        move = square(complex(real - u[i].real, imag - u[i].imag))
         # Positive floats order as their bit patterns do, and integer comparisons vectorise.
-        largest = max(largest, np.float64(move).view(np.int64))
-        total += move
+        largest = max(largest, np.float64(abs(move)).view(np.int64))
         u[i] = complex(real, imag)
-    return np.int64(largest).view(np.float64) if total < math.inf else math.inf
+    return np.int64(largest).view(np.float64)
 
 
 @compiled
@@ -202,7 +201,7 @@ def _iterate(solver: Solver, first: int, last: int) -> bool:
 @compiled
 def _linear_magnitude(voltage: complex, w: complex) -> float:
     """The root of |w|² + 2·Re(w̄·(u − w)), or NaN where the model has left its range."""
-    if w.real * w.real + w.imag * w.imag < NO_PHASE_PU**2:
+    if square(w) < NO_PHASE_PU**2:
         return abs(voltage)
     squared = (w.conjugate() * (2 * voltage - w)).real
     return math.sqrt(squared) if 0 < squared < 1e4 else math.nan
@@ -214,7 +213,7 @@ def magnitude(solver: Solver, voltage: complex, no_load: complex) -> float:
     progress = solver.progress[0]
     if progress.is_linear:
         return _linear_magnitude(voltage, progress.source_pu * no_load)
-    return math.sqrt(voltage.real * voltage.real + voltage.imag * voltage.imag)
+    return math.sqrt(square(voltage))
 
 
 @compiled
@@ -236,23 +235,21 @@ def _linear_magnitudes(solver: Solver) -> bool:
 def _ac_magnitudes(solver: Solver) -> None:
     u, sizes, voltage_pu, port_pu = solver.u, solver.sizes, solver.voltage_pu, solver.port_pu
     for i in range(len(u)):
-        sizes[i] = math.sqrt(u[i].real * u[i].real + u[i].imag * u[i].imag)
+        sizes[i] = math.sqrt(square(u[i]))
     for k in range(len(voltage_pu)):
         voltage_pu[k] = abs(solver.node_gains[k]) * sizes[solver.node_slots[k]]
     for k in range(len(port_pu)):
         voltage = across(solver.ports.ends[k], u)
-        port_pu[k] = math.sqrt(voltage.real * voltage.real + voltage.imag * voltage.imag)
+        port_pu[k] = math.sqrt(square(voltage))
 
 
 @inlined
 def _loss_kw(solver: Solver, first: int, last: int) -> float:
     """Re(uᴴ·Y·u): what the sources and the injections together put into the network."""
-    u, from_sources, total = solver.u, 0.0, 0.0
+    u, from_sources = solver.u, 0.0
     for k in range(len(solver.source_slots)):
         from_sources += (solver.source_row[k] * u[solver.source_slots[k]]).real
-    active, current = u[first:last], solver.current[first:last]
-    for i in range(len(active)):
-        total += active[i].real * current[i].real + active[i].imag * current[i].imag
+    total = dot(u[first:last].view(np.float64), solver.current[first:last].view(np.float64))
     for k in range(len(solver.not_losses)):
         entry = solver.not_losses[k]
         total -= (u[entry.row].conjugate() * entry.value * u[entry.column]).real
@@ -301,7 +298,7 @@ def _solve_ac(solver: Solver, first: int, last: int) -> bool:
     return True
 
 
-@compiler(*MODULES, entry=True, fast=True)
+@compiler(*MODULES, entry=True)
 def solve(solver: Solver) -> bool:
     """Solve for `power_kva`, from the last solution."""
     progress, u, first = solver.progress[0], solver.u, len(solver.passive.heads)
@@ -320,7 +317,7 @@ def solve(solver: Solver) -> bool:
     return True
 
 
-@compiler(*MODULES, entry=True, fast=True)
+@compiler(*MODULES, entry=True)
 def follow_moves(solver: Solver) -> None:
     """Some positions have changed. Only the rows that they reach are factored again.
 
@@ -358,7 +355,7 @@ def follow_moves(solver: Solver) -> None:
     trend.forget(solver.trend, solver.u[first:last].view(np.float64))
 
 
-@compiler(*MODULES, entry=True, fast=True)
+@compiler(*MODULES, entry=True)
 def follow_sources(solver: Solver) -> None:
     """The sources' shares have changed. The network is linear, so their parts add up."""
     parts = solver.sources

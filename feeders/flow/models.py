@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU
 
-from feeders.errors import InputError, PowerFlowError, some
+from feeders.errors import PowerFlowError, some
 from feeders.flow import collapse, factors, injection, kernels, tangent
 from feeders.flow.admittance import diagonal, energised_ports, incidence
 from feeders.flow.bundles import bundled
 from feeders.flow.movables import Movables, reading_slots
-from feeders.flow.network import SINGULAR, VERY_SPARSE, Circuit, Network
+from feeders.flow.network import Circuit, Network, factor_in_order
 from feeders.flow.ordering import rounds_of_rows
 from feeders.flow.row_sums import apart, new_row_sums
 from feeders.flow.trend import new_trend
@@ -73,9 +73,8 @@ class GridModel:
 
     def configure(self, state: FeederState) -> None:
         """Take on a new state; only a change of switching costs a factorisation."""
-        switching = self.movables.placed(state.switching, self._home)
-        if switching != self.network.switching:
-            self.network = self._circuit.network(switching)
+        if not self.is_factored_for(state):
+            self.network = self._circuit.network(self.movables.placed(state.switching, self._home))
             self._factor()
         self.move(state)
         if state.source_shares:
@@ -87,6 +86,9 @@ class GridModel:
         self.solver.ports.power_kva[self._count :] = self.load_kva
         self.solver.progress["source_pu"] = state.source_pu
         self.start_afresh()
+
+    def is_factored_for(self, state: FeederState) -> bool:
+        return self.movables.placed(state.switching, self._home) == self.network.switching
 
     def move(self, state: FeederState) -> bool:
         """To a state that differs in the movables alone. Returns whether any was not there yet."""
@@ -211,17 +213,7 @@ class GridModel:
         self.expand = network.expand[:, order]
         """From the solver's vector to node voltages."""
 
-        try:
-            lu = splu(
-                matrix.admittance[order[:count]][:, order[:count]].tocsc(),
-                permc_spec="NATURAL",
-                diag_pivot_thresh=0.0,
-                **VERY_SPARSE,
-            )
-        except RuntimeError:
-            raise InputError(SINGULAR) from None
-        if (lu.perm_r != np.arange(count)).any() or (lu.perm_c != np.arange(count)).any():
-            raise InputError(SINGULAR)
+        lu = factor_in_order(matrix.admittance, order[:count])
         rows = lu.U.tocsr()[:first]
         upper = sparse.csr_array(diagonal(1 / rows.diagonal()) @ sparse.triu(rows, 1))
 

@@ -24,14 +24,26 @@ SINGULAR = (
     "the network's admittance matrix is singular; check the impedances, "
     "and that every transformer winding is connected"
 )
-VERY_SPARSE = {"relax": 1, "panel_size": 1, "options": {"SymmetricMode": True}}
+_VERY_SPARSE = {"relax": 1, "panel_size": 1, "options": {"SymmetricMode": True}}
 """For SuperLU, whose dense panels only cost time on a feeder."""
 _LEAK_KVA = 1e-6  # to ground, which keeps a back-fed node defined when nothing loads it
 
 
 def factor(matrix: sparse.csc_array) -> SuperLU:
     """For a matrix with a feeder's pattern."""
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, **VERY_SPARSE)
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, **_VERY_SPARSE)
+
+
+def factor_in_order(matrix: sparse.csc_array, order: Integers) -> SuperLU:
+    """The last rows of its factors multiply to the network with the first unknowns eliminated."""
+    try:
+        ordered = matrix[order][:, order].tocsc()
+        lu = splu(ordered, permc_spec="NATURAL", diag_pivot_thresh=0.0, **_VERY_SPARSE)
+    except RuntimeError:
+        raise InputError(SINGULAR) from None
+    if (lu.perm_r != np.arange(len(order))).any() or (lu.perm_c != lu.perm_r).any():
+        raise InputError(SINGULAR)
+    return lu
 
 
 class Factored:

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from feeders.flow import pairs
 from feeders.flow.compiling import compiler
-from feeders.flow.pairs import add_product, load, store
+from feeders.flow.pairs import add_product, row_sum, store
 from feeders.model import Complexes, Floats, Integers
 
 _HEAD = np.dtype([("row", np.uint32), ("end", np.uint32), ("constant", complex)])
@@ -53,11 +53,8 @@ def follow_sources(sums: RowSums, shares: Floats) -> None:
 @compiler(pairs)
 def evaluate(sums: RowSums, source_pu: float, x: Complexes, out: Complexes) -> None:
     """`out` may be `x`, if each row reads only those of earlier rounds."""
-    heads, columns, values, k = sums.heads, sums.columns, sums.values, np.uint64(0)
+    heads, columns, values, start = sums.heads, sums.columns, sums.values, np.uint32(0)
     for n in range(len(heads)):
         head = heads[n]
-        total = add_product(0j, source_pu, head.constant)
-        while k < head.end:
-            total = add_product(total, load(values, k), load(x, columns[k]))
-            k += np.uint64(1)
-        store(out, head.row, total)
+        total, start = row_sum(values, columns, x, start, head.end), head.end
+        store(out, head.row, add_product(total, source_pu, head.constant))

@@ -18,8 +18,8 @@ from feeders.flow.factors import Factors, entries_at
 from feeders.flow.pairs import add_product, load, store
 from feeders.model import Complexes, Integers
 
-compiled = compiler(factors, injection, pairs, fast=True)
-inlined = compiler(factors, injection, pairs, fast=True, inline=True)
+compiled = compiler(factors, injection, pairs)
+inlined = compiler(factors, injection, pairs, inline=True)
 
 BLOCK = np.dtype([("row", np.uint32), ("column", np.uint32), ("one", complex), ("j", complex)])
 FEWEST_UNKNOWNS = 1000

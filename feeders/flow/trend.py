@@ -23,7 +23,7 @@ def new_trend(unknowns: int) -> Trend:
     return Trend(np.zeros(2 * unknowns), np.zeros(2 * unknowns))
 
 
-@compiler(fast=True)
+@compiler()
 def extrapolate(trend: Trend, x: Floats, least_move_pu: float) -> None:
     """Repeat as much of the last move as it shared with the one before.
 
@@ -33,7 +33,8 @@ def extrapolate(trend: Trend, x: Floats, least_move_pu: float) -> None:
     shared = last = earlier = 0.0
     for i in range(len(x)):
         move = x[i] - solution[i]
-        shared, last, earlier = shared + move * moves[i], last + move**2, earlier + moves[i] ** 2
+        shared, last = shared + move * moves[i], last + move * move
+        earlier += moves[i] * moves[i]
         solution[i], moves[i] = x[i], move
     if len(x) * least_move_pu**2 < last < len(x) * _LARGEST_MOVE_PU**2:
         share = shared / max(last, earlier)

@@ -1,8 +1,6 @@
 """The compiled engine against the reference, and pausing and copying on both."""
 
 import os
-import subprocess
-import sys
 from functools import cache
 from pathlib import Path
 
@@ -149,37 +147,6 @@ def test_a_process_does_what_events_do(engine):
     simulation.process(operator)
     events = [{"at": 4, "load_scale": 0.5}, {"at": 8, "load_scale": 0.7}]
     assert_same(run(simulation), run(case | {"events": events}), within=0)
-
-
-def test_code_still_compiles_where_no_cache_can_be_written(tmp_path):
-    """A file in place of each cache folder stops even the superuser."""
-    for name in ("__pycache__", "home"):
-        (tmp_path / name).touch()
-    script = tmp_path / "script.py"
-    script.write_text(
-        "from feeders.flow.compiling import compiler\n"
-        "def double(x): return 2 * x\n"
-        "double = compiler(entry=True)(double)\n"
-        "print(double(21), double.stats.cache_path)\n"
-    )
-    places = ("HOME", "XDG_CACHE_HOME", "LOCALAPPDATA", "NUMBA_CACHE_DIR")
-    environment = os.environ | dict.fromkeys(places, str(tmp_path / "home"))
-    found = subprocess.run([sys.executable, script], env=environment, capture_output=True)
-    assert found.stdout.split() == [b"42", b"None"], found.stderr
-
-
-def test_the_first_run_says_that_it_is_compiling(tmp_path):
-    script = tmp_path / "script.py"
-    script.write_text(
-        "from feeders.flow import compiling\n"
-        "compiling._WORTH_SAYING_S = -1\n"
-        "def double(x): return 2 * x\n"
-        "def treble(x): return 3 * x\n"
-        "print([compiling.compiler(entry=True)(each)(1) for each in (double, treble)])\n"
-    )
-    first, second = (subprocess.run([sys.executable, script], capture_output=True) for _ in "12")
-    assert first.stdout == second.stdout == f"[2, 3]{os.linesep}".encode()
-    assert first.stderr.count(b"note: compiling") == 1 and not second.stderr
 
 
 def busy_devices(engine, source):

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import cosim
-from cosim.recording.folders.csv_tables import actions_text, csv_text
+from cosim.recording.folders.csv_tables import csv_text
 from cosim.recording.folders.trace import Trace
 from cosim.recording.metering.flows import FlowRecord
 from cosim.scenario.setup.resolving import prepare
@@ -103,12 +103,15 @@ def test_names_stay_text_in_pages_and_spreadsheets(saved, tmp_path):
     assert cosim.load_result(tmp_path).events["target"][0] == name
 
 
-def test_the_quick_writer_of_actions_writes_what_pandas_does():
+def test_the_writer_of_tables_writes_what_pandas_does():
     names = ["a.1", "=1+1.2", 'say "x".1', "a,b.3", "two\nlines.1", "'@x.1", "é.2"]
     times = [0.0, 1 / 3, 1e-6, 86_400.0, 1e9, 2.5e-9, 0.1 + 0.2]
-    actions = pd.DataFrame({"time_s": times, "inverter": names})
-    assert actions_text(actions) == csv_text(actions)
-    assert actions_text(actions[:0]) == "time_s,inverter\n"
+    table = pd.DataFrame({"time_s": times, "inverter": names, "count": range(7)})
+    table["mixed"] = pd.Series([1, 1.0, True, None, np.nan, "-x", "é"], dtype=object)
+    table = table.assign(flag=table["count"] > 2, gaps=[np.nan, *times[1:]], text=[None, *"abcdef"])
+    guarded = table.replace({"=1+1.2": "'=1+1.2", "'@x.1": "''@x.1", "-x": "'-x"})
+    assert csv_text(table) == guarded.to_csv(index=False, lineterminator="\n")
+    assert csv_text(table.iloc[:0, :2]) == "time_s,inverter\n"
 
 
 @pytest.mark.parametrize("inverters", [[], ["i", "j"]])

@@ -178,3 +178,25 @@ def test_another_scenario_refuses_a_snapshot(changes):
     state = cosim.Simulation("overvoltage").snapshot()
     with pytest.raises(cosim.InputError, match="of another scenario"):
         cosim.Simulation(cosim.load_scenario("overvoltage", changes)).restore(state)
+
+
+@pytest.mark.parametrize("seed", range(3000, 3000 + 8 * CASES))
+def test_a_run_under_way_goes_back_and_forth_between_its_snapshots(seed, saved):
+    """Across switching, moves of devices and messages in flight, with no new engine."""
+    own_code.register()
+    rules = [*BUILT_IN, "smoothed", "gossip"]
+    case = whole_scenario(seed, saved, rules[seed % len(rules)])[0]
+    straight, simulation = finished(cosim.Simulation(case).run), cosim.Simulation(case)
+    rng, states = np.random.default_rng(seed), []
+    for time_s in np.sort(rng.uniform(0, straight.summary["end_s"], 4)):
+        simulation.step(time_s - simulation.time)
+        states.append(simulation.snapshot())
+    engine = simulation._engine
+    for k in (0, 3, 1, 0, 2):
+        simulation.apply(source_pu=1.01, load_scale=0.3)
+        simulation.step(0)
+        simulation.restore(states[k])
+        simulation.step(rng.uniform(0, states[3].time - states[k].time))
+    assert simulation._engine is engine
+    simulation.restore(states[seed % 4])
+    assert_identical(finished(simulation.run), straight)

@@ -75,7 +75,7 @@ class Relaxation:
     def __init__(self, system: System) -> None:
         self._system, self._units, self._acts = system, system.stage.units, _settles(system.stage)
         self._strides: tuple[object, Strides] | None = None
-        self.with_memory = np.zeros(len(system.states), dtype=bool)
+        self.with_memory = np.zeros(len(self._units), dtype=bool)
         """Those whose unknown rule writes to `memory`, and may not rest. They are left alone."""
 
     def settle(self, tick: int, elapsed: int = FOR_EVER) -> Flags:

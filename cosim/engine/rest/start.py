@@ -37,7 +37,8 @@ def start_at_rest(system: System, stage: Stage, steps: Steps) -> Stage:
     system.recorder.log(0, _positions(system, before))
     if system.setup.scenario.grid.update != "rest":  # or else the first solve will say the same
         system.recorder.log(0, unrest)
-        _nudge_if_unstable(system, steps, settler.inverters.slopes())
+        if system.is_nudged:
+            _nudge_if_unstable(system, steps, settler.inverters.slopes())
     _fill_filters(system)
     system.adopt_rest()
     return system.stage

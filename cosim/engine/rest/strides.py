@@ -12,7 +12,7 @@ from scipy.sparse.linalg import SuperLU
 
 from cosim.scenario.setup.resolved import Setup
 from feeders.flow.admittance import diagonal
-from feeders.flow.network import factor
+from feeders.flow.network import factor, factor_in_order
 from feeders.model import Flags, Floats, Integers
 from feeders.state import Switching
 
@@ -44,13 +44,19 @@ class Pull(NamedTuple):
 
 
 class Strides:
-    """X is kept as C·G⁻¹·B in real arithmetic, so a stride costs a few sparse factorisations."""
+    """X is kept as C·G⁻¹·B in real arithmetic, so a stride costs a few sparse factorisations.
+
+    G is the network without the chains and stubs on which no member injects.
+    """
 
     def __init__(self, setup: Setup, switching: Switching, members: Integers, mu: Floats) -> None:
         network = setup.circuit.network(switching)
         matrix, ports = network.linear[0], network.port_matrix(setup.incidence)[members]
         w = (ports @ matrix.no_load).conj()
-        ports, y = ports[:, : matrix.unknowns], matrix.admittance
+        injecting = np.isin(np.arange(matrix.unknowns), ports.indices)
+        order, first = setup.circuit.ordering(matrix.admittance, injecting)
+        lu = factor_in_order(matrix.admittance, order)
+        ports, y = ports[:, order[first:]], lu.L[first:, first:] @ lu.U[first:, first:]
         gangs = np.unique(setup.gangs[members], return_inverse=True)[1]
         joined = sparse.csr_array((np.ones(len(gangs)), (np.arange(len(gangs)), gangs)))
         self._mean = joined @ diagonal(1 / np.bincount(gangs)) @ joined.T

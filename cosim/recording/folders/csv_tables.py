@@ -3,11 +3,12 @@
 import csv
 import io
 import re
-from functools import cache
-from operator import add
+from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 _NOT_FIGURES = {"format", "versions", "input_hashes", "earlier_oscillations", "voltage_range_pu"}
@@ -34,25 +35,20 @@ def _unguard(text: str) -> str:
 
 
 def csv_text(table: pd.DataFrame, header: bool = True) -> str:
-    safe = table.rename(columns=_guard)
-    for column in safe.select_dtypes(exclude=["number", "bool"]):
-        if any(_guard(value) is not value for value in safe[column].unique()):
-            safe[column] = safe[column].map(_guard)
-    # Python writes its own floats faster than NumPy does, with the same digits.
-    return str(safe.astype(object).to_csv(index=False, header=header, lineterminator="\n"))
+    """As `to_csv` writes it, in a fraction of the time. For a short run that is a large share."""
+    text, columns = io.StringIO(), (_cells(column) for _, column in table.items())
+    names = [list(map(_guard, table.columns))] * header
+    csv.writer(text, lineterminator="\n").writerows(chain(names, zip(*columns, strict=True)))
+    return text.getvalue()
 
 
-def actions_text(actions: pd.DataFrame) -> str:
-    """The same as `csv_text` in half the time, which for a short run is a large share."""
-
-    @cache
-    def ending(name: str) -> str:
-        line = io.StringIO()
-        csv.writer(line, lineterminator="\n").writerow(["", _guard(name)])
-        return line.getvalue()
-
-    times, names = (actions[column].tolist() for column in actions)
-    return csv_text(actions[:0]) + "".join(map(add, map(cache(repr), times), map(ending, names)))
+def _cells(column: pd.Series) -> Iterable[Any]:
+    if column.dtype == object:  # of mixed types, where 1 and 1.0 are equal
+        return map(_guard, column.where(column.notna(), None))
+    kind = column.dtype.kind
+    places, values = pd.factorize(column.to_numpy() + 0.0 if kind == "f" else column)  # no −0
+    cells = values.tolist() if kind in "fiub" else map(_guard, values.tolist())
+    return np.array([*map(str, cells), ""], object)[places].tolist()
 
 
 def read_table(path: Path, texts: tuple[str, ...]) -> pd.DataFrame:

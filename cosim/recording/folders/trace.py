@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -150,7 +151,7 @@ class Trace:
         self._file: h5py.File | None = None
         self._datasets: dict[str, h5py.Dataset] = {}
 
-    @property
+    @cached_property
     def row_bytes(self) -> int:
         return sum(self._block(name, 1).nbytes for name in self._variables)
 
@@ -171,6 +172,15 @@ class Trace:
             self._write(self._file, block)
         while self.kept:
             self._write(self._file, self.kept.pop(0))
+
+    def so_far(self) -> tuple[dict[str, Floats], ...]:
+        """The blocks, unless they go to a file."""
+        if self._file is None and self.rows.filled[0]:
+            self.flush()
+        return (*self.earlier, *self.kept) if self._file is None else ()
+
+    def go_on_from(self, blocks: Iterable[dict[str, Floats]]) -> None:
+        self.earlier, self.kept, self.rows.filled[0] = blocks, [], 0
 
     def flush(self) -> None:
         count, self.rows.filled[0] = int(self.rows.filled[0]), 0
@@ -205,9 +215,12 @@ class Trace:
         with self._file:
             if sum(dataset.nbytes for dataset in self._datasets.values()) < _LARGEST_LOADED:
                 return self._dataset({name: each[()] for name, each in self._datasets.items()})
-        return open_trace(self._path)
+            times = self._datasets["time"][()]
+        file = FileInUse(self._path)
+        values = {n: _on_disk(file, n, (len(times), *self._shape(n))) for n in self._variables}
+        return self._dataset(values | {"time": times})
 
-    def _dataset(self, values: dict[str, Floats]) -> xr.Dataset:
+    def _dataset(self, values: dict[str, Any]) -> xr.Dataset:
         data = {
             n: (kind.dimensions, values[n], kind.attributes) for n, kind in self._variables.items()
         }
@@ -249,8 +262,8 @@ class Trace:
 class _OnDisk(BackendArray):
     """A variable whose file is open only while it is read."""
 
-    def __init__(self, file: FileInUse, name: str, like: xr.DataArray) -> None:
-        self._file, self._name, self.shape, self.dtype = file, name, like.shape, like.dtype
+    def __init__(self, file: FileInUse, name: str, shape: tuple[int, ...]) -> None:
+        self._file, self._name, self.shape, self.dtype = file, name, shape, np.dtype(float)
 
     def __getitem__(self, key: Any) -> Any:
         support = indexing.IndexingSupport.OUTER_1VECTOR
@@ -264,17 +277,17 @@ class _OnDisk(BackendArray):
             return np.asarray(file[self._name][key])
 
 
+def _on_disk(file: FileInUse, name: str, shape: tuple[int, ...]) -> Any:
+    return indexing.LazilyIndexedArray(_OnDisk(file, name, shape))
+
+
 def open_trace(path: Path, is_growing: bool = False) -> xr.Dataset:
     file = FileInUse(path, is_growing)
     with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False) as trace:
         if trace.nbytes < _LARGEST_LOADED:
             return trace.load()
         variables = {
-            name: (
-                each.dims,
-                indexing.LazilyIndexedArray(_OnDisk(file, str(name), each)),
-                each.attrs,
-            )
+            name: (each.dims, _on_disk(file, str(name), each.shape), each.attrs)
             for name, each in trace.data_vars.items()
         }
         return xr.Dataset(variables, trace.coords, trace.attrs)

@@ -2,6 +2,7 @@
 
 import math
 from array import array
+from copy import copy
 
 import numpy as np
 
@@ -14,6 +15,11 @@ class FirstActions:
         self._most, self._last_tick = most, math.inf
         # Flat, since so many tuples would set off Python's collector.
         self._pairs = array("q")
+
+    def copy(self) -> "FirstActions":
+        twin = copy(self)
+        twin._pairs = self._pairs[:] if self.wants_more else self._pairs  # which then never change
+        return twin
 
     def note(self, tick: int, inverter: int) -> bool:
         """For actions that come in order of time. Returns whether more are wanted."""

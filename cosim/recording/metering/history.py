@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feeders.flow import pairs
 from feeders.flow.compiling import compiler
 from feeders.model import Floats, Integers
 
-compiled = compiler(fast=True)
+compiled = compiler()
 
 _VALUES = 1_500_000
 _FEWEST_BLOCKS, _MOST_BLOCKS = 64, 16_384
@@ -114,7 +115,7 @@ def _widen(low: Floats, high: Floats, values: Floats, size: int, within: int) ->
         high[i] = values[i]
 
 
-@compiler(entry=True, fast=True)
+@compiler(pairs, entry=True)
 def remember(history: History, tick: int, voltage_pu: Floats, q_kvar: Floats, drive: float) -> None:
     counts, nodes = history.counts[0], len(voltage_pu)
     if counts.solves == counts.block_size * len(history.ticks):
@@ -125,9 +126,7 @@ def remember(history: History, tick: int, voltage_pu: Floats, q_kvar: Floats, dr
         history.ticks[block] = tick
     _widen(history.low[block], history.high[block], voltage_pu, size, within)
     _widen(history.low[block, nodes:], history.high[block, nodes:], q_kvar, size, within)
-    probe, place = 0.0, counts.solves % _PROBE_LENGTH
-    for i in range(nodes):
-        probe += history.mix[i] * voltage_pu[i]
+    probe, place = pairs.dot(history.mix, voltage_pu), counts.solves % _PROBE_LENGTH
     history.probe[place], history.drive[place], history.probe_ticks[place] = probe, drive, tick
     history.close_up[place] = voltage_pu[counts.focus]
     counts.solves += 1

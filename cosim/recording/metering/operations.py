@@ -14,7 +14,7 @@ REGULATOR, CAPACITOR = "regulator", "capacitor"
 
 
 class Operations:
-    """A position is a tap, or the number of a bank's steps that are on."""
+    """A position is a tap, or the number of a bank's steps that are on. No array is changed."""
 
     def __init__(self, feeder: Feeder, switching: Switching) -> None:
         phases = Counter(r.name for r in feeder.regulators for _ in r.taps)
@@ -38,16 +38,17 @@ class Operations:
         self._taps, self._on = taps, on
         new = self._positions()
         directions = np.sign(new - old).astype(np.int64)
-        self.counts += moved.round().astype(np.int64)
-        self.reversals += directions * self._directions < 0
+        self.counts = self.counts + moved.round().astype(np.int64)
+        self.reversals = self.reversals + (directions * self._directions < 0)
         self._first_directions = np.where(self._directions, self._first_directions, directions)
         self._directions = np.where(directions, directions, self._directions)
         self._lowest, self._highest = np.minimum(self._lowest, new), np.maximum(self._highest, new)
 
     def join(self, earlier: "Operations") -> None:
         """It began where `earlier` ends, and from now on covers both."""
-        self.counts += earlier.counts
-        self.reversals += earlier.reversals + (earlier._directions * self._first_directions < 0)
+        self.counts = self.counts + earlier.counts
+        at_the_join = earlier._directions * self._first_directions < 0
+        self.reversals = self.reversals + earlier.reversals + at_the_join
         self._directions = np.where(self._directions, self._directions, earlier._directions)
         self._first, self._lowest = earlier._first, np.minimum(self._lowest, earlier._lowest)
         self._highest = np.maximum(self._highest, earlier._highest)

@@ -16,11 +16,11 @@ from cosim.scenario.setup.service_voltages import Judged, voltage_band
 from feeders.flow import kernels
 from feeders.flow.bundles import bundled
 from feeders.flow.compiling import compiler
-from feeders.flow.pairs import add_product
+from feeders.flow.pairs import add_product, square
 from feeders.model import Feeder, Flags, Floats
 
 MODULES = (inverter_figures, excursions, trip_cycles, kernels, *kernels.MODULES)
-compiled = compiler(*MODULES, fast=True)
+compiled = compiler(*MODULES)
 
 _ROUNDING_PU = 1e-9  # a source set to exactly 1.05 pu is within the range
 _TURN = 0.5j * math.sqrt(3)
@@ -156,7 +156,7 @@ def _note(extreme: Any, value: float, voltage: Floats, ignored: Floats, tick: in
             return
 
 
-@compiler(*MODULES, fast=True, inline=True)
+@compiler(*MODULES, inline=True)
 def _unbalance(tally: Tally, solver: kernels.Solver, tick: int) -> None:
     """Negative over positive sequence, in whichever order the bus's phases come."""
     record = tally.extremes[2]
@@ -166,19 +166,19 @@ def _unbalance(tally: Tally, solver: kernels.Solver, tick: int) -> None:
         a, b, c = kernels.phasor(solver, i), kernels.phasor(solver, j), kernels.phasor(solver, n)
         along, aside = add_product(a, -0.5, add_product(b, 1.0, c)), add_product(b, -1.0, c)
         one, other = add_product(along, _TURN, aside), add_product(along, -_TURN, aside)
-        first, second = one.real**2 + one.imag**2, other.real**2 + other.imag**2
+        first, second = square(one), square(other)
         negative, positive = min(first, second), max(first, second)
         if negative > largest * positive:
             largest = negative / positive
             record.value, record.node, record.tick = largest, i, tick
 
 
-@compiler(*MODULES, fast=True, inline=True)
+@compiler(*MODULES, inline=True)
 def _across_pu(pair: Any, solver: kernels.Solver) -> float:
     i, j, slots, gains = pair.node, pair.other, solver.node_slots, solver.node_gains
     across = pair.gain * (kernels.phasor(solver, i) - kernels.phasor(solver, j))
     if not solver.progress[0].is_linear:
-        return math.sqrt(across.real**2 + across.imag**2)
+        return math.sqrt(square(across))
     unloaded = gains[i] * solver.no_load[slots[i]] - gains[j] * solver.no_load[slots[j]]
     return kernels.magnitude(solver, across, pair.gain * unloaded)
 

@@ -53,6 +53,12 @@ class Setup:
     devices: list[Device]
     sensing: list[Gang]
     links: LinkPlan
+    is_quickened: bool = False
+    """Whether a study has chosen the compiled engine for it. The scenario stays as it was given."""
+
+    @property
+    def engine(self) -> str:
+        return "compiled" if self.is_quickened else self.scenario.run.engine
 
     @property
     def is_steady(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from agents.streams import stream_key
+from cosim.engine.choice import say_if_quickened
 from cosim.errors import warn
 from cosim.recording.folders.csv_tables import csv_text
 from cosim.scenario.files import ScenarioLike
@@ -64,6 +65,8 @@ def hosting(
     choose_moments(setup, given.scenario.grid.period)  # to refuse a run in the dark
     levels = [] if placements is None else _levels(setup, penetrations)
     warn(notes)
+    if needs_whole_runs(setup) or not template.is_passive(setup):
+        say_if_quickened(setup)
     search = _Search(setup, given, study)
     with study.opened("hosting", given.inputs, search.packer.payload) as folder:
         if placements is None:

@@ -7,7 +7,8 @@ from functools import cache
 import numpy as np
 
 from agents.ticks import to_seconds
-from cosim.engine.running import new_engine, on_quicker_engine
+from cosim.engine.choice import on_quicker_engine
+from cosim.engine.running import new_engine
 from cosim.recording.verdict.device_hunting import soon
 from cosim.recording.verdict.settling import Actors, Judgement
 from cosim.scenario.schema import Event

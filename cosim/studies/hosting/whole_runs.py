@@ -4,7 +4,8 @@ from functools import cached_property
 from typing import Any
 
 from agents.ticks import to_ticks
-from cosim.engine.running import new_engine, on_quicker_engine, run_through
+from cosim.engine.choice import on_quicker_engine
+from cosim.engine.running import new_engine, run_through
 from cosim.recording.limits import LIMITS
 from cosim.scenario.schema import NO_TRACE, Scenario
 from cosim.scenario.setup.resolved import Setup

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim.engine.choice import saving_s, takes_compiled_engine
 from cosim.engine.running import give_warnings, new_engine
 from cosim.errors import TIPS, RuleError
 from cosim.recording.folders.run_data import RunData
@@ -22,7 +23,7 @@ from cosim.studies.spans.cuts import check_can_be_cut, cut
 from cosim.studies.spans.joining import join
 from cosim.studies.spans.matching import difference
 from cosim.studies.spans.parcels import packed
-from cosim.studies.spans.span import Span, SpanWork, handed_over, without_past
+from cosim.studies.spans.span import Span, SpanWork, without_past
 from cosim.studies.spans.span_files import SpanFiles
 from feeders.errors import CosimError, PowerFlowError
 from feeders.model import Floats
@@ -35,6 +36,7 @@ def run_in_spans(setup: Setup, study: Study, report: bool) -> Result:
     check_can_be_cut(setup)
     key, _, scenario = (packer := Packer()).add(setup)
     with study.opened("run", setup.inputs, packer.payload):
+        setup = replace(setup, is_quickened=takes_compiled_engine(saving_s(setup) / study.workers))
         data, error = _LongRun(setup, study, key, scenario, report).run()
     return outcome(data, error)
 
@@ -77,7 +79,7 @@ class _LongRun:
     def run(self) -> tuple[RunData, BaseException | None]:
         state, store = self._known, self._study.store
         if len(self._joins) > 1 and self._has_begun and self._reaches(self._joins[0]):
-            first = handed_over(self._head)
+            first = self._head.snapshot()
             self._known, self._log = without_past(first), first.journal.log
             if self._accept():
                 self._waiting += self._tasks()
@@ -173,7 +175,15 @@ class _LongRun:
                 start += max(join_tick - self._files.cuts.lead - start, 0) // stride * stride
             self._under_way.add(number)
             parcel = parcel or packed(self._setup, known)
-            work = SpanWork(number, self._scenario, parcel, start, join_tick, joins[number])
+            work = SpanWork(
+                number,
+                self._scenario,
+                self._setup.is_quickened,
+                parcel,
+                start,
+                join_tick,
+                joins[number],
+            )
             yield Task(self._files.key(number), work)
 
     def _rows(self, first: Iterable[dict[str, Floats]]) -> Iterator[dict[str, Floats]]:

@@ -7,7 +7,6 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from cosim.engine.base import Engine
 from cosim.engine.running import new_engine
 from cosim.engine.state import State
 from cosim.recording.folders.folder import SPAN
@@ -37,6 +36,7 @@ class Span:
 class SpanWork:
     number: int
     scenario: dict[str, Any]
+    is_quickened: bool
     known: bytes
     start: int
     join: int
@@ -44,7 +44,7 @@ class SpanWork:
     """It starts at the tick of the `known` state, unless it is a guess."""
 
     def __call__(self, home: Path) -> Outcome:
-        setup, steps = _prepared(pickle.dumps(self.scenario), home)
+        setup, steps = _prepared(pickle.dumps(self.scenario), self.is_quickened, home)
         known = unpacked(setup, self.known)
         span = Span(known.tick if known.tick < self.join else None)
         with suppress(CosimError):  # if it is the run's own, the main process meets it too
@@ -54,19 +54,12 @@ class SpanWork:
                 engine = new_engine(setup, steps, known)
             if span.guessed_from is not None:
                 lead_in(engine, self.join)
-                span.at_join = without_past(handed_over(engine))
-                engine.recorder.trace.kept.clear()
+                span.at_join = without_past(engine.snapshot())
+                engine.recorder.trace.go_on_from(())
                 begin_span(setup.feeder, engine.core, engine.recorder.journal, known.journal)
             engine.advance(self.end)
-            span.end = handed_over(engine)
+            span.end = engine.snapshot()
         return Outcome({}, {SPAN: packed(setup, span)})
-
-
-def handed_over(engine: Engine) -> State:
-    """With all its trace in `rows`."""
-    engine.recorder.trace.flush()
-    state = engine.snapshot()
-    return replace(state, rows=[block for block in state.rows if len(block["time"])])
 
 
 def without_past(state: State) -> State:
@@ -74,6 +67,6 @@ def without_past(state: State) -> State:
 
 
 @lru_cache(maxsize=1)
-def _prepared(scenario: bytes, home: Path) -> tuple[Setup, Steps]:
-    setup = prepare(located(pickle.loads(scenario), home))
+def _prepared(scenario: bytes, is_quickened: bool, home: Path) -> tuple[Setup, Steps]:
+    setup = replace(prepare(located(pickle.loads(scenario), home)), is_quickened=is_quickened)
     return setup, choose_steps(setup)

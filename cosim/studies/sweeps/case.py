@@ -4,6 +4,7 @@ import errno
 import os
 import re
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from cosim.errors import RunError, in_words
 from cosim.recording.findings import FAIL
 from cosim.recording.folders.csv_tables import as_row
 from cosim.scenario.schema import NO_TRACE
+from cosim.scenario.setup.resolving import prepare
 from cosim.simulation import Simulation
 from cosim.studies.driver.store import Outcome
 from cosim.studies.driver.worker import located
@@ -23,11 +25,12 @@ def failure(reason: str, is_final: bool = True) -> Outcome:
     return Outcome(row | {"failed_on": "failure"}, {}, is_final)
 
 
-def run_case(data: dict[str, Any], traces: bool, home: Path) -> Outcome:
+def run_case(data: dict[str, Any], traces: bool, quickens: bool, home: Path) -> Outcome:
     scenario = located(data if traces else data | {"record": NO_TRACE}, home)
     with tempfile.TemporaryDirectory() as out:
         try:
-            result = Simulation(scenario).run(out if traces else None, report=False)
+            setup = replace(prepare(scenario), is_quickened=quickens)
+            result = Simulation(setup).run(out if traces else None, report=False)
         except RunError as error:
             if error.result is None:
                 raise

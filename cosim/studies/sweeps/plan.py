@@ -8,6 +8,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from cosim.engine.choice import saving_s
 from cosim.progress import progress_bar
 from cosim.scenario.files import ScenarioLike
 from cosim.scenario.inverter_keys import Group
@@ -34,6 +35,8 @@ class Case:
     """That of the same run in a folder from before feeders had ratings."""
     scenario: dict[str, Any]
     """Its files are named by their places among the worker's inputs."""
+    saving_s: float
+    """By the compiled engine."""
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ def make_plan(
                 for _ in range(seeds):
                     setup = prepare(source, changes)
                     seed, title = setup.scenario.run.seed, title or setup.scenario.title or ""
-                    cases.append(Case(labels | {"seed": seed}, *packer.add(setup)))
+                    cases.append(Case(labels | {"seed": seed}, *packer.add(setup), saving_s(setup)))
                     inputs.update(setup.inputs)
                     notes |= dict.fromkeys(setup.notes)
                     changes["run.seed"] = seed + 1

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from cosim.engine.choice import takes_compiled_engine
 from cosim.errors import warn
 from cosim.recording.folders.csv_tables import csv_text
 from cosim.scenario.files import ScenarioLike
@@ -57,8 +58,14 @@ def sweep(
         store.open(known.get, ("runs.csv", "report.html"))
         if traces:
             store.keep_those_with("summary.json")
-        works = {k: partial(run_case, case.scenario, traces) for k, case in keys.items()}
-        _run(plan, study, deque(Task(*x) for x in works.items() if x[0] not in store.rows))
+        missing = {key: case for key, case in keys.items() if key not in store.rows}
+        saved_s = sum(case.saving_s for case in missing.values())
+        quickens = takes_compiled_engine(saved_s / max(min(study.workers, len(missing)), 1))
+        tasks = deque(
+            Task(key, partial(run_case, case.scenario, traces, quickens and case.saving_s > 0))
+            for key, case in missing.items()
+        )
+        _run(plan, study, tasks)
         table = _table(plan, store)
         if folder:
             folder.write("runs.csv", csv_text(table))

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.ticks import to_ticks
+from cosim.engine.choice import on_quicker_engine
 from cosim.engine.rest.inverters import reach_kvar
-from cosim.engine.running import conclude, new_engine, on_quicker_engine
+from cosim.engine.running import conclude, new_engine
 from cosim.errors import RuleError
 from cosim.recording.metering.voltmeter import Voltmeter
 from cosim.scenario.schema import NO_TRACE

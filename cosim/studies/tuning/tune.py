@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cosim.engine.choice import say_if_quickened
 from cosim.errors import warn
 from cosim.recording.folders.csv_tables import csv_text
 from cosim.recording.folders.folder import input_copies, stored_form
@@ -87,6 +88,7 @@ def tune(
         for kind in kinds
     }
     files = [*_FILES, *input_copies(setup), *exports.units_of(marked, layout.inverters)]
+    say_if_quickened(setup)
     with study.opened("tune", [*setup.inputs, *(other or setup).inputs], packer.payload) as folder:
         rows = dict(zip(kinds, study.finish_all(tasks, files), strict=True))
         designs = {time: rows[DESIGN, time] for time in times_s if rows[DESIGN, time]}
