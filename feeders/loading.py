@@ -16,6 +16,7 @@ from feeders.io.catalog import builtin_feeders
 from feeders.io.document import Document, parse_toml
 from feeders.io.other_formats import not_read
 from feeders.io.reader import build_feeder
+from feeders.io.reading import Reading
 from feeders.io.table_files import is_table_of_lines
 from feeders.io.text import read_bytes, read_text_without_nuls
 from feeders.io.workbook import is_workbook
@@ -26,7 +27,6 @@ from feeders.opendss.importer import run_engine
 from feeders.pandapower.importer import read_pandapower
 from feeders.pandapower.json_file import REFUSED_SUFFIXES, is_pandapower
 from feeders.plausibility import doubts
-from feeders.reading import Reading
 from feeders.reduction import single_phase_equivalent
 
 _OPENDSS_COMMAND = re.compile(

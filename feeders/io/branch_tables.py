@@ -10,9 +10,9 @@ from typing import Any
 from feeders.errors import InputError, Note, some, unknown
 from feeders.io.columns import APPARENT, Columns
 from feeders.io.document import Document
+from feeders.io.reading import Reading
 from feeders.io.schema import FORMAT, METRES
 from feeders.io.table_files import find_tables
-from feeders.reading import Reading
 
 _DEFAULT_POWER_FACTOR = 0.8
 _AGREEMENT = 0.02  # between a column and its repeat, beyond what their printed digits explain

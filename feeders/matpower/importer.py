@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from feeders.errors import InputError
+from feeders.io.reading import Reading
 from feeders.io.text import read_text
 from feeders.matpower.case import Case
 from feeders.matpower.columns import COLUMNS
@@ -13,7 +14,6 @@ from feeders.matpower.network import Translation
 from feeders.matpower.pv_buses import check_held
 from feeders.matpower.script import read_script
 from feeders.plausibility import doubt_solution
-from feeders.reading import Reading
 
 _FREE_ROWS = 5_000
 _CASE = re.compile(

@@ -6,6 +6,7 @@ from typing import Any
 
 from feeders.errors import InputError
 from feeders.io.document import Document
+from feeders.io.reading import Reading
 from feeders.io.schema import FORMAT
 from feeders.pandapower.columns import REFUSED
 from feeders.pandapower.draft import Draft, Table
@@ -17,7 +18,6 @@ from feeders.pandapower.switches import Switches
 from feeders.pandapower.tables import Net, Row
 from feeders.pandapower.transformers import add_three_winding, add_transformer, has_angles
 from feeders.plausibility import doubt_solution
-from feeders.reading import Reading
 
 _BRANCHES = {
     "line": add_line,
