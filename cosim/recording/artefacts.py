@@ -44,7 +44,7 @@ def artefacts(
 ) -> list[Finding]:
     """`summary` has all the other findings. Without `from_rest`, it may not be repeated.
 
-    `overload_s` is the longest that one branch was above its limit.
+    `overload_s` is how long the branch with the highest loading was above its limit.
     """
     scenario = setup.scenario
     found = list(_no_rest(setup, summary, events))

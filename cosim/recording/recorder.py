@@ -279,7 +279,7 @@ class Recorder:
         )
         findings = [*self._findings(summary, cycles, events, tables)]
         summary |= as_summary(findings)
-        overload_s = tables["branches"]["time_above_limit_s"].to_numpy().max(initial=0)
+        overload_s = tables["branches"]["time_above_limit_s"].to_numpy()[:1].sum()
         summary |= as_summary(findings + (excuses := artefacts(summary, events, overload_s)))
         for finding in excuses:
             if finding.place == "grid.period" and judgement.verdict == "oscillating":

@@ -29,9 +29,10 @@ _VERY_SPARSE = {"relax": 1, "panel_size": 1, "options": {"SymmetricMode": True}}
 _LEAK_KVA = 1e-6  # to ground, which keeps a back-fed node defined when nothing loads it
 
 
-def factor(matrix: sparse.csc_array) -> SuperLU:
+def factor(matrix: sparse.csc_array, is_ordered: bool = False) -> SuperLU:
     """For a matrix with a feeder's pattern."""
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, **_VERY_SPARSE)
+    order = "NATURAL" if is_ordered else "MMD_AT_PLUS_A"
+    return splu(matrix, permc_spec=order, diag_pivot_thresh=0.01, **_VERY_SPARSE)
 
 
 def factor_in_order(matrix: sparse.csc_array, order: Integers) -> SuperLU:

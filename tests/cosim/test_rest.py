@@ -442,3 +442,13 @@ def test_a_start_that_finds_no_rest_is_cold(restless, engine):
     result = run(rested(restless, engine=engine))
     assert "starts cold" in finding(result, "no_rest")["sentence"]
     assert result.trace.equals(run(restless).trace)
+
+
+@pytest.mark.parametrize(("rating_amps", "is_blamed"), [(300, True), (100, False)])
+def test_an_overload_is_blamed_on_the_start_only_if_it_passes(saved, rating_amps, is_blamed):
+    """The line carries 380 A until the inverter supplies the load's kvar, and 240 A then."""
+    feeder = two_bus(kw=4000, kvar=4000)
+    feeder["lines"][0]["amps"] = rating_amps
+    case = scenario(saved(feeder), {"buses": ["a"], "kva": 4000}, duration=3000, model="ac")
+    result = run(case | {"limits": {"voltage": [0.5, 1.5]}})
+    assert finding(result, "loading") and bool(finding(result, "cold_start")) == is_blamed

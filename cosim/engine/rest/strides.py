@@ -62,9 +62,11 @@ class Strides:
         self._mean = joined @ diagonal(1 / np.bincount(gangs)) @ joined.T
         into = ports.T @ diagonal(np.divide(1, w, out=np.zeros_like(w), where=w != 0))
         out = 2 * self._mean @ diagonal(w) @ ports
-        self._g = sparse.block_array([[y.real, -y.imag], [y.imag, y.real]], format="csc")
-        self._b = sparse.vstack([into.real, into.imag], "csr")
-        self._c = sparse.hstack([out.imag, out.real], "csr")
+        paired = np.arange(2 * y.shape[0]).reshape(2, -1).T.ravel()  # which keeps that order
+        g = sparse.block_array([[y.real, -y.imag], [y.imag, y.real]], format="csr")
+        self._g = g[paired][:, paired]
+        self._b = sparse.vstack([into.real, into.imag], "csr")[paired]
+        self._c = sparse.hstack([out.imag, out.real], "csr")[:, paired]
         self._last: tuple[Floats, SuperLU] | None = None
         gain = abs(self._response(0 * mu, mu)).max()
         self._step = mu / (gain if gain > 1e-12 else 1.0)
@@ -94,5 +96,6 @@ class Strides:
     def _response(self, slopes: Floats, move: Floats) -> Floats:
         """X·Δq, where Δq = move − slopes·X·Δq."""
         if self._last is None or not np.array_equal(self._last[0], slopes):
-            self._last = slopes, factor((self._g + self._b @ diagonal(slopes) @ self._c).tocsc())
+            matrix = self._g + self._b @ diagonal(slopes) @ self._c
+            self._last = slopes, factor(matrix.tocsc(), is_ordered=True)
         return np.asarray(self._c @ self._last[1].solve(self._b @ move))

@@ -43,9 +43,9 @@ def judged_voltages(feeder: Feeder, ungrounded: Flags) -> Judged:
 
 def volts_per_unit(feeder: Feeder, limits: Limits) -> Floats:
     """The nominal volts of each node that `voltage_volts` applies to, and NaN at the others."""
-    volts = np.array([1000 * feeder.buses[bus].level_kv for bus, _ in feeder.index])
     if limits.voltage_volts is None:
-        return volts * np.nan
+        return np.full(len(feeder.nodes), np.nan)
+    volts = np.array([1000 * feeder.buses[bus].level_kv for bus, _ in feeder.index])
     middle = sum(limits.voltage_volts) / 2
     # The band may be for the voltage to neutral, or for that between phases.
     if feeder.single_phase:
