@@ -155,9 +155,9 @@ class Simulation:
         )
         engine.recorder.check_fits_in_memory(until := min(until, engine.end))
         self._begin()
-        self._is_running, engine.env.tend = True, self._tend
         self._speed_tip.resume(engine.now)
         try:  # no file is being written, so Ctrl-C need not be held back
+            self._is_running, engine.env.tend = True, self._tend
             engine.advance(until)
         except BaseException as error:
             self._is_finished = True
@@ -266,7 +266,10 @@ class Simulation:
     def _check_paused(self) -> None:
         self._check_not_running()
         if self._is_finished:
-            raise CosimError("this simulation has already run; make a new one, or fork it earlier")
+            raise CosimError(
+                f"this simulation has already run, up to {self.time:g} s; restore() a snapshot, "
+                "or make a new one"
+            )
 
     def _check_not_running(self) -> None:
         if self._is_running:

@@ -10,6 +10,7 @@ from cosim.errors import TIPS
 from cosim.scenario.setup.resolved import Setup
 
 _UNCOMPILED_NODE_S = {"ac": 150e-6, "linear": 40e-6}  # in a solve
+_UNCOMPILED_TURN_S = 30e-6
 _NODES_IN_AN_INVERTER, _SOLVES_IN_A_REST = 2, 20
 _SIMPY_SOLVE_S, _SIMPY_TURN_S = 10e-6, 4e-6
 _COMPILING_S = 20
@@ -27,7 +28,8 @@ def uncompiled_s(setup: Setup) -> float:
     solves = setup.scenario.run.duration / grid.period
     solves *= _SOLVES_IN_A_REST if grid.update == "rest" else 1
     size += _NODES_IN_AN_INVERTER * len(setup.units)
-    return solves * size * _UNCOMPILED_NODE_S[grid.model]
+    turns = _turns(setup) if setup.engine == "compiled" else 0
+    return solves * size * _UNCOMPILED_NODE_S[grid.model] + turns * _UNCOMPILED_TURN_S
 
 
 def can_be_quickened(setup: Setup) -> bool:

@@ -90,7 +90,8 @@ class CompiledEngine(Engine):
         while True:
             due = int(min(env.next_tick(), until + 1))
             if self.bundle is not None:  # the first stage is configured at tick 0
-                loop["solves_left"] = 1 if self.watches else self._solves_between_pauses
+                is_quick = compiled_loop.advance.is_ready and not self.watches  # type: ignore[attr-defined]
+                loop["solves_left"] = self._solves_between_pauses if is_quick else 1
                 wants_actions = self.recorder.journal.actions.wants_more
                 loop["logged_flags"] = TRIPS | RETURNS | DECIDES * wants_actions
                 self._renew_own_rules()

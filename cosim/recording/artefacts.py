@@ -35,23 +35,15 @@ _OTHER_LIMITS = {
 
 
 def artefacts(
-    setup: Setup,
-    steps: Steps,
-    from_rest: FromRest | None,
-    summary: Summary,
-    events: pd.DataFrame,
-    overload_s: float,
+    setup: Setup, steps: Steps, from_rest: FromRest | None, summary: Summary, events: pd.DataFrame
 ) -> list[Finding]:
-    """`summary` has all the other findings. Without `from_rest`, it may not be repeated.
-
-    `overload_s` is how long the branch with the highest loading was above its limit.
-    """
+    """`summary` has all the other findings. Without `from_rest`, it may not be repeated."""
     scenario = setup.scenario
     found = list(_no_rest(setup, summary, events))
     if scenario.grid.update != "rest":
         found += _coarse_period(setup, steps, summary, events)
         if scenario.run.start == "cold" and from_rest:
-            found += _cold_start(setup, from_rest, summary, events, overload_s)
+            found += _cold_start(setup, from_rest, summary, events)
     return found
 
 
@@ -81,7 +73,7 @@ def _no_rest(setup: Setup, summary: Summary, events: pd.DataFrame) -> Iterator[F
 
 
 def _cold_start(
-    setup: Setup, from_rest: FromRest, summary: Summary, events: pd.DataFrame, overload_s: float
+    setup: Setup, from_rest: FromRest, summary: Summary, events: pd.DataFrame
 ) -> Iterator[Finding]:
     """Whatever went wrong early is looked for again, in a run of that part from rest."""
     scenario, limits = setup.scenario, setup.scenario.limits
@@ -103,8 +95,6 @@ def _cold_start(
         and summary[f"voltage_{word}_time_s"] <= early_s
         and (limits.voltage_volts is None or "voltage" in kinds)
     }
-    if overload_s > early_s:  # one that outlasts the start is not of its making
-        kinds.pop("loading", None)
     others = [kind for kind in _OTHER_LIMITS if kinds.get(kind, early_s + 1) <= early_s]
     trips_s = _trip_times(setup, events)
     times = [summary[f"voltage_{word}_time_s"] for word in ends] + [kinds[k] for k in others]

@@ -247,7 +247,7 @@ class Recorder:
         last_pu: Floats,
         failure: str | None,
         is_pending: bool,
-        artefacts: Callable[[dict[str, Any], pd.DataFrame, float], list[Finding]],
+        artefacts: Callable[[dict[str, Any], pd.DataFrame], list[Finding]],
     ) -> RunData:
         setup, journal = self._setup, self.journal
         voltages.advance(bundled(self.tally), tick)
@@ -279,8 +279,7 @@ class Recorder:
         )
         findings = [*self._findings(summary, cycles, events, tables)]
         summary |= as_summary(findings)
-        overload_s = tables["branches"]["time_above_limit_s"].to_numpy()[:1].sum()
-        summary |= as_summary(findings + (excuses := artefacts(summary, events, overload_s)))
+        summary |= as_summary(findings + (excuses := artefacts(summary, events)))
         for finding in excuses:
             if finding.place == "grid.period" and judgement.verdict == "oscillating":
                 reason = finding.sentence[0].lower() + finding.sentence[1:].removesuffix(".")

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
+from contextvars import ContextVar, copy_context
 from functools import cache, update_wrapper
 from pathlib import Path
 from types import ModuleType
@@ -22,6 +23,7 @@ F = TypeVar("F", bound=Callable[..., object])
 IS_DISABLED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 NOTICES = logging.getLogger("cosim.compiling")
 _LARGEST_UNCOMPILED = 400_000  # records and indices, with which one call can take seconds
+_WITHIN_UNCOMPILED = ContextVar("within_uncompiled", default=False)
 patience_s = 15.0
 """How much longer this process will run functions uncompiled, rather than wait for Numba."""
 
@@ -44,6 +46,8 @@ class _Gate(event.Listener):
     def on_start(self, compiling: Any) -> None:
         if compiling.data["dispatcher"] is self.shut_to:
             raise _NotCached
+        if hasattr(compiling.data["dispatcher"].py_func, "dispatcher"):  # one of ours
+            _say_why_nothing_happens()
 
     def on_end(self, compiling: Any) -> None:
         pass
@@ -57,14 +61,20 @@ class _Entry:
 
     def __init__(self, function: Any) -> None:
         update_wrapper(self, function)
-        self._function, self._is_ready, self._is_missing = function, False, IS_DISABLED
+        self._function, self.is_ready, self._is_missing = function, False, IS_DISABLED
         self._dispatcher = function.dispatcher
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._is_ready or self._gets_ready(arguments):
+        if _WITHIN_UNCOMPILED.get():  # the arguments are then no longer those that Numba takes
+            return self._function(*arguments)
+        if self.is_ready or self._gets_ready(arguments):
             return self._dispatcher(*arguments)
+        return copy_context().run(self._run_uncompiled, arguments)
+
+    def _run_uncompiled(self, arguments: tuple[Any, ...]) -> Any:
         global patience_s
         start = time.monotonic()
+        _WITHIN_UNCOMPILED.set(True)
         with np.errstate(all="ignore"):
             found = self._function(*map(bundles.readable, arguments))
         patience_s -= time.monotonic() - start
@@ -74,7 +84,7 @@ class _Entry:
     def seems_cached(self) -> bool:
         folder = None if IS_DISABLED else self._dispatcher.stats.cache_path
         pattern = f"*.{self._function.__qualname__}-*.nbi"
-        return self._is_ready or bool(folder and any(Path(folder).glob(pattern)))
+        return self.is_ready or bool(folder and any(Path(folder).glob(pattern)))
 
     def _gets_ready(self, arguments: tuple[Any, ...]) -> bool:
         if not self._is_missing:
@@ -87,15 +97,14 @@ class _Entry:
                 expect(math.inf if size > _LARGEST_UNCOMPILED else 0)
             finally:
                 _GATE.shut_to = None
-        if patience_s <= 0 and not (self._is_ready or IS_DISABLED):
-            _say_why_nothing_happens()
+        if patience_s <= 0 and not (self.is_ready or IS_DISABLED):
             with _one_at_a_time(self._dispatcher.stats.cache_path):
                 self._compile(arguments)
-        return self._is_ready
+        return self.is_ready
 
     def _compile(self, arguments: tuple[Any, ...]) -> None:
         self._dispatcher.compile(tuple(map(numba.typeof, arguments)))
-        self._is_ready = True
+        self.is_ready = True
 
 
 @cache

@@ -34,16 +34,24 @@ _GENERATOR_MODELS = {
 _HELD = "it keeps the kW and kvar that it solves to"
 
 
+def _is_partly_open(dss: Any) -> bool:
+    return len({dss.CktElement.IsOpen(1, k + 1) for k in range(dss.CktElement.NumPhases())}) > 1
+
+
+def partly_open(dss: Any) -> list[str]:
+    kinds = ("load", *GENERATORS)
+    return [name for kind in kinds for name in each(dss, kind) if _is_partly_open(dss)]
+
+
 def _connection(dss: Any, name: str, listed: Listed) -> Row | None:
     ((bus, nodes),), count = terminals(dss), dss.CktElement.NumPhases()
     delta = dss.Properties.Value("conn").lower().startswith(("d", "ll"))
     returns = [nodes[(k + 1) % len(nodes)] if delta else nodes[-1] for k in range(count)]
     pairs = [(a, b) for a, b in zip(nodes, returns, strict=False) if a != b]
-    opened = {nodes[k] for k in range(count) if dss.CktElement.IsOpen(1, k + 1)}
-    if opened and len(opened) < count:
+    if _is_partly_open(dss):
         listed[PARTLY_OPEN].append(name)
         return None
-    if opened or not pairs:
+    if dss.CktElement.IsOpen(1, 1) or not pairs:
         listed["open or shorted, and left out"].append(name)
         return None
     kv = float(dss.Properties.Value("kv")) / (math.sqrt(3) if count > 1 and not delta else 1)

@@ -9,6 +9,7 @@ from opendssdirect import DSSException
 
 from feeders.errors import InputError, some
 from feeders.opendss.engine import CONTROLS_UNSETTLED, complexes, each
+from feeders.opendss.injections import PARTLY_OPEN, partly_open
 from feeders.opendss.machines import connect_in_delta
 from feeders.opendss.script import Script
 from feeders.opendss.sources import off_frequency
@@ -58,6 +59,8 @@ def solve_model(
     if not dss.Solution.Converged():
         notes += _settle_jumps(dss)
     if not dss.Solution.Converged():
+        if names := partly_open(dss):  # whether it then converges is a matter of rounding
+            raise InputError(f"{label}: {PARTLY_OPEN}: {some(names)}")
         raise InputError(
             f"{label}: OpenDSS itself finds no solution in 1,000 iterations, and strays most at "
             f"{_most_restless(dss)}; check the loads and the voltage level there"

@@ -14,6 +14,8 @@ import pytest
 
 import cosim
 from agents.rules import BUILT_IN
+from cosim.engine import compiled_loop, grid
+from feeders.flow import compiling
 from tests.cosim.test_laws import finished
 from tests.cosim.test_snapshots import assert_identical
 from tests.support import own_code
@@ -73,6 +75,26 @@ def test_the_first_example_does_not_wait_for_the_compiler(tmp_path):
     assert "compiling" not in err and not [*tmp_path.glob("cache/**/*.nbi")]
     first = cosim.load_result(tmp_path / "run")
     assert first.trace.equals(cosim.run("reconfiguration").trace)
+
+
+def test_an_uncompiled_loop_can_call_what_is_compiled_already(monkeypatch):
+    """As for anyone who has so far used only the SimPy engine."""
+    case = cosim.load_scenario("reconfiguration", {"run.engine": "compiled", "run.start": "rest"})
+    expected = cosim.run(case)
+    monkeypatch.setattr(compiling, "patience_s", 1e3)
+    monkeypatch.setattr(compiled_loop.advance, "is_ready", False)
+    monkeypatch.setattr(compiled_loop.advance, "_is_missing", True)
+    assert_identical(cosim.run(case), expected)
+    assert grid.keep.is_ready and not compiled_loop.advance.is_ready
+
+
+def test_many_turns_between_few_solves_are_worth_compiling(monkeypatch):
+    monkeypatch.setattr(compiling, "patience_s", 15)
+    changes = {"run.engine": "compiled", "run.duration": 100}
+    cosim.Simulation(cosim.load_scenario("overvoltage", changes))
+    assert compiling.patience_s == 15
+    cosim.Simulation(cosim.load_scenario("overvoltage", changes | {"inverters.period": 1e-4}))
+    assert compiling.patience_s == 0
 
 
 @pytest.fixture

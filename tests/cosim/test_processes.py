@@ -269,7 +269,7 @@ def slowly(monkeypatch):
 
 @pytest.mark.usefixtures("slowly")
 def test_a_long_simpy_run_is_told_of_the_compiled_engine_once(way, caplog):
-    sim = cosim.Simulation(case(way, duration=400))
+    sim = cosim.Simulation(case(way, duration=1000))
     sim.after_solve(lambda sim: None)
     sim.step(30)
     assert ['"compiled"' in message for message in caplog.messages] == [True] * (way == "simpy")

@@ -450,5 +450,6 @@ def test_an_overload_is_blamed_on_the_start_only_if_it_passes(saved, rating_amps
     feeder = two_bus(kw=4000, kvar=4000)
     feeder["lines"][0]["amps"] = rating_amps
     case = scenario(saved(feeder), {"buses": ["a"], "kva": 4000}, duration=3000, model="ac")
+    case["inverters"][0]["step"] = 0.0003  # which takes a quarter of an hour
     result = run(case | {"limits": {"voltage": [0.5, 1.5]}})
     assert finding(result, "loading") and bool(finding(result, "cold_start")) == is_blamed

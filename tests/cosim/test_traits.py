@@ -64,7 +64,7 @@ def test_a_snapshot_is_refused_by_a_rule_whose_settings_have_changed(settings, s
 def test_a_rule_with_memory_that_rests_hosts_as_much_as_the_curve_that_it_rests_on(saved):
     curve = {"rule": "volt_var", "volt_var": [[0.9, 0.3], [1.1, -0.3]], "priority": "active"}
     curve |= {"trips": False, "low_power_limit": False}
-    feeder = saved(two_bus())
+    feeder = saved(two_bus(r_ohm=2.0))
     cases = [scenario(feeder, PLANT | keys, model="ac") for keys in ({}, curve, {"rule": "none"})]
     own, built_in, idle = (cosim.hosting(case, jobs=1, up_to_kw=1e6).iloc[0] for case in cases)
     assert own["limit"] == built_in["limit"] == "voltage"

@@ -35,7 +35,7 @@ def _unguard(text: str) -> str:
 
 
 def csv_text(table: pd.DataFrame, header: bool = True) -> str:
-    """As `to_csv` writes it, in a fraction of the time. For a short run that is a large share."""
+    """As `to_csv` writes it, but for −0, and in a fraction of the time that it takes."""
     text, columns = io.StringIO(), (_cells(column) for _, column in table.items())
     names = [list(map(_guard, table.columns))] * header
     csv.writer(text, lineterminator="\n").writerows(chain(names, zip(*columns, strict=True)))
@@ -46,7 +46,7 @@ def _cells(column: pd.Series) -> Iterable[Any]:
     if column.dtype == object:  # of mixed types, where 1 and 1.0 are equal
         return map(_guard, column.where(column.notna(), None))
     kind = column.dtype.kind
-    places, values = pd.factorize(column.to_numpy() + 0.0 if kind == "f" else column)  # no −0
+    places, values = pd.factorize(column.to_numpy() + 0.0 if kind == "f" else column)
     cells = values.tolist() if kind in "fiub" else map(_guard, values.tolist())
     return np.array([*map(str, cells), ""], object)[places].tolist()
 

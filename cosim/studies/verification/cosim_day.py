@@ -15,7 +15,7 @@ from cosim.scenario.setup.events import Cause
 from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.resolving import prepare
 from cosim.stability.default_step import choose_steps
-from feeders.flow import injection
+from feeders.flow import injection, pairs
 from feeders.flow.admittance import incidence
 from feeders.flow.compiling import compiler
 from feeders.model import Complexes, Feeder, Floats
@@ -70,7 +70,7 @@ def own_day(path: Path, feeder: Feeder, plan: dict[str, Any]) -> Setup:
     )
 
 
-@compiler(injection, entry=True)
+@compiler(injection, pairs, entry=True)
 def _delivered(ports: injection.Ports, u: Complexes, kva: Complexes) -> None:
     for k in range(len(kva)):
         kva[k] = injection.delivered(ports, k, u)
