@@ -23,7 +23,7 @@ import cosim
 from benchmarks.cases import public_cases
 from benchmarks.commits import ROOT, importing_from, installed
 
-REPEATS = 5
+REPEATS = 3
 _WITHIN = 1e-9
 _STEPS, _SNAPSHOTS = 2000, 50
 Measured = tuple[float, list[Any]]
