@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import simpy
+from numpy.typing import ArrayLike
 
 from agents.environment import Life
 
@@ -23,8 +24,8 @@ class Coordinator:
 
     defaults: ClassVar[Mapping[str, Any]] = {}
     """Its parameters, with the values that hold unless the scenario gives others."""
-    signals: ClassVar[tuple[str, ...]] = ()
-    """The names that it may `record`."""
+    signals: ClassVar[tuple[str, ...] | Mapping[str, int]] = ()
+    """The names that it may `record`; or each with its length, where some are vectors."""
 
     name: str
     parameters: dict[str, Any]
@@ -79,7 +80,7 @@ class Coordinator:
         """By sender, the content of the newest message that has arrived."""
         return dict(self._host.newest_contents())
 
-    def record(self, **signals: float) -> None:
+    def record(self, **signals: ArrayLike) -> None:
         """The trace shows these values from the next solve on."""
         self._host.record(signals)
 
@@ -87,14 +88,33 @@ class Coordinator:
 class Agent(Coordinator):
     """The controller of one inverter. A three-phase unit has one, and its powers are totals."""
 
+    by_phase: ClassVar[bool] = False
+    """If true, each phase of a three-phase unit has a sensor of its own, for `read_phases`."""
+
     def read(self) -> float | None:
         """Its sensor's voltage in pu: the turn's own reading, or a new one, which may be lost."""
         return self._host.read() or None
 
-    def set(self, *, q_kvar: float | None = None, p_kw: float | None = None) -> None:
+    def read_phases(self) -> np.ndarray | None:
+        """Likewise for each phase, in the order of `phases`. `read` gives their mean."""
+        if not self.by_phase:
+            raise ValueError("read_phases() needs a sensor on each; give the class by_phase = True")
+        return readings if (readings := self._host.read_phases()).all() else None
+
+    @property
+    def phases(self) -> tuple[str, ...]:
+        """The names of its inverters, one for each phase."""
+        return tuple(self._host.phase_names)
+
+    @property
+    def phase_kvar(self) -> np.ndarray:
+        """`q_kvar`, for each phase."""
+        return np.array(self._host.by_phase("q_kvar"))
+
+    def set(self, *, q_kvar: ArrayLike | None = None, p_kw: ArrayLike | None = None) -> None:
         """Command the inverter. The sun and the rating limit both, and each holds until changed.
 
-        A battery charges at a negative `p_kw`.
+        Each is a total, or a value for each phase. A battery charges at a negative `p_kw`.
         """
         self._host.command(q_kvar, p_kw)
 
@@ -135,3 +155,8 @@ class Agent(Coordinator):
     def mu(self) -> float:
         """What the group's `step` comes to, in kvar per unit of squared voltage."""
         return float(self._host.total("mu"))
+
+
+def signal_lengths(kind: type[Coordinator] | None) -> Mapping[str, int]:
+    signals = kind.signals if kind else ()
+    return signals if isinstance(signals, Mapping) else dict.fromkeys(signals, 1)

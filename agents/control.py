@@ -61,7 +61,8 @@ class Control:
             inverter.volt_watt.smoothed_kw = 0.0
         inverter.running = True
         restarts = any(parameters[k] != controller.parameters[k] for k in own.with_role(RESTARTS))
-        if not was_running or rule != controller.rule or restarts:
+        is_new_rule = rule != controller.rule
+        if not was_running or is_new_rule or restarts:
             forget(inverter)
             for k in own.with_role(OUTPUT):
                 controller.memory[k] = controller.q_kvar
@@ -74,7 +75,8 @@ class Control:
         if relay.checked_at == NEVER or not had_mean:
             relay.averaged, relay.integrals = 0, [0.0] * len(relay.integrals)
         if not relay.tripped:
-            curtails = inverter.volt_watt.points or self.rule.has_links
+            may_be_capped = self.rule.has_links or (not self.rule.is_built_in and not is_new_rule)
+            curtails = inverter.volt_watt.points or may_be_capped
             held_kw = terminal[CAP_KW] if was_running and curtails else math.inf
             caps_kw = controller.cap_kw, terminal[CAP_KW]
             switch(inverter, terminal, RETURNS)

@@ -4,7 +4,6 @@ The jobs use only the public API, so any commit can do them. Both sides must giv
 """
 
 import json
-import os
 import statistics
 import subprocess
 import sys
@@ -21,9 +20,9 @@ import numpy as np
 
 import cosim
 from benchmarks.cases import public_cases
-from benchmarks.commits import ROOT, importing_from, installed
+from benchmarks.commits import ROOT, cosim_command, importing_from, installed
 
-REPEATS = 3
+REPEATS = 5
 _WITHIN = 1e-9
 _STEPS, _SNAPSHOTS = 2000, 50
 Measured = tuple[float, list[Any]]
@@ -83,13 +82,10 @@ def _sweep_s(jobs: int) -> Measured:
 def _command(figure: str, has_cache: bool = True) -> Measured:
     """A whole `cosim run reconfiguration`."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-P", "-m", "cosim", "run", "reconfiguration", "--out", folder]
         cache = {} if has_cache else {"NUMBA_CACHE_DIR": str(Path(folder, "cache"))}
-        start, quiet = time.perf_counter(), subprocess.DEVNULL
-        child = subprocess.Popen(command, env=os.environ | cache, stdout=quiet, stderr=quiet)
-        usage = os.wait4(child.pid, 0)[2]
-        found = {"s": time.perf_counter() - start, "MB": usage.ru_maxrss / 1024}
-        return found[figure], _answer(json.loads(Path(folder, "summary.json").read_text()))
+        seconds, megabytes = cosim_command("run", "reconfiguration", "--out", folder, **cache)
+        summary = json.loads(Path(folder, "summary.json").read_text())
+        return {"s": seconds, "MB": megabytes}[figure], _answer(summary)
 
 
 JOBS: dict[str, tuple[str, Callable[[], Measured]]] = {
@@ -142,8 +138,12 @@ def compare(commit: str, jobs: list[str]) -> None:
         for side in sides:  # so that neither is timed while the other compiles
             _ask(side, "command")
         for job in jobs:
-            rounds = 1 if job == "first" else 1 + REPEATS  # the first round fills the caches
-            found = [[_ask(side, job) for side in sides] for _ in range(rounds)][-REPEATS:]
+            rounds, tries = (1, 1) if job in ("first", "sweep", "cores") else (REPEATS, 2)
+            # A side's first try pays for the memory and the caches that the other has used.
+            found = [
+                [[_ask(side, job) for _ in range(tries)][-1] for side in sides]
+                for _ in range(rounds)
+            ]
             old, new = (statistics.median(each[k][0] for each in found) for k in (0, 1))
             agreed = _agreement(found[0][0][1], found[0][1][1])
             print(f"| {JOBS[job][0]} | {old:,.4g} | {new:,.4g} | {old / new:.3g} | {agreed} |")

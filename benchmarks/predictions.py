@@ -40,7 +40,7 @@ def outcome(kind: str, seed: int) -> tuple[int, str, str] | None:
             summary = run(case).summary
         except cosim.RunError as error:
             summary = error.result.summary
-    standing = row["standing"] + (", by limits" if "rest at a limit" in row["condition"] else "")
+    standing = row["standing"] + (", by limits" if "at a limit" in row["condition"] else "")
     early = summary["earlier_oscillations"] and kind == "just inside the guarantee"
     return seed, standing, "oscillating" if early else summary["verdict"]
 

@@ -1,38 +1,19 @@
 """Whole commands, each in a fresh process: their time and their peak memory."""
 
-import os
 import statistics
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import cosim
 from benchmarks.cases import data_folder, generated_case, public_cases
+from benchmarks.commits import cosim_command
 from benchmarks.speed import medians, ours
 from cosim.scenario.files import scenario_text
 
 
-def command(*arguments: str) -> tuple[float, float]:
-    """Seconds, and megabytes."""
-    # A go-between, because a child starts with its parent's peak memory as its own.
-    starter = (
-        "import os, subprocess, sys; p = subprocess.Popen(sys.argv[1:], stdout=-3, stderr=-3); "
-    )
-    starter += (
-        "_, status, usage = os.wait4(p.pid, 0); print(usage.ru_maxrss); sys.exit(bool(status))"
-    )
-    line = [sys.executable, "-S", "-c", starter, sys.executable, "-m", "cosim", *arguments]
-    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
-    start = time.perf_counter()
-    kilobytes = subprocess.run(line, capture_output=True, check=True, env=environment).stdout
-    return time.perf_counter() - start, int(kilobytes) / (1e6 if sys.platform == "darwin" else 1e3)
-
-
 def run_command(folder: Path, scenario: dict, *flags: str) -> tuple[float, float]:
     (folder / "case.toml").write_text(scenario_text(cosim.Scenario.model_validate(scenario)))
-    return command(
+    return cosim_command(
         "run", str(folder / "case.toml"), "--out", str(folder / "out"), "--force", *flags
     )
 
@@ -43,7 +24,8 @@ def main() -> None:
         print("| Command | Seconds | Peak MB |\n|---|---|---|")
         for line in ("--help", f"run reconfiguration --force --out {folder / 'out'}"):
             seconds, megabytes = map(
-                statistics.median, zip(*(command(*line.split()) for _ in range(5)), strict=True)
+                statistics.median,
+                zip(*(cosim_command(*line.split()) for _ in range(5)), strict=True),
             )
             print(f"| `cosim {' '.join(line.split()[:2])}` | {seconds:.2f} | {megabytes:.0f} |")
         small, large = public_cases()

@@ -6,11 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
+from cosim.errors import warn
 from cosim.recording.folders.export import export
 from cosim.recording.folders.run_data import RunData, load_run
 from cosim.recording.summary_text import engineering_figures, headline, lead
+from feeders.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,18 +22,24 @@ if TYPE_CHECKING:
 class Result(RunData):
     """A finished or partial run; docs/reference/results.md describes each part."""
 
-    def convergence(self, benchmark: str | None = None) -> pd.DataFrame:
-        """For each row of the trace, how far it is from the equilibrium of its stage.
+    def convergence(self, benchmark: str | None = None, *, rows: int | None = None) -> pd.DataFrame:
+        """For each row of the trace, how far it is from the benchmark of its moment.
 
-        `distance_kvar` always; `cost_error` and `relative_cost_error` where the rules minimise
-        a cost. A value is NaN where its stage has no such benchmark. For a rule of your own,
-        `benchmark` names the built-in rule whose rest it should reach.
+        For a rule of your own, `benchmark` names the built-in rule whose rest it should reach.
+        `rows` takes at most so many, evenly spaced. A warning says why any figure is NaN.
         """
-        from cosim.engine.optimum.convergence import convergence, under_benchmark
+        from cosim.engine.optimum.convergence import convergence, in_sentences, under_benchmark
         from cosim.scenario.setup.resolving import prepare
 
+        if rows is not None and not (isinstance(rows, int) and rows > 1):
+            raise InputError(f"rows must be a whole number, at least 2, not {rows!r}")
+        trace, count = self.trace, self.trace.sizes["time"]
+        if rows and rows < count:
+            trace = trace.isel(time=np.linspace(0, count - 1, rows).round().astype(int))
         own = self.scenario if benchmark is None else under_benchmark(self.scenario, benchmark)
-        return convergence(prepare(own), self.trace)
+        table = convergence(prepare(own), trace)
+        warn(in_sentences(table.attrs["missing"]))
+        return table
 
     def plot(
         self,

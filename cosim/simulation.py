@@ -16,8 +16,9 @@ from agents.ticks import to_seconds, to_ticks
 from cosim.engine.base import Engine
 from cosim.engine.choice import could_be_compiled
 from cosim.engine.running import conclude, give_warnings, new_engine
+from cosim.engine.standing import unseen_oscillation
 from cosim.engine.state import State, Waiting
-from cosim.errors import RuleError, RunError
+from cosim.errors import RuleError, RunError, warn
 from cosim.progress import SpeedTip, Supervisor
 from cosim.recording.folders.folder import claim_for_run
 from cosim.recording.folders.output_folder import OutputFolder, owned
@@ -320,8 +321,14 @@ def run_into(
 ) -> tuple[RunData, BaseException | None]:
     """`advance` takes it to the end, as `supervised` does."""
     if folder:
-        engine.recorder.stream_to(folder, with_defaults(engine.setup, engine.steps.default))
-    data = conclude(engine, error := advance())
+        steps = engine.steps
+        engine.recorder.stream_to(
+            folder, with_defaults(engine.setup, steps.default, steps.momentum)
+        )
+    if not (error := advance()):
+        engine.recorder.journal.warnings += (unseen := list(unseen_oscillation(engine)))
+        warn(unseen)
+    data = conclude(engine, error)
     if folder and report:
         from cosim.report.run import render_report
 

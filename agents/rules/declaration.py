@@ -35,6 +35,8 @@ class Feedback(Enum):
     """The integrator, with Nesterov's momentum."""
     RESTARTING = auto()
     """The same, but it drops its momentum when it sees fit."""
+    DAMPED = auto()
+    """The integrator, with a constant momentum."""
     DUAL_ASCENT = auto()
     """An integrator of the violations of a range, whose excess its neighbours take on."""
     PRIMAL_DUAL = auto()
@@ -44,7 +46,8 @@ class Feedback(Enum):
 WITHOUT_STEP = frozenset({Feedback.OFF, Feedback.OPEN_LOOP, Feedback.CURVE})
 STATIC = WITHOUT_STEP | {Feedback.SLOPE}
 """Each voltage has its own Q."""
-INTEGRATING = frozenset({Feedback.INTEGRATOR, Feedback.MOMENTUM, Feedback.RESTARTING})
+ACCELERATED = frozenset({Feedback.MOMENTUM, Feedback.RESTARTING, Feedback.DAMPED})
+INTEGRATING = ACCELERATED | {Feedback.INTEGRATOR}
 """Q moves for as long as the voltage is off its reference."""
 TALKING = frozenset({Feedback.DUAL_ASCENT, Feedback.PRIMAL_DUAL})
 

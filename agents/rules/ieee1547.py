@@ -37,10 +37,9 @@ _mode = partial(rule, own=VarMode, is_standard=True, forgets=True, rests=True)
 
 
 def _respond(target_kvar: float, controller: Controller, mode: VarMode) -> float:
-    mode.smoothed_kvar = approach(
-        mode.smoothed_kvar, target_kvar, controller.elapsed_s, mode.response_s
-    )
-    return mode.smoothed_kvar
+    q_kvar = approach(mode.smoothed_kvar, target_kvar, controller.elapsed_s, mode.response_s)
+    mode.smoothed_kvar = q_kvar
+    return q_kvar
 
 
 def _wanted_kw(controller: Controller) -> float:

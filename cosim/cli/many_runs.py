@@ -135,6 +135,9 @@ def sweep(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     traces: Annotated[bool, typer.Option("--traces", help="Keep each run's folder.")] = False,
+    benchmark: Annotated[
+        str | None, typer.Option(metavar="RULE", help="Score each run against this rule's rest.")
+    ] = None,
     changes: Changes = None,
     plugins: Plugins = None,
     force: Force = False,
@@ -159,6 +162,7 @@ def sweep(
                 jobs=jobs,
                 scheduler=scheduler,
                 traces=traces,
+                benchmark=benchmark,
                 force=force,
                 progress=True,
             )

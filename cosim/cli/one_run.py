@@ -112,6 +112,9 @@ def analyze(
     changes: Changes = None,
     plugins: Plugins = None,
     single_phase: SinglePhase = False,
+    along: Annotated[
+        str | None, typer.Option(metavar="KEY", help="Find where stability ends along this key.")
+    ] = None,
 ) -> None:
     """Give step bounds, and say whether a scenario will converge."""
     from cosim.scenario.setup.resolving import load_scenario
@@ -122,7 +125,7 @@ def analyze(
         if changes and analysis.feeder_path(source):
             raise InputError(f"--set changes a scenario, and {source} is a feeder; leave it out")
         subject = load_scenario(source, parsed(changes)) if changes else source
-        found = analysis.analyze(subject, single_phase=single_phase)
+        found = analysis.analyze(subject, single_phase=single_phase, along=along)
         print(json.dumps(found, indent=2, allow_nan=False) if as_json else analysis_text(found))
 
 
@@ -198,9 +201,10 @@ def replay(
 
     with messages():
         claims = replay(name, out, force)
+        width = max(len(claim["experiment"]) for claim in claims) + 1
         for claim in claims:
             mark = "holds" if claim["holds"] else "DOES NOT HOLD"
-            print(f"{claim['experiment']:16}{mark:15}{claim['claim']}")
+            print(f"{claim['experiment']:{width}}{mark:15}{claim['claim']}")
         held = sum(claim["holds"] for claim in claims)
         print(f"{held} of {len(claims)} claims hold. Figures, data and claims.json are in {out}")
 

@@ -23,6 +23,7 @@ from cosim.recording.verdict.settling import Judgement
 from cosim.recording.verdict.suspects import Suspect
 from cosim.scenario.schema import Event
 from cosim.scenario.setup.events import Edit, Happening, Stage
+from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
 from cosim.stability.steps import Steps
 from feeders.errors import InputError, PowerFlowError
@@ -79,6 +80,9 @@ class Engine(System, ABC):
     def _settings(self) -> object:
         """All that decides what each inverter runs with."""
         return self.stage.units, self.stage.feeder.switching.closed, self.steps
+
+    def wanted(self, stage: Stage, mu: Sequence[float]) -> list[tuple[Unit, float] | None]:
+        return [x and (self.steps.completed(x[0]), x[1]) for x in super().wanted(stage, mu)]
 
     @abstractmethod
     def run(self, until: int) -> None:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import simpy
 
-from agents.agent import Coordinator, Message
+from agents.agent import Coordinator, Message, signal_lengths
 from agents.environment import Alarm, Life, Order
 from agents.inverter import Inverter
 from agents.links import Link, is_heard, launch, note_age
@@ -28,6 +28,7 @@ from cosim.engine.base import Engine
 from cosim.engine.own_rules import described
 from cosim.errors import RuleError, RuleNote, warn
 from feeders.errors import CosimError, unknown
+from feeders.model import Floats
 
 _MOST_STEPS_IN_AN_INSTANT = 100_000
 _FIRST_EXTRA_READING = 2**40
@@ -51,8 +52,8 @@ class Memory:
         self.newest: dict[int, Any] = {}
         self.letters: dict[int, Letter] = {}
         self.posted = self.readings = 0
-        self.reading = (NEVER, 0.0)
-        self.q_kvar, self.p_kw = 0.0, math.inf
+        self.reading = [(NEVER, 0.0)] * phases
+        self.q_kvar, self.p_kw = [0.0] * phases, [math.inf] * phases
         """Its standing commands, as they were given."""
         self.caps_kw = [math.inf] * phases
         """What each phase's own curve and protection allow."""
@@ -71,6 +72,11 @@ class Host:
         self._hosts, self._kind, self._names = hosts, kind, engine.setup.links.names
         self._name = self._names[number]
         self._memory = Memory(len(phases), self._seeded())
+        self.phase_names = self._names[number : number + len(phases)]
+        self._sensors = len(phases) if getattr(kind, "by_phase", False) else 1
+        self.longest_sleep = 0
+        self._unwaited: set[simpy.Event] = set()
+        """Sleeps that nothing has waited for yet."""
         self._batteries = range(
             *np.searchsorted(engine.core.batteries["inverter"], [number, number + len(phases)])
         )
@@ -86,15 +92,15 @@ class Host:
 
     def go_idle(self) -> None:
         """Disconnection clears the kvar and a battery's set point. Curtailment stays."""
-        self._memory.q_kvar = 0.0
+        self._memory.q_kvar = [0.0] * len(self._phases)
         if self._has_set_point:
-            self._memory.p_kw = 0.0
+            self._memory.p_kw = [0.0] * len(self._phases)
 
     def reconnect(self, inverter: Inverter) -> None:
         """It returns curtailed, however far off its next decision is."""
         if not self._has_set_point:
-            cap_kw = min(inverter.terminal[CAP_KW], self._phase_kw(inverter))
-            inverter.terminal[CAP_KW] = cap_kw
+            cap_kw = self._phase_kw(self._phases.index(inverter))
+            inverter.terminal[CAP_KW] = min(inverter.terminal[CAP_KW], cap_kw)
 
     def give(self, parameters: Iterable[tuple[str, Any]]) -> None:
         """A scenario's numbers are floats, but a count stays a count."""
@@ -138,12 +144,16 @@ class Host:
             while steps < _MOST_STEPS_IN_AN_INSTANT:
                 if not isinstance(event := resume(), simpy.Event):
                     raise ValueError(f"live() yielded {event!r}, and not an event like self.turn()")
+                if self._unwaited:
+                    self._unwaited = {x for x in self._unwaited if not (x is event or x.callbacks)}
+                    self._note_unwaited(self._engine.end)
                 try:
                     resume = partial(life.send, (yield event))
                 except Exception as error:
                     resume = partial(life.throw, error)
                 tick, steps = self.env.tick, (steps + 1) * (self.env.tick == tick)
         except StopIteration:
+            self._note_unwaited(-1)
             return
         except Exception as error:
             error.add_note(RuleNote(f"{self._title} raised {described(error, 'agent')}"))
@@ -152,6 +162,23 @@ class Host:
             f"{self._title} never lets time pass; empty its inbox() after message(), and give "
             "links that answer each other a delay"
         )
+
+    def _note_unwaited(self, last_tick: int) -> None:
+        """An agent may keep a timer for later, so this waits until it is too late for that."""
+        timers: Any = self._unwaited
+        if any(timer.processed or timer.tick > last_tick for timer in timers):
+            self._unwaited = set()
+            self._warn_once(
+                f"sleep in {self._kind.__name__}",
+                f"{self._title} calls sleep() but never yields it, so it does not wait; "
+                "write yield self.sleep(…)",
+            )
+
+    def _warn_once(self, fault: str, text: str) -> None:
+        if fault not in (journal := self._engine.recorder.journal).warned_of:
+            journal.warned_of.append(fault)
+            journal.warnings.append(text)
+            warn([text])
 
     @property
     def _title(self) -> str:
@@ -171,18 +198,19 @@ class Host:
         """The law of its inverter: keep to the last command, and wake the agent."""
         memory = self._memory
         memory.caps_kw[phase] = controller.cap_kw
-        controller.cap_kw = min(controller.cap_kw, self._phase_kw(self._phases[phase]))
-        controller.q_kvar = self._phase_kvar(self._phases[phase])
-        if not phase:
-            memory.reading = self.env.tick, voltage_pu
+        controller.cap_kw = min(controller.cap_kw, self._phase_kw(phase))
+        controller.q_kvar = self._phase_kvar(phase)
+        memory.reading[phase] = self.env.tick, voltage_pu
+        if phase == self._sensors - 1:
             self._give_turn()
         return controller.q_kvar
 
-    def _phase_kw(self, inverter: Inverter) -> float:
-        return max(self._memory.p_kw / len(self._phases), -inverter.state.power_stage.kva)
+    def _phase_kw(self, phase: int) -> float:
+        return max(self._memory.p_kw[phase], -self._phases[phase].state.power_stage.kva)
 
-    def _phase_kvar(self, inverter: Inverter) -> float:
+    def _phase_kvar(self, phase: int) -> float:
         """As much of the standing command as there is room for."""
+        inverter = self._phases[phase]
         stage, cap_kw = inverter.state.power_stage, inverter.state.controller.cap_kw
         if stage.priority != ACTIVE:
             p_kw = 0.0
@@ -190,7 +218,7 @@ class Host:
             p_kw = under_cap(stage, inverter.terminal, cap_kw)
         else:
             p_kw = min(inverter.terminal[AVAILABLE_KW], cap_kw)
-        return clip(self._memory.q_kvar / len(self._phases), headroom(stage.kva, p_kw))
+        return clip(self._memory.q_kvar[phase], headroom(stage.kva, p_kw))
 
     def _give_turn(self) -> None:
         for link in self.incoming:
@@ -208,7 +236,10 @@ class Host:
             raise ValueError("sleep() is for live() to yield, and would do nothing here")
         if not 0 <= seconds < 1e10:
             raise ValueError(f"sleep() needs a finite number of seconds, at least 0, not {seconds}")
-        return Alarm(self.env, self.env.tick + to_ticks(float(seconds)), Order.ARRIVE)
+        timer = Alarm(self.env, self.env.tick + to_ticks(float(seconds)), Order.ARRIVE)
+        self._unwaited.add(timer)
+        self.longest_sleep = max(self.longest_sleep, timer.tick - self.env.tick)
+        return timer
 
     def next_message(self) -> simpy.Event:
         if self._memory.inbox:
@@ -223,13 +254,9 @@ class Host:
             if to in self._names:
                 raise ValueError(f"it has no link to {to!r}; see its neighbours, and links.graph")
             raise ValueError(f"{unknown('neighbour', to, self.outgoing)} (see links.graph)")
-        if not (self.outgoing or (journal := self._engine.recorder.journal).has_unheard):
-            note = f"at {self.env.now:g} s {self._title} sends, but has no link to anyone; "
-            journal.has_unheard, journal.warnings = (
-                True,
-                [*journal.warnings, f"{note}see links.graph"],
-            )
-            warn(journal.warnings[-1:])
+        if not self.outgoing:
+            fact = f"at {self.env.now:g} s {self._title} sends, but has no link to anyone"
+            self._warn_once("unheard", f"{fact}; see links.graph")
         for link in self.outgoing.values() if to is None else [self.outgoing[to]]:
             if (arrival := launch(link, self.env.tick)) != NEVER:
                 letter = Letter(arrival, self._number, self.env.tick, deepcopy(content))
@@ -266,36 +293,55 @@ class Host:
         for name, value in signals.items():
             if name not in self._kind.signals:
                 raise ValueError(f"{name!r} is not among the class's `signals`; add it there")
-            self._engine.recorder.note_signal(name, self._number, float(value))
+            length = signal_lengths(self._kind)[name]
+            values = _numbers(name, value, length) if length > 1 else [float(value)]
+            if len(values) < length:
+                raise ValueError(f"{name} must be {length} numbers, as `signals` says")
+            self._engine.recorder.note_signal(name, self._number, values)
 
     def read(self) -> float:
-        memory, inverter, tick = self._memory, self._phases[0], self.env.tick
-        if memory.reading[0] != tick:
+        readings = list(map(self._sensed, range(self._sensors)))
+        return sum(readings) / len(readings) * all(readings)
+
+    def read_phases(self) -> Floats:
+        return np.array(list(map(self._sensed, range(self._sensors))))
+
+    def _sensed(self, phase: int) -> float:
+        memory, inverter, tick = self._memory, self._phases[phase], self.env.tick
+        if memory.reading[phase][0] != tick:
             memory.readings += 1
             draw = _FIRST_EXTRA_READING + memory.readings
-            voltage_pu = sense(inverter.state.sensor, inverter.terminal, inverter.past, tick, draw)
-            return float(voltage_pu)
-        return memory.reading[1]
+            return float(sense(inverter.state.sensor, inverter.terminal, inverter.past, tick, draw))
+        return memory.reading[phase][1]
 
-    def command(self, q_kvar: float | None, p_kw: float | None) -> None:
-        memory, count = self._memory, len(self._phases)
-        q_kvar, p_kw = _number("q_kvar", q_kvar), _number("p_kw", p_kw)
-        if p_kw is not None and p_kw < 0 and not self._batteries:
-            raise ValueError(f"p_kw = {p_kw:g} would draw power, which needs a battery's kwh")
-        memory.q_kvar = memory.q_kvar if q_kvar is None else q_kvar
-        memory.p_kw = memory.p_kw if p_kw is None else p_kw
+    def _shared_out(self, key: str, value: Any) -> list[float]:
+        values, count = _numbers(key, value, len(self._phases)), len(self._phases)
+        if any(map(math.isnan, values)):
+            raise ValueError(f"{key} must be a number, not {value!r}")
+        return values if len(values) == count else [values[0] / count] * count
+
+    def command(self, q_kvar: Any, p_kw: Any) -> None:
+        memory = self._memory
+        q_kvar = memory.q_kvar if q_kvar is None else self._shared_out("q_kvar", q_kvar)
+        caps_kw = memory.p_kw if p_kw is None else self._shared_out("p_kw", p_kw)
+        if min(caps_kw) < 0 and not self._batteries:
+            raise ValueError(f"p_kw = {p_kw} would draw power, which needs a battery's kwh")
+        memory.q_kvar, memory.p_kw = q_kvar, caps_kw
         if not any(inverter.terminal[ONLINE] for inverter in self._phases):
             self.go_idle()
-        for inverter, cap_kw in zip(self._phases, memory.caps_kw, strict=True):
+        for k, inverter in enumerate(self._phases):
             state, controller = inverter.state, inverter.state.controller
             if state.running and not state.protection.tripped:
                 most_kw = state.protection.returned * state.power_stage.most_kw
-                controller.cap_kw = min(cap_kw, most_kw, max(memory.p_kw / count, -most_kw))
-                controller.q_kvar = self._phase_kvar(inverter)
+                controller.cap_kw = min(memory.caps_kw[k], most_kw, max(memory.p_kw[k], -most_kw))
+                controller.q_kvar = self._phase_kvar(k)
                 inverter.command()
 
+    def by_phase(self, key: str) -> list[float]:
+        return [getattr(inverter.state.controller, key) for inverter in self._phases]
+
     def total(self, key: str) -> float:
-        return float(sum(getattr(inverter.state.controller, key) for inverter in self._phases))
+        return float(sum(self.by_phase(key)))
 
     def solved(self, key: str) -> float:
         """A total from the last solve."""
@@ -355,8 +401,13 @@ def _captured(attributes: dict[str, Any]) -> Iterator[object]:
             waiting += value.values() if isinstance(value, dict) else value
 
 
-def _number(key: str, value: Any) -> float | None:
-    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
-    if value is not None and (not isinstance(value, Real) or math.isnan(value)):
-        raise ValueError(f"{key} must be a number, not {value!r}")
-    return None if value is None else float(value)
+def _numbers(key: str, value: Any, count: int) -> list[float]:
+    """One, or this many."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    values = value if isinstance(value, list | tuple) else [value]
+    while len(values) == 1 and isinstance(values[0], list):
+        values = values[0]
+    if len(values) not in (1, count) or not all(isinstance(each, Real) for each in values):
+        wanted = "a number" + f", or {count} numbers" * (count > 1)
+        raise ValueError(f"{key} must be {wanted}, not {value!r}")
+    return list(map(float, values))

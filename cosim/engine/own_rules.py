@@ -31,17 +31,32 @@ def _ask(unit: Unit, voltage_pu: float, controller: Controller) -> float:
     except Exception as error:
         error.add_note(RuleNote(f"{culprit(unit, voltage_pu)} raised {described(error)}"))
         raise
-    q_kvar = answer if type(answer) is float else as_number(answer)
+    q_kvar = answer if type(answer) is float else obey(answer, controller)
     if not math.isfinite(q_kvar):
         raise RuleError(
             f"{culprit(unit, voltage_pu)} returned {' '.join(reprlib.repr(answer).split())}, "
-            "which is not a finite number; have it return its kvar as one real number"
+            "which is not a finite number; have it return its kvar as one real number, "
+            "or a tuple of its kvar and the most kW"
         )
     return q_kvar
 
 
 def culprit(unit: Unit, voltage_pu: float) -> str:
     return f"the rule {unit.rule!r} of inverter {unit.name}, given {voltage_pu:.4f} pu,"
+
+
+def obey(answer: Any, controller: Controller) -> float:
+    """A rule's kvar. If it gives the most kW too, that becomes the controller's cap."""
+    if isinstance(answer, tuple) and len(answer) == 2:
+        return curtailed(as_number(answer[0]), as_number(answer[1]), controller)
+    return as_number(answer)
+
+
+def curtailed(q_kvar: float, p_kw: float, controller: Controller) -> float:
+    if not (math.isfinite(q_kvar) and p_kw == p_kw):
+        return math.nan
+    controller.cap_kw = min(controller.cap_kw, max(p_kw, 0.0))
+    return q_kvar
 
 
 def as_number(answer: Any) -> float:

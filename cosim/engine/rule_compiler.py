@@ -19,14 +19,14 @@ from typing import Any, NamedTuple, cast
 import numba
 import numpy as np
 from numba.core import types
-from numba.extending import intrinsic, is_jitted, overload
+from numba.extending import intrinsic, is_jitted, overload, register_jitable
 
 from agents.parts.controller import Controller
 from agents.records import record_type
 from agents.rules import RULES, Rule
 from agents.rules.own import Own
 from cosim.engine.compiled_laws import allow_view
-from cosim.engine.own_rules import as_number
+from cosim.engine.own_rules import as_number, curtailed, obey
 from cosim.errors import warn
 from cosim.scenario.extensions import names_in, own_module
 from feeders.errors import InputError
@@ -190,6 +190,18 @@ def _rebuilt(functions: tuple[_Function, ...]) -> Any:
     return jitted(0)
 
 
+register_jitable(curtailed)
+
+
+@overload(obey, strict=False)
+def _for_one_or_two(answer: Any, controller: Any) -> Any:
+    if isinstance(answer, types.BaseTuple) and len(answer) == 2:
+        return lambda answer, controller: curtailed(
+            as_number(answer[0]), as_number(answer[1]), controller
+        )
+    return lambda answer, controller: as_number(answer)
+
+
 @overload(as_number, strict=False)
 def _for_each_type(answer: Any) -> Any:
     if isinstance(answer, types.Optional):
@@ -242,7 +254,7 @@ def _guarded(law: Any, own: type[Own]) -> CompiledRule:
         m = inverter.memory
         turn = (voltage_pu, inverter.q_kvar, m[0], m[1], m[2], m[3], m[4], m[5], m[6], m[7])
         try:  # an exception cannot cross into the loop
-            q_kvar = as_number(rule(voltage_pu, inverter))
+            q_kvar = obey(rule(voltage_pu, inverter), inverter)
         except Exception:
             q_kvar = math.nan
         if math.isfinite(q_kvar):

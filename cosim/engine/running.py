@@ -54,7 +54,8 @@ def conclude(engine: Engine, error: BaseException | None = None) -> RunData:
         reason = f"{when}, {explain(error, recorder.history, setup.feeder.nodes)}"
     elif error is not None:
         reason = f"{when}, {in_words(error)}"
-    scenario = with_defaults(setup, engine.steps.default, recorder.journal.applied)
+    steps = engine.steps
+    scenario = with_defaults(setup, steps.default, steps.momentum, recorder.journal.applied)
     rules = setup.rules + [declared(e.set.rule) for e in scenario.events if e.set and e.set.rule]
     can_repeat = isinstance(error, PowerFlowError | None) and all(x.copyable for x in rules)
     from_rest = partial(_from_rest, engine) if can_repeat else None
@@ -65,7 +66,7 @@ def conclude(engine: Engine, error: BaseException | None = None) -> RunData:
         engine.core.solver.voltage_pu,
         reason,
         engine.is_pending,
-        partial(artefacts, setup, engine.steps, from_rest),
+        partial(artefacts, setup, steps, from_rest),
     )
 
 

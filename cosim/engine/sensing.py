@@ -9,14 +9,16 @@ import numpy as np
 from agents import terminal as columns
 from agents.terminal import HIGHEST, LOWEST, VOLTAGE
 from cosim.engine import meters
-from cosim.scenario.setup.sensed_voltages import Gang
+from cosim.scenario.setup.sensed_voltages import OWN, Gang
 from feeders.flow import kernels
 from feeders.flow.compiling import compiler
 from feeders.model import Feeder, Floats
 
 compiled = compiler(columns, meters, kernels, *kernels.MODULES)
 
-_GANG = np.dtype([(key, np.int64) for key in ("first", "last", "probes", "probes_end", "choice")])
+_GANG = np.dtype(
+    [(key, np.int64) for key in ("first", "last", "probes", "probes_end", "choice", "reads_own")]
+)
 _PROBE = np.dtype([("a", np.int64), ("b", np.int64), ("gain", float)])
 
 
@@ -31,7 +33,8 @@ def new_sensing(gangs: Sequence[Gang], feeder: Feeder) -> Sensing:
     rows, probes = [], list[tuple[int, int, float]]()
     for members, phase, own in gangs:
         span = (len(probes), len(probes) + len(own))
-        rows.append((members.start, members.stop, *span, meters.selector(phase)))
+        choice = meters.selector("avg" if phase == OWN else phase)
+        rows.append((members.start, members.stop, *span, choice, phase == OWN))
         for (bus, a, b), gain in own:
             probes.append((feeder.index[bus, a], feeder.index[bus, b] if b else -1, gain))
     return Sensing(np.array(rows, _GANG), np.array(probes, _PROBE), np.zeros(len(probes)))
@@ -63,5 +66,5 @@ def publish(sensing: Sensing, solver: kernels.Solver, terminals: Floats) -> None
         else:
             sensed = meters.chosen(port_pu, gang.first, gang.last, gang.choice)[0]
         for i in range(gang.first, gang.last):
-            terminals[i, VOLTAGE] = sensed if low else 0.0
+            terminals[i, VOLTAGE] = (port_pu[i] if gang.reads_own else sensed) if low else 0.0
             terminals[i, LOWEST], terminals[i, HIGHEST] = low, high

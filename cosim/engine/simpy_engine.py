@@ -123,6 +123,8 @@ class SimpyEngine(Engine):
         for number, host in self.hosts.items():
             if number < len(stage.units):
                 host.give(stage.units[number].named_parameters)
+        for number, key, value in stage.parameters:
+            self.hosts[number].give([(key, value)])
         self._adopt_links()
 
     def _adopt_links(self) -> None:

@@ -160,6 +160,8 @@ class System:
             for purpose in ("interval", "update", "delay_spread", "loss", "noise")
         )
         sensor.spread_key, sensor.loss_key, sensor.noise_key = keys
+        if (unit := self.setup.units[i]).reads_by_phase:
+            sensor.noise_key = int(stream_key(self.seed, unit.name, "noise"))
 
     @property
     def now(self) -> int:
@@ -189,7 +191,7 @@ class System:
             for i, wanted in enumerate(self.wanted(stage, mu)):
                 if wanted != self.running[i]:
                     self.running[i] = wanted
-                    self.set_inverter(i, stage.units[i], mu[i] if wanted else None)
+                    self.set_inverter(i, *wanted or (stage.units[i], None))
             self._was_dead = ~self.model.live_ports
             self._lay_links(stage, mu)
         for device, state in zip(self.setup.devices, self.devices, strict=True):

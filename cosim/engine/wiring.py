@@ -58,6 +58,8 @@ class Wiring:
         contents, links = np.zeros(ticks.shape), [self._link(pair) for pair in pairs]
         for k, (pair, link) in enumerate(zip(pairs, links, strict=True)):
             link.is_cut, link.weight = plan.is_cut(stage, pair), 1.0
+            for key, value in vars(plan.channel(stage, pair)).items():
+                setattr(link, key, value)
             if pair in rows:
                 ticks[k], contents[k] = old.ticks[rows[pair]], old.contents[rows[pair]]
             else:
@@ -75,8 +77,7 @@ class Wiring:
 
     def _link(self, pair: Pair) -> Link:
         if pair not in self.ever:
-            channel = self._setup.links.channel(pair)
-            self.ever[pair] = self._drawing_by_seed(Link(*pair, **vars(channel)))
+            self.ever[pair] = self._drawing_by_seed(Link(*pair))
         return self.ever[pair]
 
     def _drawing_by_seed(self, link: Link) -> Link:

@@ -142,7 +142,7 @@ def _coarse_period(
     response_s, opening = periods.quickest_response_s(setup), f"grid.period = {period_s:g} s"
     fine_s, faults = None, []
     if oscillates and periods.can_be_finer(setup):
-        unstable = [loop.tick for loop in loops(setup) if not periods.is_stable(loop, steps)]
+        unstable = [loop.tick for loop in loops(setup, steps) if not periods.is_stable(loop)]
         fine_s = periods.stable_period_s(setup, steps, unstable) if unstable else None
     place = "grid.period" if fine_s else ""
     if response_s and (place or period_s > max(response_s, 1)):

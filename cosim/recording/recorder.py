@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from agents.agent import signal_lengths
 from agents.links import Link
 from agents.parts.protection import TRIPS
 from agents.rules import declared
@@ -25,7 +26,7 @@ from cosim.recording.folders.csv_tables import csv_text
 from cosim.recording.folders.folder import input_copies, profile_bytes, stored_form
 from cosim.recording.folders.output_folder import OutputFolder
 from cosim.recording.folders.run_data import EVENT_COLUMNS, FORMAT, RunData
-from cosim.recording.folders.trace import Trace, Variable
+from cosim.recording.folders.trace import Further, Trace, Variable
 from cosim.recording.limits import Measured
 from cosim.recording.metering import batteries, excursions, inverter_figures, messages, voltages
 from cosim.recording.metering.actions import FirstActions
@@ -86,8 +87,8 @@ class Journal:
     judge: Judge = field(default_factory=Judge)
     has_guesses: bool = False
     """Whether the search for rest has given up at some solve."""
-    has_unheard: bool = False
-    """Whether it has warned of an agent that sends to no one."""
+    warned_of: list[str] = field(default_factory=list)
+    """The faults of agents that it has warned of."""
     applied: list[Event] = field(default_factory=list)
     """The events that were not in the scenario."""
     warnings: list[str] = field(default_factory=list)
@@ -123,25 +124,30 @@ class Recorder:
         self._folder: OutputFolder | None = None
         self._flushed, self._saved_log = time.monotonic(), 0
 
-    def _stored_energy(self) -> dict[str, tuple[Variable, Sequence[str]]]:
+    def _stored_energy(self) -> Further:
         """It comes first among the further variables, where the solve writes it."""
         names = [self._setup.units[i].name for i in self._setup.batteries]
         kind = Variable(("time", "battery"), "kWh", "stored energy")
-        return {"stored_kwh": (kind, names)} if names else {}
+        return {"stored_kwh": (kind, [names])} if names else {}
 
-    def _signals(self) -> dict[str, tuple[Variable, Sequence[str]]]:
+    def _signals(self) -> Further:
         """Those that users' agents declare. Each has a column for every agent that has any."""
         setup, links = self._setup, self._setup.links
         rules = {i: unit.rule for i, unit in enumerate(setup.units) if unit.leader == unit.name}
         rules |= {number: settings.rule for number, settings in links.coordinators.items()}
-        own = {i: getattr(declared(rule).agent, "signals", ()) for i, rule in rules.items()}
+        own = {i: signal_lengths(declared(rule).agent) for i, rule in rules.items()}
         self._signal_columns = {i: k for k, i in enumerate(i for i in own if own[i])}
         labels = [links.names[i] for i in self._signal_columns]
-        names = (name for signals in own.values() for name in signals)
-        return {name: (Variable(("time", "agent"), "", name), labels) for name in names}
+        found: Further = {}
+        for name, length in (pair for signals in own.values() for pair in signals.items()):
+            axes = [labels, *[[str(k) for k in range(length)]] * (length > 1)]
+            dimensions = ("time", "agent", f"{name}_entry")[: len(axes) + 1]
+            found[name] = Variable(dimensions, "", name), axes
+        return found
 
-    def note_signal(self, name: str, agent: int, value: float) -> None:
-        self.trace.rows.present[self.trace.places[name].start + self._signal_columns[agent]] = value
+    def note_signal(self, name: str, agent: int, values: Sequence[float]) -> None:
+        start = self.trace.places[name].start + self._signal_columns[agent] * len(values)
+        self.trace.rows.present[start : start + len(values)] = values
 
     @cached_property
     def node_index(self) -> pd.Index:

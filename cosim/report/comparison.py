@@ -23,6 +23,7 @@ from cosim.recording.time_style import TimeStyle
 from cosim.report import series
 from cosim.report.page import Opening, Section, figure, render_page
 from cosim.report.time_axis import TIME, timed
+from cosim.scenario.setup.written_defaults import as_at_the_start
 from feeders.errors import InputError
 
 Run = RunData | str | os.PathLike[str]
@@ -106,7 +107,8 @@ def differences(results: dict[str, RunData], with_contents: bool = True) -> pd.D
     columns = {}
     for name, result in results.items():
         hashes = result.summary["input_hashes"].items() if with_contents else ()
-        columns[name] = dict(flat("", tomllib.loads(stored_form(result.scenario)[0])))
+        text = stored_form(as_at_the_start(result.scenario))[0]
+        columns[name] = dict(flat("", tomllib.loads(text)))
         columns[name] |= {f"content of {k}": v[:8] for k, v in hashes if k != "scenario"}
     table = pd.DataFrame(columns, dtype=object).fillna("")
     return table[table.nunique(axis=1) > 1]

@@ -179,7 +179,7 @@ def _convergence(setup: Setup, result: RunData, marks: dict[str, Any]) -> Iterat
     if not (setup.is_steady and is_cheap and has_acted and result.trace.sizes["time"]):
         return
     try:
-        table = convergence(setup, result.trace)
+        table = convergence(setup, result.trace, is_brief=True)
     except Exception:  # whatever stopped the run, an event or a user's rule, may stop this too
         if result.verdict != "failed":
             raise

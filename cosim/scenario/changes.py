@@ -3,8 +3,10 @@
 import copy
 import re
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import reduce
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 from cosim.profiles.keys import long_form
 from cosim.scenario.inverter_keys import Group
@@ -63,6 +65,23 @@ def apply_changes(document: Document, changes: Mapping[str, Any]) -> None:
             document.fault((key,), str(error))
 
 
+def values_of(data: dict[str, Any], key: str) -> list[Any]:
+    """What a dotted key is now, in each place that has it."""
+    found = []
+    for place in _places(data, key):
+        with suppress(KeyError, TypeError):
+            found.append(
+                reduce(lambda table, part: _alone(table, part)[part], place, cast(Any, data))
+            )
+    return found
+
+
+def _alone(tables: Any, key: str | int) -> Any:
+    """A list of one table stands for that table."""
+    is_one = isinstance(tables, list | tuple) and len(tables) == 1 and isinstance(tables[0], dict)
+    return tables[0] if is_one and isinstance(key, str) else tables
+
+
 def _places(data: dict[str, Any], key: str) -> list[Place]:
     section, *rest = key.split(".")
     if len(rest) > _MOST_PARTS:
@@ -94,7 +113,7 @@ def _put(data: Any, place: Place, value: Any) -> None:
     for part, inner in pairwise(place):
         if str(part).endswith("profile") and not isinstance(data.get(part, {}), dict):
             data[part] = long_form(data[part])
-        data = data[part] if isinstance(part, int) else data.setdefault(part, {})
+        data = _alone(data[part] if isinstance(part, int) else data.setdefault(part, {}), inner)
         if not isinstance(data, list if isinstance(inner, int) else dict):
             raise InputError(f"{part} holds a value and has no keys; set it as a whole")
     if place[0] == "inverters" and place[-1] in Group.model_fields:

@@ -50,6 +50,10 @@ class SomeLinks(Table):
     timeout: Seconds | None = None
 
 
+class LinkChange(SomeLinks):
+    between: Annotated[tuple[str, str], BeforeValidator(_pair)] = ("all", "all")
+
+
 class Links(Table):
     graph: Annotated[str | tuple[tuple[str, str], ...], BeforeValidator(_graph)] | None = None
     delay: Seconds = 0.0

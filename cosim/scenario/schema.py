@@ -21,7 +21,7 @@ from cosim.scenario.inverter_keys import (
     keyword_or_names,
 )
 from cosim.scenario.limits import Limits
-from cosim.scenario.links import Links, Selection
+from cosim.scenario.links import LinkChange, Links, Selection
 from feeders.fields import (
     Many,
     Name,
@@ -101,6 +101,7 @@ class Event(Table):
     loads: Names | None = None
     set: InverterChange | None = None
     inverters: Names | None = None
+    coordinators: Names | None = None
     trip: Names | None = None
     reconnect: Names | None = None
     capacitor_on: Names | None = None
@@ -108,6 +109,7 @@ class Event(Table):
     tap: dict[Name, Annotated[float, BeforeValidator(number(whole=True))]] | None = None
     cut: Many[Selection] | None = None
     restore: Many[Selection] | None = None
+    links: Many[LinkChange] | None = None
 
 
 class Scenario(Table):

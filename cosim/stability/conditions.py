@@ -11,7 +11,7 @@ import numpy as np
 
 from agents.inverter import Hardware
 from agents.rules import BUILT_IN, Feedback
-from agents.rules.declaration import STATIC, TALKING
+from agents.rules.declaration import ACCELERATED, STATIC, TALKING
 from agents.rules.ieee1547 import approach
 from agents.ticks import to_seconds, to_ticks
 from cosim.scenario.setup.events import Stage
@@ -27,12 +27,12 @@ from cosim.scenario.setup.resolved import Setup
 from cosim.stability.coordination import Teams
 from cosim.stability.margins import first_order_load, momentum_load, restart_penalty
 from cosim.stability.matrix import Matrix
-from cosim.stability.steps import steepest_slopes
+from cosim.stability.momentum import Modes
+from cosim.stability.steps import Steps, steepest_slopes
 from cosim.stability.timing import Timing, bunches, chances, describe_timing, in_frames
 from feeders.model import Flags, Floats
 
 _ROUNDING = 1e-9
-_ACCELERATED = {Feedback.MOMENTUM, Feedback.RESTARTING}
 
 
 class Condition(NamedTuple):
@@ -50,8 +50,10 @@ class Condition(NamedTuple):
 class Loop:
     """The inverters that act in one stage, and the grid that couples them."""
 
-    def __init__(self, setup: Setup, stage: Stage, tick: int, in_step: bool) -> None:
-        self.stage, self.tick = stage, tick
+    def __init__(
+        self, setup: Setup, steps: Steps, stage: Stage, tick: int, in_step: bool = True
+    ) -> None:
+        self.stage, self.tick, self._steps = stage, tick, steps
         self.sensitivity = setup.sensitivity(stage.feeder.switching)
         self.acting = np.flatnonzero(stage.acts & self.sensitivity.responsive)
         self.units = [stage.units[i] for i in self.acting]
@@ -72,6 +74,15 @@ class Loop:
         closed = np.array([1 - approach(1.0, 0.0, step, time) for step, time in seconds])
         self._own_shares = np.where(self._is_static, closed / (2 - closed), 1.0)
         self._matrices: dict[bytes, Matrix] = {}
+
+    @property
+    def mu(self) -> Floats:
+        """Of every inverter, acting or not."""
+        return np.array(self._steps.mu(self.stage.units))
+
+    @property
+    def momenta(self) -> set[float]:
+        return {self._steps.completed(u).key("momentum") for u in self.units_with(Feedback.DAMPED)}
 
     def fleet_within(self, hops: float) -> list[Hardware]:
         """Their hardware, with the lag of their links if a call for help goes this far at most."""
@@ -118,6 +129,8 @@ class Loop:
             if timing.together:
                 return Condition(size * matrix.norm, "‖diag(μ)·X‖ < 1")
             return _scaled(matrix.absolute_radius, size, "ρ(diag(μ)·|X|) < 1")
+        if Feedback.DAMPED in self.feedbacks:
+            return Condition(None, "a constant momentum has a margin, but no proof")
         if Feedback.RESTARTING in self.feedbacks:
             return Condition(None, "local restarts are only observed to converge, not proved")
         if Feedback.MOMENTUM in self.feedbacks and timing.lag:
@@ -140,7 +153,7 @@ class Loop:
             return Condition(size / matrix.contraction_bound, "μ < λ_min(X⁻¹ + X⁻ᵀ)")
         if (matrix.eigenvalues.real < 0).any():
             return Condition(None, "X is not positive semidefinite")
-        if self.feedbacks & _ACCELERATED:
+        if self.feedbacks & ACCELERATED:
             alike = len({(unit.rule, unit.key("reset_every")) for unit in self.units}) == 1
             if fresh and alike and self._in_step and self.feedbacks == {Feedback.MOMENTUM}:
                 return Condition(size * matrix.norm, "μ·λ_max ≤ 1", inclusive=True)
@@ -161,7 +174,7 @@ class Loop:
             timing.overlaps,
             max(2.0, restart_penalty(timing.lag * timing.rates.mean())),
         )
-        factors = np.where(self._has(*_ACCELERATED), penalty, 1.0)
+        factors = np.where(self._has(*ACCELERATED), penalty, 1.0)
         factors *= 1 + self._is_static
         if self.feedbacks == {Feedback.SLOPE}:
             overlaps = np.ones_like(overlaps)
@@ -207,11 +220,18 @@ class Loop:
             weights[self._has(Feedback.RESTARTING)] *= restart_penalty(
                 timing.lag * timing.rates.mean()
             )
+            momentum, lag = max(self.momenta, default=0.0), timing.lag
+            if momentum:  # which counts an inverter's own turns, however seldom they come
+                weights /= np.minimum(timing.rates, 1)
+                lag *= min(timing.rates.mean(), 1)
             matrix, size = self.matrix(weights)
-            values = matrix.eigenvalues
+            values = matrix.all_eigenvalues if momentum else matrix.eigenvalues
+            exact = exact and (matrix.can_be_dense or matrix.symmetric or not momentum)
             if self.feedbacks == {Feedback.PRIMAL_DUAL}:  # its steps are scaled to make it so
                 values = np.full(1, matrix.norm, dtype=complex)
-            load = first_order_load(size * values, timing.lag, 1.0, filter_pole)
+            load = first_order_load(size * values, lag, 1.0, filter_pole, momentum)
+            if exact and momentum and load > 1:
+                exact = not Modes(size * values, round(lag), 1, 1).is_stable_again(momentum)
         load += self._watt_load(watt_slopes, timing, filter_pole)
         mu = mu * self._own_shares
         if not (timing.together or timing.in_frames):
@@ -232,7 +252,7 @@ class Loop:
 
     def _bunch_load(self, mu: Floats, fleet: Sequence[Hardware]) -> float:
         weights = mu * chances(fleet) * (1 + self._is_static)
-        weights[self._has(*_ACCELERATED)] *= restart_penalty(0)
+        weights[self._has(*ACCELERATED)] *= restart_penalty(0)
         loads = [0.0]
         for members, lag in bunches(fleet, self._period, self._on_change):
             matrix, size = self.matrix(weights * members)
@@ -290,6 +310,8 @@ class Loop:
             return False
         if self.feedbacks == {Feedback.MOMENTUM}:
             return once and self._in_step and len({u.key("reset_every") for u in self.units}) == 1
+        if self.feedbacks == {Feedback.DAMPED}:
+            return once and len(self.momenta) == 1
         if len(self.feedbacks) == 1 and self.feedbacks <= TALKING:
             return once and not any(unit.settings.volt_watt for unit in self.units)
         if any(unit.settings.v_ref_time for unit in self.units):
@@ -352,7 +374,7 @@ def _count_frames_alike(
     return all(old.key("reset_every") == new.key("reset_every") for old, new in pairs)
 
 
-def loops(setup: Setup) -> Iterator[Loop]:
+def loops(setup: Setup, steps: Steps) -> Iterator[Loop]:
     """One for each stage in which some inverter acts."""
     in_step, counting, before = True, set[int](), setup.initial
     for tick, stage in setup.stages.items():
@@ -368,7 +390,7 @@ def loops(setup: Setup) -> Iterator[Loop]:
             pairs = [(before.units[i], stage.units[i]) for i in now]
             in_step = in_step and _count_frames_alike(setup, pairs, tick, not now & counting)
         counting, before = now, stage
-        loop = Loop(setup, stage, tick, in_step)
+        loop = Loop(setup, steps, stage, tick, in_step)
         if loop.units:
             yield loop
         # Counts that have drifted apart stay so, even if an event then makes the clocks alike.

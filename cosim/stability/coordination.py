@@ -110,7 +110,8 @@ class DualAscent(_Team):
         """Each member's hardware, with this many hops as a further delay."""
         worst = 0.0
         for a, b in self.graph.to_directed().edges:
-            channel = self._setup.links.channel((int(self.members[a]), int(self.members[b])))
+            pair = int(self.members[a]), int(self.members[b])
+            channel = self._setup.links.channel(self._stage, pair)
             period = self.units[a].hardware.clock.period
             worst = max(worst, _passage(channel, period, least=1))
         return {
@@ -157,7 +158,8 @@ class PrimalDual(_Team):
         links, found = self._setup.links, {}
         period, offset = links.clock(links.pricer, self._stage)
         for i, unit in zip(self.members.tolist(), self.units, strict=True):
-            up, down = links.channel((i, links.pricer)), links.channel((links.pricer, i))
+            pairs = (i, links.pricer), (links.pricer, i)
+            up, down = (links.channel(self._stage, x) for x in pairs)
             clock = unit.hardware.clock
             in_step = clock.is_regular and clock.period == period and clock.offset == offset
             is_regular = in_step and all(each == Channel(each.delay) for each in (up, down))

@@ -2,7 +2,8 @@
 
 An eigenvalue λ of diag(μ)·X gives a scalar recursion. With a lag of d rounds and a sensor filter
 whose pole is a, its characteristic equation is zᵈ·(z − pole)·(z − a)/((1 − a)·z) + λ = 0. The pole
-is 1 for a rule that integrates, and 0 for a droop.
+is 1 for a rule that integrates, and 0 for a droop. A constant momentum β multiplies the first term
+by (z − β)/((1 + β)·z − β).
 """
 
 import math
@@ -16,18 +17,21 @@ _MOST_ROUNDS = 20_000
 _MOST_MODES = 12
 
 
-def first_order_load(values: Complexes, lag: float, pole: float, filter_pole: float) -> float:
+def first_order_load(
+    values: Complexes, lag: float, pole: float, filter_pole: float, momentum: float = 0.0
+) -> float:
     """The factor by which the eigenvalues are beyond the margin; below 1 is stable."""
     if not len(values):
         return 0.0
     phase_left = np.pi - abs(np.angle(values))
-    if pole == 1 and not filter_pole:
+    if pole == 1 and not (filter_pole or momentum):
         gain = 2 * np.sin((2 * phase_left - np.pi) / (4 * lag + 2))
     else:
-        # Both factors grow in size with the angle, so the first crossing is the one that binds.
+        # The factors grow in size with the angle, so the first crossing is the one that binds.
         z = np.exp(1j * _ANGLES)
         response = (1 - pole / z) * (1 - filter_pole / z) / (1 - filter_pole)
-        phase = np.maximum.accumulate(_ANGLES * (lag + 1) + np.angle(response))
+        response *= (z - momentum) / ((1 + momentum) * z - momentum)
+        phase = np.maximum.accumulate(_ANGLES * (lag + 1) + np.unwrap(np.angle(response)))
         gain = np.interp(phase_left, phase, abs(response))
     return float((abs(values) / gain).max()) if (gain > 0).all() else np.inf
 

@@ -129,6 +129,16 @@ class Matrix:
         return np.asarray(values[abs(values) > 1e-10 * abs(values).max(initial=0)], dtype=complex)
 
     @cached_property
+    def all_eigenvalues(self) -> Complexes:
+        """If it is symmetric or too large, the least stands for those that are not dominant."""
+        if self.is_small:
+            return self.eigenvalues
+        if self.symmetric or not self.can_be_dense:
+            return np.append(self.eigenvalues, [self.smallest] if self.smallest else [])
+        values = np.linalg.eigvals(self.dense)
+        return np.asarray(values[abs(values) > 1e-10 * abs(values).max()], dtype=complex)
+
+    @cached_property
     def absolute_radius(self) -> float | None:
         """The spectral radius of the entries' magnitudes, where the matrix can be formed."""
         if not self.can_be_dense:

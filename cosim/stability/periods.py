@@ -70,8 +70,8 @@ def at_real_speed(setup: Setup, period_s: float | None = None) -> Setup:
     )
 
 
-def is_stable(loop: Loop, steps: Steps) -> bool:
-    return loop.margin(np.array(steps.mu(loop.stage.units)), loop.fleet).holds
+def is_stable(loop: Loop) -> bool:
+    return loop.margin(loop.mu, loop.fleet).holds
 
 
 def stable_period_s(setup: Setup, steps: Steps, ticks: Sequence[int]) -> float | None:
@@ -79,7 +79,7 @@ def stable_period_s(setup: Setup, steps: Steps, ticks: Sequence[int]) -> float |
     fine_s = fine_period_s(setup)
     for period_s in (fine_s, fine_s / 5) if can_be_finer(setup) else (fine_s,):
         fine = at_real_speed(setup, period_s)
-        if all(is_stable(Loop(fine, fine.stages[t], t, in_step=True), steps) for t in ticks):
+        if all(is_stable(Loop(fine, steps, fine.stages[t], t)) for t in ticks):
             return period_s
     return None
 

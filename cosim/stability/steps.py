@@ -1,6 +1,7 @@
 """From the scenario's dimensionless `step` to each inverter's μ, and from curves to slopes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -51,13 +52,28 @@ class Steps:
     Inverters that are dead then are measured with every line closed instead.
     """
 
-    def __init__(self, setup: Setup, switching: Switching, default: float = 1.0) -> None:
+    def __init__(self, setup: Setup, switching: Switching) -> None:
         self._setup, self.switching = setup, switching
-        self.default = default
+        self.default, self.momentum = 1.0, 0.0
+        """For the inverters that are given no step, and no momentum."""
+        self.factor = 1.0
+        """It multiplies every step."""
         self._norm = cache(self._measure_norm)
 
     def measured_on(self, switching: Switching) -> "Steps":
-        return self if switching == self.switching else Steps(self._setup, switching, self.default)
+        return self if switching == self.switching else self.copy(self._setup, switching)
+
+    def copy(self, setup: Setup, switching: Switching) -> "Steps":
+        """With the same defaults."""
+        twin = Steps(setup, switching)
+        twin.default, twin.momentum = self.default, self.momentum
+        return twin
+
+    def completed(self, unit: Unit) -> Unit:
+        """With the default momentum, if it takes one."""
+        if not unit.takes_default_momentum:
+            return unit
+        return replace(unit, keys=(*unit.keys, ("momentum", self.momentum)))
 
     def mu(self, units: Sequence[Unit]) -> list[float]:
         """In kvar per unit of squared voltage; 0 for an inverter that can move no voltage.
@@ -71,6 +87,7 @@ class Steps:
             if mu is None:
                 norm = self.norm(unit)
                 mu = (unit.step or self.default) / norm if norm else 0.0
+            mu *= self.factor if rule.takes_step else 1.0
             values.append(mu * float(self._inverse_own[i]) if rule.is_scaled else mu)
         return values
 

@@ -68,6 +68,7 @@ def test_a_law_does_what_its_declared_feedback_says(name):
         Feedback.CURVE: 100 * np.interp(voltages_pu, *np.transpose(curve)),
         Feedback.SLOPE: steps,
         Feedback.INTEGRATOR: steps.cumsum(),
+        Feedback.DAMPED: steps.cumsum(),  # with no momentum given; test_damping.py gives it some
         Feedback.MOMENTUM: with_momentum,
         Feedback.RESTARTING: with_momentum,
     }

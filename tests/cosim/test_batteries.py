@@ -253,7 +253,7 @@ def test_hunting_is_found_although_the_battery_soon_runs_out(engine):
 
 def test_analysis_says_what_it_cannot_know():
     (group,) = cosim.analyze(case(volt_watt=CURVE))["groups"]
-    assert group["standing"] == "not predicted" and "battery" in group["condition"]
+    assert group["standing"] == "expected stable" and "charge held" in group["condition"]
     assert group["margin_step"] is None and group["max_delay_s"] is None
     for rule in ("pgd", "primal_dual"):
         with pytest.warns(cosim.CosimWarning, match="batteries"):

@@ -203,7 +203,7 @@ def raises(voltage_pu, inverter):
 
 
 FAULTS = {
-    "returned (1.0, 0.0)": lambda v, inverter: (1.0, 0.0),
+    "returned (1.0, 0.0, 0.0)": lambda v, inverter: (1.0, 0.0, 0.0),
     "returned None": lambda v, inverter: 1.0 if v > 2 else None,
     "returned '5'": lambda v, inverter: "5",
     "returned 1j": lambda v, inverter: 1j,

@@ -70,7 +70,7 @@ def reactance_matrix(name, reduce, switch=0, opened="sw7"):
 def test_replay_all_writes_every_figure_and_claim(replayed):
     claims = read_claims(replayed)
     assert {claim["experiment"] for claim in claims} == set(EXPERIMENTS) <= set(examples())
-    assert len(EXPERIMENTS) == 7
+    assert len(EXPERIMENTS) == 8
     for claim in claims:
         assert claim["ours"] is not None
         assert claim["holds"] or claim["cause"] not in (None, "not known")

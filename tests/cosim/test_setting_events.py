@@ -24,7 +24,13 @@ CHANGES = {
     | {"return_delay": 3, "return_ramp": 4, "trip_category": "i", "ten_minute_trip": 1.1},
     "code": {"grid_code": "as4777-c", "voltage_unit": "volts", "volt_watt": [[225, 1], [250, 0]]},
     "rule": {"rule": "apgd", "step": 0.1, "step_over": "buses", "cost": 0.01, "v_ref": 1.01}
-    | {"reset_every": 4, "parameters": [1, 2], "power_factor": 0.9, "constant_q": 0.1},
+    | {
+        "momentum": 0.5,
+        "reset_every": 4,
+        "parameters": [1, 2],
+        "power_factor": 0.9,
+        "constant_q": 0.1,
+    },
     "watt-var": {"rule": "watt_var", "watt_var": [[0, 0], [1, -0.2]], "mu": 5},
     "talk": {"rule": "primal_dual", "v_range": [0.9, 0.99], "curtailment_weight": 9, "step": 0.1},
     "sensor": {"delay": 2.5, "delay_spread": 2, "loss_probability": 0.2, "bias": 0.01}

@@ -50,7 +50,7 @@ def go_on(path):
 
 def test_another_process_goes_on_exactly_as_the_run_would_have(saved, tmp_path):
     own_code.register()
-    rules, jobs, straight = [*BUILT_IN, "smoothed", "gossip"], [], []
+    rules, jobs, straight = [*BUILT_IN, "smoothed", "curtailing", "gossip"], [], []
     seeds = (seed for seed in range(1000, 10**6) if seed % 5 != 2)  # those would be in spans
     for rule, seed in zip(rules * CASES, seeds, strict=False):
         case = whole_scenario(seed, saved, rule)[0]
@@ -184,7 +184,7 @@ def test_another_scenario_refuses_a_snapshot(changes):
 def test_a_run_under_way_goes_back_and_forth_between_its_snapshots(seed, saved):
     """Across switching, moves of devices and messages in flight, with no new engine."""
     own_code.register()
-    rules = [*BUILT_IN, "smoothed", "gossip"]
+    rules = [*BUILT_IN, "smoothed", "curtailing", "gossip"]
     case = whole_scenario(seed, saved, rules[seed % len(rules)])[0]
     straight, simulation = finished(cosim.Simulation(case).run), cosim.Simulation(case)
     rng, states = np.random.default_rng(seed), []

@@ -34,7 +34,7 @@ def with_default(meaning, default):
     if default is None:
         return meaning
     text = f"`{json.dumps(default)}`" if isinstance(default, str) else f"{default:g}"
-    return f"{meaning} The default is {text}."
+    return meaning if "by default" in meaning else f"{meaning} The default is {text}."
 
 
 def keys():

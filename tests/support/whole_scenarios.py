@@ -134,4 +134,6 @@ def whole_scenario(seed, save, first_rule=None):
     case["record"] = {"branches": ["head", *["store"] * ("shapes" in table)]}
     if any(RULES[group["rule"]].has_links for group in groups):
         case["links"] = some(rng, 0.5, {"delay": 2, "delay_spread": 3, "loss_probability": 0.2})
+        worse = {"at": 0.4 * duration, "links": {"delay": 1, "loss_probability": 0.4}}
+        case["events"] += [worse] * (rng.random() < 0.5)
     return case, table, manner

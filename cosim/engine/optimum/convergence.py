@@ -1,5 +1,7 @@
 """The central benchmark of each stage, and how far each row of a trace is from it."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,20 +10,32 @@ import xarray as xr
 from scipy import sparse
 
 from agents.rules import BUILT_IN
-from agents.ticks import to_seconds
-from cosim.engine.optimum.equilibrium import Equilibrium, Problem, find_equilibrium, injected_kw
+from agents.ticks import to_seconds, to_ticks
+from cosim.engine.optimum.benchmark import Benchmark
+from cosim.engine.optimum.best_dispatch import BestDispatch
+from cosim.engine.optimum.equilibrium import Equilibrium, find_equilibrium
 from cosim.errors import warn
 from cosim.scenario.files import ScenarioLike
 from cosim.scenario.inverter_keys import DEFAULT_RULE, MODEL
 from cosim.scenario.schema import Scenario
 from cosim.scenario.setup.events import Stage
+from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.resolving import prepare
 from cosim.stability.default_step import choose_steps
-from cosim.stability.steps import over_all_nodes
-from feeders.errors import InputError, unknown
+from cosim.stability.matrix import DENSE_UP_TO
+from feeders.errors import InputError, PowerFlowError, unknown
+from feeders.model import Floats
 
+COLUMNS = ["distance_kvar", "cost_error", "relative_cost_error", "distance_kw", "distance_pu"]
+COLUMNS += ["deviation_pu2", "regret_pu2"]
 _ROWS_AT_ONCE = 2000
+_BATTERIES = "no equilibrium is sought with batteries, whose power lasts only as their charge does"
+_NO_COST = "only the paper's rules on a single-phase linear model, and those that talk, have a cost"
+_NOT_FOUND = (
+    "no benchmark was found, as when the power flow has no solution, or a rule that talks acts "
+    "beside another or beside volt-watt"
+)
 
 
 def equilibrium(scenario: ScenarioLike) -> pd.DataFrame:
@@ -31,7 +45,7 @@ def equilibrium(scenario: ScenarioLike) -> pd.DataFrame:
     minimiser of the paper's problem. A row is NaN where none was found.
     """
     setup = prepare(scenario)
-    _warn_of_batteries(setup)
+    warn([_BATTERIES] * bool(setup.batteries))
     steps = choose_steps(setup)
     found = (find_equilibrium(setup, s, steps.mu(s.units)) for s in setup.stages.values())
     return pd.DataFrame(
@@ -41,19 +55,16 @@ def equilibrium(scenario: ScenarioLike) -> pd.DataFrame:
     )
 
 
-def _warn_of_batteries(setup: Setup) -> None:
-    if setup.batteries:
-        warn(
-            ["no equilibrium is sought with batteries, whose power lasts only as their charge does"]
-        )
-
-
 def under_benchmark(scenario: Scenario, rule: str) -> dict[str, Any]:
     """The scenario with this rule in place of the user's own, or of every rule if it has none."""
     if not isinstance(rule, str) or (rule := rule.strip().lower()) not in BUILT_IN:
         raise InputError(unknown("benchmark", str(rule), BUILT_IN))
     data = scenario.model_dump(exclude_none=True, exclude={"coordinators", "links"})
-    events = [{k: v for k, v in e.items() if k not in ("cut", "restore")} for e in data["events"]]
+    for event in data["events"]:
+        is_for_links = "coordinators" in event and "inverters" not in event
+        for key in ("cut", "restore", "links", "coordinators", *["set"] * is_for_links):
+            event.pop(key, None)
+    events = data["events"]
     tables = [*data["inverters"], *(event["set"] for event in events if "set" in event)]
     own = [t for t in tables if t.get("rule", DEFAULT_RULE) not in (*BUILT_IN, MODEL)]
     for table in own or [t for t in tables if t.get("rule", "none") != "none"]:
@@ -66,65 +77,126 @@ def under_benchmark(scenario: Scenario, rule: str) -> dict[str, Any]:
     return data
 
 
-def convergence(setup: Setup, trace: xr.Dataset) -> pd.DataFrame:
-    _warn_of_batteries(setup)
-    time = trace["time"].to_numpy()
-    table = np.full((len(time), 3), np.nan)
-    steps = choose_steps(setup)
+def convergence(setup: Setup, trace: xr.Dataset, is_brief: bool = False) -> pd.DataFrame:
+    """`attrs["missing"]` has the reason for each column that lacks some values.
+
+    A brief one leaves out what needs a power flow for each row.
+    """
+    time, steps = trace["time"].to_numpy(), choose_steps(setup)
+    table = np.full((len(time), len(COLUMNS)), np.nan)
     starts = np.searchsorted(time, [to_seconds(tick) for tick in setup.stages])
+    reasons = dict.fromkeys(COLUMNS, reason) if (reason := _why_no_scores(setup)) else {}
     ends = [*starts[1:], len(time)]
-    for stage, start, end in zip(setup.stages.values(), starts, ends, strict=True):
-        rest = find_equilibrium(setup, stage, steps.mu(stage.units)) if start < end else None
-        if rest is None:
+    for stage, start, end in (
+        () if reasons else zip(setup.stages.values(), starts, ends, strict=True)
+    ):
+        if start == end:
             continue
-        # Inverters on one electrical node can share their total in any way.
-        classes = setup.sensitivity(stage.feeder.switching).classes[rest.acting]
-        count = len(classes)
-        summing = sparse.csr_array(
-            (np.ones(count), (np.arange(count), classes)), (count, len(stage.units))
-        )
-        best = rest.q_kvar[rest.acting]
-        reference = rest.problem and _reference_cost(setup, stage, rest, rest.problem)
+        scorer = _Scorer(setup, _with_true_sensors(stage), steps.mu(stage.units), is_brief)
         for first in range(start, end, _ROWS_AT_ONCE):
             rows = slice(first, min(first + _ROWS_AT_ONCE, end))
-            q = trace["q_kvar"][rows].to_numpy()[:, rest.acting]
-            table[rows, 0] = np.linalg.norm((q - best) @ summing, axis=1)
-            if best_of_all := rest.optimum:
-                least = float(best_of_all.cost(best_of_all.q_kvar, best_of_all.p_kw))
-                cost = best_of_all.cost(
-                    *(trace[key][rows].to_numpy() for key in ("q_kvar", "p_kw"))
-                )
-                table[rows, 1] = abs(cost - least)
-                table[rows, 2] = table[rows, 1] / least if best_of_all.gains.any() else np.nan
-            if rest.problem:
-                table[rows, 1] = rest.problem.objective(q) - rest.problem.objective(best)
-                table[rows, 2] = table[rows, 1] / (reference or 1.0)
-    columns = ["distance_kvar", "cost_error", "relative_cost_error"]
-    return pd.DataFrame(table, pd.Index(time, name="time"), columns)
+            q_kvar, p_kw = (trace[key][rows].to_numpy() for key in ("q_kvar", "p_kw"))
+            table[rows] = scorer.score(time[rows], q_kvar, p_kw)
+        reasons = scorer.reasons | reasons
+    found = pd.DataFrame(table, pd.Index(time, name="time"), COLUMNS)
+    lacking = found.columns[found.isna().any()]
+    found.attrs["missing"] = {key: reasons.get(key, _NOT_FOUND) for key in lacking}
+    return found
 
 
-def _reference_cost(setup: Setup, stage: Stage, rest: Equilibrium, problem: Problem) -> float:
-    """The paper's optimal cost h*, whose constant term involves every bus of the feeder.
+def in_sentences(missing: dict[str, str]) -> list[str]:
+    by_reason = {
+        reason: [k for k in missing if missing[k] == reason] for reason in missing.values()
+    }
+    return [f"no {', '.join(keys)}: {reason}" for reason, keys in by_reason.items()]
 
-    Where h* is zero, because regulation is perfect and free, the cost at q = 0 stands in for it.
-    """
-    gain = -float(problem.objective(rest.q_kvar[rest.acting]))
-    if not len(rest.acting):
-        return gain
-    model = setup.grid_model(stage.feeder)
-    solution = model.solve(injected_kw(stage, model.live_ports), np.zeros(len(stage.units)))
-    sensitivity, weights, _ = over_all_nodes(setup.circuit, stage.feeder.switching)
-    v_ref = np.full(len(weights), np.mean([stage.units[i].v_ref for i in rest.acting]))
-    for i in rest.acting:
-        port = stage.units[i].port
-        v_ref[setup.feeder.index[port.bus, port.phase]] = stage.units[i].v_ref
-    nodes = np.flatnonzero(weights)
-    level_pu = np.array([setup.feeder.buses[bus].level_pu for bus, _ in setup.feeder.index])
-    g = (solution.voltage_pu**2 - (level_pu * v_ref) ** 2)[nodes]
-    try:
-        at_zero = (
-            float((g / sensitivity.row_scale[nodes]) @ sensitivity.inverse(nodes).matvec(g)) / 2
+
+def _why_no_scores(setup: Setup) -> str | None:
+    if not setup.units:
+        return "there are no inverters"
+    if setup.batteries or any(load.storage for load in setup.feeder.loads):
+        return _BATTERIES
+    if setup.devices:
+        return 'the benchmark would move with the taps and capacitors; make those "fixed"'
+    return None
+
+
+def _with_true_sensors(stage: Stage) -> Stage:
+    def unbiased(unit: Unit) -> Unit:
+        sensing = replace(unit.hardware.sensing, bias_pu=0.0)
+        return replace(unit, hardware=replace(unit.hardware, sensing=sensing))
+
+    return replace(stage, units=tuple(map(unbiased, stage.units)))
+
+
+class _Scorer:
+    """For the rows of one stage, in order."""
+
+    def __init__(self, setup: Setup, stage: Stage, mu: list[float], is_brief: bool) -> None:
+        setup = replace(setup, initial=stage)
+        self._benchmark = benchmark = Benchmark(setup, stage, mu)
+        self._is_steady = setup.profiles.is_constant
+        is_too_large = len(stage.units) > DENSE_UP_TO
+        self._best = (
+            None if is_brief or is_too_large else BestDispatch(setup, stage, benchmark.model)
         )
-    except RuntimeError:  # a line without reactance
-        return gain
-    return at_zero - gain if at_zero - gain > 1e-9 * at_zero > 0 else gain
+        # Inverters on one electrical node can share their total in any way.
+        classes, count = setup.sensitivity(stage.feeder.switching).classes, len(stage.units)
+        self._summing = sparse.csr_array(
+            (np.ones(count), (np.arange(count), classes)), (count, count)
+        )
+        self.reasons = dict.fromkeys(COLUMNS, benchmark.why_none) if benchmark.why_none else {}
+        self._rest_pu, self._least_pu2 = np.full(count, np.nan), np.nan
+
+    def score(self, time_s: Floats, q_kvar: Floats, p_kw: Floats) -> Floats:
+        table = np.full((len(time_s), len(COLUMNS)), np.nan)
+        together = len(time_s) if self._is_steady else 1
+        for rows in (slice(k, k + together) for k in range(0, len(time_s), together)):
+            if self._benchmark.go_to(to_ticks(float(time_s[rows.start]))):
+                self._take_moment()
+            if rest := self._benchmark.rest:
+                table[rows, :4] = self._against(rest, q_kvar[rows], p_kw[rows])
+            for k in range(len(time_s))[rows] if self._best else ():
+                table[k, 4:] = self._by_voltage(q_kvar[k], p_kw[k])
+        return table
+
+    def _take_moment(self) -> None:
+        benchmark, rest = self._benchmark, self._benchmark.rest
+        self._least_cost = benchmark.least_cost() if rest and rest.problem else np.nan
+        self._rest_pu, self._least_pu2 = self._rest_pu * np.nan, np.nan
+        with suppress(PowerFlowError):
+            if self._best and rest:
+                self._rest_pu = benchmark.model.solve(rest.p_kw, rest.q_kvar).port_pu
+            if self._best:
+                self._least_pu2 = self._best.least_deviation(benchmark.point)
+
+    def _against(self, rest: Equilibrium, q_kvar: Floats, p_kw: Floats) -> Floats:
+        gaps = (q_kvar - rest.q_kvar, p_kw - rest.p_kw)
+        kvar, kw = (np.linalg.norm(gap @ self._summing, axis=1) for gap in gaps)
+        error = relative = np.full(len(kvar), np.nan)
+        if best := rest.optimum:
+            least = float(best.cost(best.q_kvar, best.p_kw))
+            error = abs(best.cost(q_kvar, p_kw) - least)
+            if best.gains.any():
+                relative = error / least
+            else:
+                self.reasons["relative_cost_error"] = (
+                    "no voltage leaves its range, so the cost is 0"
+                )
+        elif problem := rest.problem:
+            error = problem.objective(q_kvar[:, rest.acting]) - problem.objective(
+                rest.q_kvar[rest.acting]
+            )
+            relative = error / (self._least_cost or 1.0)
+        else:
+            self.reasons |= dict.fromkeys(("cost_error", "relative_cost_error"), _NO_COST)
+        return np.column_stack([kvar, error, relative, kw])
+
+    def _by_voltage(self, q_kvar: Floats, p_kw: Floats) -> tuple[float, float, float]:
+        assert self._best
+        try:
+            voltage_pu = self._benchmark.model.solve(p_kw, q_kvar).port_pu
+        except PowerFlowError:
+            return np.nan, np.nan, np.nan
+        deviation = self._best.deviation()
+        return abs(voltage_pu - self._rest_pu).max(), deviation, deviation - self._least_pu2

@@ -17,6 +17,7 @@ from agents.parts.curves import headroom
 from agents.parts.power_stage import ACTIVE, within_rating
 from agents.rules.coordinated import Coordination
 from agents.terminal import AVAILABLE_KW, LIMIT_KVAR, TERMINAL_COLUMNS
+from cosim.engine.optimum.operating_point import OperatingPoint
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
@@ -57,14 +58,16 @@ class _Problem(NamedTuple):
     curtails: Flags
 
 
-def find_optimum(setup: Setup, stage: Stage, mu: Sequence[float], p_kw: Floats) -> Optimum | None:
+def find_optimum(
+    setup: Setup, stage: Stage, mu: Sequence[float], point: OperatingPoint
+) -> Optimum | None:
     """None unless all that act are under one such rule, with no curve beside it."""
     teams = Teams(setup, stage)
     team = teams.dual_ascent if teams.members.dual_ascent else teams.primal_dual
     place, count = np.full(len(stage.units), -1), len(team.members)
     place[team.members] = range(count)
     place = place[setup.gangs]
-    theirs, model = place >= 0, setup.grid_model(stage.feeder, tolerance_pu=1e-12)
+    theirs, model, p_kw = place >= 0, point.model, point.sun_kw
     if (stage.acts & model.live_ports & ~theirs).any() or not count:
         return None
     if any(unit.settings.volt_watt for unit in team.units):

@@ -11,8 +11,10 @@ import clarabel
 import numpy as np
 from scipy import linalg, sparse
 
+from agents.parts.curves import headroom
 from agents.rules import Feedback
 from cosim.engine.optimum.coordinated import Optimum, find_optimum
+from cosim.engine.optimum.operating_point import OperatingPoint
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
@@ -54,7 +56,8 @@ class Problem(NamedTuple):
 
 class Equilibrium(NamedTuple):
     q_kvar: Floats
-    """For every inverter of the scenario."""
+    p_kw: Floats
+    """Both for every inverter of the scenario."""
     acting: Integers
     free: Floats
     """For Q and for P: the share of each inverter's slope that is at work near there."""
@@ -81,15 +84,36 @@ def find_equilibrium(
     ):
         return None
     scenario = setup.scenario
-    if any(unit.declaration.talks and unit.acts for unit in units):
-        return _coordinated(setup, stage, mu)
     devices_rest = bool(setup.devices) and "rest" in (scenario.run.start, scenario.grid.update)
-    if devices_rest or not all(unit.is_plain for unit in units if not unit.tripped):
-        return _relaxed(setup, stage, mu, hold_devices=not devices_rest)
-    sensitivity = setup.sensitivity(stage.feeder.switching)
+    if talks(stage) or (is_papers(stage) and not devices_rest):
+        return solve_centrally(setup, stage, mu, OperatingPoint.steady(setup, stage))
+    return _relaxed(setup, stage, mu, hold_devices=not devices_rest)
+
+
+def talks(stage: Stage) -> bool:
+    return any(unit.declaration.talks and unit.acts for unit in stage.units)
+
+
+def is_papers(stage: Stage) -> bool:
+    return all(unit.is_plain for unit in stage.units if not unit.tripped)
+
+
+def solve_centrally(
+    setup: Setup,
+    stage: Stage,
+    mu: Sequence[float],
+    point: OperatingPoint,
+    near: Equilibrium | None = None,
+) -> Equilibrium | None:
+    """For a stage that `talks`, or that `is_papers`. `near` is that of a moment before."""
+    if talks(stage):
+        return _coordinated(setup, stage, mu, point)
+    units, (model, sensitivity, p_kw) = stage.units, point
+    limits = np.array([headroom(u.kva, kw) for u, kw in zip(units, p_kw.tolist(), strict=True)])
     own = sensitivity.self_sensitivity
-    acting = np.flatnonzero(stage.acts & (own > 0))
-    if (own[stage.acts] < 0).any():
+    acts = stage.acts
+    acting = np.flatnonzero(acts & (own > 0) & (limits > 0))
+    if (own[acts] < 0).any():
         return None
     members = [units[i] for i in acting]
     # Dividing each row by |w|² changes no equilibrium, and restores the symmetry that taps spoil.
@@ -98,21 +122,19 @@ def find_equilibrium(
     x = sensitivity.dense[np.ix_(acting, acting)]
     matrix = (x + np.diag(leak)) / scale[:, None]
     cost = np.array([unit.cost for unit in members]) / scale
-    limit = np.array([unit.limit_kvar for unit in members])
+    limit = limits[acting]
     v_ref = np.array([unit.v_ref for unit in members])
     bias = np.array([unit.hardware.sensing.bias_pu for unit in members])
 
-    model = setup.grid_model(stage.feeder, tolerance_pu=1e-12)
-    p_kw = injected_kw(stage, model.live_ports)
-    q_kvar = np.zeros(len(units))
+    q_kvar = np.clip(near.q_kvar, -limits, limits) if near else np.zeros(len(units))
     # What the linear model misses (AC, or a biased sensor) is folded into the offset, repeatedly.
     for passes in range(_MOST_PASSES):
         try:
             port_pu = setup.sensed(model, model.solve(p_kw, q_kvar).port_pu)
         except PowerFlowError:
             return None
-        for i in np.flatnonzero(stage.acts & (own == 0) & model.live_ports).tolist():
-            q_kvar[i] = _powerless(units[i], mu[i], port_pu[i])
+        for i in np.flatnonzero(acts & (own == 0) & model.live_ports).tolist():
+            q_kvar[i] = _powerless(units[i], mu[i], port_pu[i], limits[i])
         measured = port_pu[acting] + bias
         q = q_kvar[acting]
         problem = Problem(matrix, (measured**2 - v_ref**2 - x @ q) / scale, cost, limit)
@@ -121,9 +143,9 @@ def find_equilibrium(
             free = np.zeros((2, len(units)))
             free[0, acting] = _loose(problem, q)
             return Equilibrium(
-                q_kvar, acting, free, problem if minimises and not bias.any() else None
+                q_kvar, p_kw, acting, free, problem if minimises and not bias.any() else None
             )
-        found = _polish(problem, q) if passes else None
+        found = _polish(problem, q) if passes or near else None
         if found is None:
             found = solve_problem(problem, sensitivity.symmetric)
         if found is None:
@@ -132,12 +154,13 @@ def find_equilibrium(
     return None
 
 
-def _coordinated(setup: Setup, stage: Stage, mu: Sequence[float]) -> Equilibrium | None:
-    p_kw = injected_kw(stage, setup.grid_model(stage.feeder).live_ports)
-    if (best := find_optimum(setup, stage, mu, p_kw)) is None:
+def _coordinated(
+    setup: Setup, stage: Stage, mu: Sequence[float], point: OperatingPoint
+) -> Equilibrium | None:
+    if (best := find_optimum(setup, stage, mu, point)) is None:
         return None
     free = np.array([best.gains, np.zeros(len(mu))])
-    return Equilibrium(best.q_kvar, np.flatnonzero(stage.acts), free, optimum=best)
+    return Equilibrium(best.q_kvar, best.p_kw, np.flatnonzero(stage.acts), free, optimum=best)
 
 
 def _relaxed(
@@ -155,32 +178,20 @@ def _relaxed(
     if has_given_up(rest.unrest):
         return None
     free = shares_at_work(stage.units, mu, rest.slopes)
-    return Equilibrium(rest.q_kvar, np.flatnonzero(stage.acts), free)
+    return Equilibrium(rest.q_kvar, rest.p_kw, np.flatnonzero(stage.acts), free)
 
 
 def _is_slope(unit: Unit) -> bool:
     return unit.declaration.feedback is Feedback.SLOPE
 
 
-def _powerless(unit: Unit, mu: float, voltage_pu: float) -> float:
+def _powerless(unit: Unit, mu: float, voltage_pu: float, limit_kvar: float) -> float:
     """Where an inverter rests whose reactive power cannot move its own voltage."""
     g = (voltage_pu + unit.hardware.sensing.bias_pu) ** 2 - unit.v_ref**2
     push = mu * max(abs(g) - unit.cost, 0)
     if not _is_slope(unit) and push > 1e-9 * mu:
-        push = unit.limit_kvar
-    return float(-np.sign(g) * min(push, unit.limit_kvar))
-
-
-def injected_kw(stage: Stage, live_ports: Flags) -> Floats:
-    return (
-        np.array(
-            [
-                0.0 if unit.tripped else min(unit.kw, unit.rated_power * unit.kva)
-                for unit in stage.units
-            ]
-        )
-        * live_ports
-    )
+        push = limit_kvar
+    return float(-np.sign(g) * min(push, limit_kvar))
 
 
 def solve_problem(problem: Problem, symmetric: bool) -> Floats | None:

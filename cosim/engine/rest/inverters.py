@@ -33,7 +33,7 @@ _INTEGRATING = [k for k, rule in enumerate(BUILT_IN.values()) if rule.feedback i
 _AT_REST = 1e-9  # of the rating; for a gradient rule, of squared voltage
 _MOST_PASSES, _PASSES_IN_A_LOOK = 5000, 60
 _LEAST_HEADWAY = 0.05  # of the way that it has travelled
-_LEAST_SHARE = 1e-4
+_LEAST_SHARE, _MOST_HURRY = 1e-4, 1e8
 _NEAR_PU = 0.001
 
 
@@ -86,6 +86,7 @@ class Relaxation:
         kva = self._trial["controller"]["kva"]  # 0 for one that has never had a supply
         ratings = np.where(kva > 0, kva, 1.0)[:, None]
         steps, strides, length = _Damper(0.5), _Damper(1.0), FIRST_LENGTH
+        hurried, unknown = _Damper(0.5, _MOST_HURRY), self._unknown
         course = _Course(terminals[:, [TARGET_KVAR, CAP_KW]])
         for _ in range(_MOST_PASSES):
             present = terminals[:, [TARGET_KVAR, CAP_KW]]
@@ -100,6 +101,11 @@ class Relaxation:
                 break
             gap[members, 0] = 0
             move = steps.damped(gap) * ratings
+            if unknown and not self._stirring.any():  # many turns at once, if all go one way
+                limit, q_kvar = terminals[unknown, LIMIT_KVAR], present[unknown, 0]
+                ahead = hurried.damped(gap[unknown, 0]) * ratings[unknown, 0]
+                if hurried.share > 1:
+                    move[unknown, 0] = np.clip(q_kvar + ahead, -limit, limit) - q_kvar
             if len(members):
                 q_kvar, length = self._strides_now().take(pull, length)
                 move[members, 0] = strides.damped(q_kvar - present[members, 0])
@@ -191,23 +197,23 @@ class Relaxation:
         _wish(trial, core.terminals, readings, wishes)
         for i in self._unknown:
             if trial["running"][i]:
-                wishes[i, 0] = self._next_turn(i, float(readings[i]))
+                wishes[i] = self._next_turn(i, float(readings[i]))
         return wishes
 
-    def _next_turn(self, i: int, reading_pu: float) -> float:
+    def _next_turn(self, i: int, reading_pu: float) -> tuple[float, float]:
         """Ask the law itself, since nothing else is known of the rule."""
         state, record = Controller(), self._trial[i]
         from_record(state, record["controller"])
         state.elapsed_s, memory = to_seconds(record["clock"]["period"]), list(state.memory)
-        q_kvar = law_of(self._units[i])(reading_pu, state)
+        cap_kw, q_kvar = state.cap_kw, law_of(self._units[i])(reading_pu, state)
         rests = self._units[i].declaration.rests
         if rests is False or (state.memory != memory and not rests):
             self.with_memory[i], self._trial["running"][i] = True, False
-            return state.q_kvar
+            return state.q_kvar, cap_kw
         record["controller"]["memory"] = state.memory
         pairs = zip(memory, state.memory, strict=True)
         self._stirring[i] = max(abs(new - old) / max(abs(new), 1) for old, new in pairs)
-        return clip(q_kvar, state.limit_kvar)
+        return clip(q_kvar, state.limit_kvar), state.cap_kw
 
     def _outputs(self, commands: Floats) -> Floats:
         core = self._system.core
@@ -252,16 +258,16 @@ def _settles(stage: Stage) -> Flags:
 class _Damper:
     """Goes a share of the way, and a smaller one whenever a move would undo the last."""
 
-    def __init__(self, share: float) -> None:
-        self._share, self._last = share, np.zeros(0)
+    def __init__(self, share: float, most: float = 1.0) -> None:
+        self.share, self._most, self._last = share, most, np.zeros(0)
 
     def damped(self, move: Floats) -> Floats:
         last, self._last = self._last, move
         if last.size and np.vdot(move, last) < -0.5 * np.vdot(last, last):
-            self._share = max(self._share / 2, _LEAST_SHARE)
+            self.share = max(self.share / 2, _LEAST_SHARE)
         else:
-            self._share = min(1.1 * self._share, 1)
-        return self._share * move
+            self.share = min(1.1 * self.share, self._most)
+        return self.share * move
 
 
 class _Course:

@@ -91,7 +91,7 @@ def _nudge_if_unstable(system: System, steps: Steps, slopes: Floats) -> None:
     _shift(system, sizes)
     nudged = system.core.terminals[:, VOLTAGE].copy()
     _shift(system, -sizes)
-    loop, mu = Loop(setup, stage, 0, in_step=True), steps.mu(stage.units)
+    loop, mu = Loop(setup, steps, stage, 0), steps.mu(stage.units)
     if not loop.units or not (size_pu := float(abs(nudged - at_rest).max())):
         return
     nudge_pu = _NUDGE_IN_DOUBT_PU

@@ -1,6 +1,7 @@
 """A result as CSV files."""
 
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
@@ -30,7 +31,7 @@ def export(result: RunData, folder: Path, force: bool) -> None:
     for name in ("inverters", "devices", "branches", "links"):
         if len((table := getattr(result, name)).columns):
             tables[name] = table
-    wide = [str(name) for name, variable in trace.data_vars.items() if variable.ndim == 2]
+    wide = [str(name) for name, variable in trace.data_vars.items() if variable.ndim > 1]
     with owned(folder, "export", force, inputs) as out:
         assert out
         out.claim([f"{name}.csv" for name in (*tables, *wide)])
@@ -41,7 +42,12 @@ def export(result: RunData, folder: Path, force: bool) -> None:
 
 
 def _in_parts(variable: xr.DataArray) -> Iterator[str]:
-    rows = max(_VALUES_AT_ONCE // max(variable.shape[1], 1), 1)
+    rows = max(_VALUES_AT_ONCE // max(variable[:1].size, 1), 1)
     for k in range(0, len(variable) or 1, rows):
-        block = variable[k : k + rows].to_pandas()
+        part = variable[k : k + rows]
+        if part.ndim > 2:  # a signal that is a vector
+            names = [f"{a}[{b}]" for a, b in product(*(part[x].values for x in part.dims[1:]))]
+            block = pd.DataFrame(part.values.reshape(-1, len(names)), part["time"].values, names)
+        else:
+            block = part.to_pandas()
         yield csv_text(block.rename_axis("time_s").reset_index(), header=not k)

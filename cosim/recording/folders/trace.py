@@ -1,7 +1,7 @@
 """Collect the rows of a trace, in memory or streaming to NetCDF-4."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,6 +34,8 @@ class Variable(NamedTuple):
         return {"units": self.units, "long_name": self.long_name}
 
 
+Further = dict[str, tuple[Variable, Sequence[Sequence[str]]]]
+"""Variables beyond those below, each with the labels of its dimensions after time."""
 VARIABLES = {
     "time": Variable(("time",), "s", "time"),
     "voltage": Variable(("time", "node"), "pu", "voltage magnitude"),
@@ -109,9 +111,8 @@ class Trace:
         inverters: Sequence[str],
         flows: FlowRecord,
         most_rows: int,
-        further: Mapping[str, tuple[Variable, Sequence[str]]],
+        further: Further,
     ) -> None:
-        """Each `further` variable comes with the labels of its second dimension."""
         self._labels = {"node": [names[i] for i in nodes], "inverter": inverters}
         self._labels |= {"branch": flows.recorded} if flows.recorded else {}
         self._variables = {
@@ -123,11 +124,10 @@ class Trace:
         """Of each further variable, in `rows.present`."""
         signals = 0
         for name, (kind, labels) in further.items():
-            self._variables[name], self._labels[kind.dimensions[1]] = kind, labels
-            self.places[name], signals = (
-                slice(signals, signals + len(labels)),
-                signals + len(labels),
-            )
+            self._variables[name] = kind
+            self._labels |= zip(kind.dimensions[1:], labels, strict=True)
+            start, signals = signals, signals + math.prod(self._shape(name))
+            self.places[name] = slice(start, signals)
         widths = [*(math.prod(self._shape(name)) for name in VARIABLES), signals]
         widest, width = max(widths), sum(widths)
         self._chunk_rows = chunk = min(max(_VALUES_IN_A_CHUNK // widest, 1), 1024, most_rows)
@@ -157,7 +157,8 @@ class Trace:
 
     def _block(self, name: str, count: int) -> Floats:
         if name in self.places:
-            return np.ascontiguousarray(self.rows.signals[:count, self.places[name]])
+            values = np.ascontiguousarray(self.rows.signals[:count, self.places[name]])
+            return values.reshape(count, *self._shape(name))
         return np.asarray(getattr(self.rows, name)[:count])
 
     def stream_to(self, path: Path) -> None:
@@ -199,7 +200,8 @@ class Trace:
             dataset = self._datasets[name]
             dataset.resize(start + count, axis=0)
             for k in range(head, tail, chunk) if values.size else ():
-                dataset.id.write_direct_chunk((start + k, 0)[: values.ndim], values[k : k + chunk])
+                corner = (start + k, 0, 0)[: values.ndim]
+                dataset.id.write_direct_chunk(corner, values[k : k + chunk])
             for first, last in ((0, head), (tail, count)):
                 if values[first:last].size:
                     dataset[start + first : start + last] = values[first:last]

@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from agents.rules import declared
+from agents.rules import BUILT_IN, declared
 from agents.ticks import to_ticks
 from cosim.recording.metering.history import History
 from cosim.recording.metering.trip_cycles import may_repeat
@@ -71,6 +72,8 @@ class Judge:
     _kva: Floats | float = 1.0
     _set_power: list[int] = field(default_factory=list)
     """The inverters whose control can move their active power."""
+    _may_curtail: list[int] = field(default_factory=list)
+    """Those under a user's rule."""
     _focused_at: int = 0
     _windowed: bool = False
 
@@ -93,19 +96,16 @@ class Judge:
         )
         self.inquiry.reopen(tick, _can_be_copied(setup, stage), has_new_controls)
         self.devices.restless.clear()
-        fed, grid = energised_ports(setup.incidence, live), setup.scenario.grid
+        fed = energised_ports(setup.incidence, live)
         acting = [unit for unit, on in zip(stage.units, fed, strict=True) if on and unit.acts]
-        self.actors = Actors.of(acting, to_ticks(grid.period) if setup.devices else 0)
-        if any(unit.declaration.has_links for unit in acting):  # there and back
-            waits = [setup.links.clock(number, stage)[0] for number in setup.links.coordinators]
-            loop_ticks = self.actors.loop_ticks + 2 * setup.links.longest_delay() + max(waits)
-            self.actors = self.actors._replace(loop_ticks=loop_ticks)
+        self.actors = Actors.in_stage(setup, stage, acting)
         self._kva = np.array([unit.kva or 1.0 for unit in stage.units])
         self._set_power = [
             i
             for i, unit in enumerate(stage.units)
             if unit.settings.volt_watt or unit.key("curtailment_weight") or unit.declaration.agent
         ]
+        self._may_curtail = [i for i, u in enumerate(stage.units) if u.rule not in BUILT_IN]
         self.devices.events += 1
         self._restart(evidence, tick)
 
@@ -272,8 +272,9 @@ class Judge:
             return windows.DRIVEN
         setup, history = evidence.setup, evidence.history
         actors = self.actors._replace(hunting=max(self._reversals.values(), default=0) >= 3)
-        if self._set_power:
-            travel = (self._moved(evidence) / self._kva)[self._set_power].max()
+        has_curtailed = evidence.tally.customers["energies"][self._may_curtail, 1] > 0
+        if setters := [*self._set_power, *compress(self._may_curtail, has_curtailed)]:
+            travel = (self._moved(evidence) / self._kva)[setters].max()
             actors = actors._replace(power_travel=float(travel))
         judgement = judge(history, setup.feeder.nodes, actors, setup.scenario.grid.tolerance)
         self.scatter_pu = max(self.scatter_pu, judgement.scatter_pu or 0.0)

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.ticks import TICKS_PER_SECOND
+from agents.ticks import TICKS_PER_SECOND, to_ticks
 from cosim.recording.metering.history import History
+from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.setup.resolved import Setup
 from feeders.model import Floats
 
 STILL_PU = 1e-5
@@ -19,6 +21,7 @@ _NOISE_SPAN = 8  # standard deviations that a long noisy record spans, peak to p
 _FEWEST_CYCLES = 1.5
 _LARGEST_SETTLED_SCATTER_PU = 0.02
 _ONE_WAY_TRAVEL = 4  # ratings: P and Q each from one limit to the other
+_SLOWEST_RATIO = 0.98
 INVERTERS = "inverters"
 
 
@@ -67,6 +70,15 @@ class Actors(NamedTuple):
             max(map(_noise_pu, units), default=0.0),
         )
 
+    @classmethod
+    def in_stage(cls, setup: Setup, stage: Stage, acting: Sequence[Unit]) -> "Actors":
+        actors = cls.of(acting, to_ticks(setup.scenario.grid.period) if setup.devices else 0)
+        if not any(unit.declaration.has_links for unit in acting):
+            return actors
+        waits = [setup.links.clock(number, stage)[0] for number in setup.links.coordinators]
+        there_and_back = 2 * setup.links.longest_delay(stage) + max(waits)
+        return actors._replace(loop_ticks=actors.loop_ticks + there_and_back)
+
 
 def oscillation(reason: str, amplitude: Floats, period_s: float, nodes: Sequence[str]) -> Judgement:
     ranked = np.argsort(-amplitude.round(9), kind="stable")[:5]
@@ -95,7 +107,11 @@ def judge(history: History, nodes: Sequence[str], actors: Actors, tolerance_pu: 
     whole = _span(low[:, v], high[:, v]).max()
 
     def settled(reason: str) -> Judgement:
-        settling_s = _settling_s(ticks, low[:, v], high[:, v], mean[-1, v], SETTLING_BAND_PU)
+        ahead = _way_ahead(ticks, mean[:, v])
+        if (left_pu := abs(ahead).max()) > SETTLING_BAND_PU:
+            return Judgement("moving", f"the voltages creep, with about {left_pu:.1g} pu to go")
+        rest = mean[-1, v] + ahead
+        settling_s = _settling_s(ticks, low[:, v], high[:, v], rest, SETTLING_BAND_PU)
         return Judgement("settled", reason, settling_s)
 
     if recent <= max(min(STILL_PU, 0.02 * whole), 10 * tolerance_pu):
@@ -163,6 +179,23 @@ def _swing(low: Floats, high: Floats) -> Floats:
     fall = (np.maximum.accumulate(high)[:-1] - low[1:]).max(axis=0, initial=0)
     rise = (high[1:] - np.minimum.accumulate(low)[:-1]).max(axis=0, initial=0)
     return np.asarray(np.minimum(fall, rise))
+
+
+def _way_ahead(ticks: Floats, voltage: Floats) -> Floats:
+    """What is left of a drift that has slowed steadily over the last four tenths; or else 0."""
+    count, nothing = len(ticks) // 10, np.zeros(voltage.shape[1])
+    if not count:
+        return nothing
+    means = voltage[-4 * count :].reshape(4, count, -1).mean(axis=1)
+    moves = np.diff(means, axis=0)
+    products, sizes = (moves[1:] * moves[:-1]).sum(axis=1), np.linalg.norm(moves, axis=1)
+    if not (products > 0.9 * sizes[1:] * sizes[:-1]).all():
+        return nothing
+    earlier, later = products / sizes[:-1] ** 2
+    if abs(later - earlier) > 0.1 or later > 1.02:
+        return nothing
+    ratio = min(later, _SLOWEST_RATIO)
+    return np.asarray(means[-1] + moves[-1] * ratio / (1 - ratio) - voltage[-1])
 
 
 def _settling_s(ticks: Floats, low: Floats, high: Floats, final: Floats, band: float) -> float:

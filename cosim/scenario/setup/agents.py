@@ -1,12 +1,12 @@
 """Check users' agents and coordinators, and what a scenario asks of them."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
-from agents.agent import Agent, Coordinator
+from agents.agent import Agent, Coordinator, signal_lengths
 from agents.rules import Feedback, Rule, declared
 from cosim.scenario.schema import Scenario
 from cosim.scenario.setup.equipment_names import Names
@@ -53,8 +53,13 @@ def _class_faults(rule: Rule) -> Iterator[str]:
         return
     if kind.on_turn is Coordinator.on_turn and kind.live is Coordinator.live:
         yield f"{kind.__name__} would do nothing; give it a method called on_turn, or live"
-    if not isinstance(kind.signals, tuple | list):
-        yield f'{kind.__name__}.signals must be a tuple of names, such as ("price",)'
+    if not isinstance(kind.signals, tuple | list | Mapping) or not all(
+        isinstance(length, Integral) and int(length) > 0 for length in signal_lengths(kind).values()
+    ):
+        yield (
+            f'{kind.__name__}.signals must be a tuple of names, such as ("price",), or give '
+            'their lengths, as {"prices": 3}'
+        )
         return
     for signal in kind.signals:
         if not re.fullmatch(r"[a-z]\w*", str(signal), re.ASCII) or _TAKEN.fullmatch(signal):
@@ -82,6 +87,12 @@ def check_agents(
         for message in refusals(rules, COMPILED, 'use engine = "simpy"'):
             document.fault(("run", "engine"), message)
     _check_coordinators(document, scenario, names)
+    if not document.faults:
+        lengths = {pair for rule in rules for pair in signal_lengths(rule.agent).items()}
+        for name, length in sorted(lengths):
+            if dict(lengths)[name] != length or (length > 1 and f"{name}_entry" in dict(lengths)):
+                message = f"the agents' signals clash over {name!r}; rename one of them"
+                document.fault(("inverters",), message)
 
 
 def _check_coordinators(document: Document, scenario: Scenario, names: Names) -> None:

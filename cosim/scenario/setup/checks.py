@@ -92,7 +92,7 @@ def unused_keys(setup: Setup) -> Iterator[str]:
     for number, units in members.items():
         yield from _unused(setup.group_label(number), setup.scenario.inverters[number], units)
     for number, event in enumerate(setup.scenario.events, 1):
-        if event.set:
+        if event.set and (event.inverters or not event.coordinators):
             later = [stage for tick, stage in setup.stages.items() if tick >= to_ticks(event.at)]
             with suppress(InputError):  # an unknown name is a fault already
                 yield from _unused(f"event {number}", event.set, _named(setup, event, later))
@@ -118,7 +118,7 @@ def _unused(label: str, given: Group, units: Sequence[Unit]) -> Iterator[str]:
     if not any(rule.is_standard for rule in rules):
         needs["response_time"] = "a rule of IEEE 1547"
     elif not any(rule.takes_step for rule in rules):
-        needs |= dict.fromkeys(("step", "mu"), "a rule that takes a step, such as pgd")
+        needs |= dict.fromkeys(("step", "mu", "cost"), "a rule that takes a step, such as pgd")
     if all(rule.talks for rule in rules):
         needs["v_ref"] = "a local rule; those that talk hold v_range"
     if given.trips is not False and not any(unit.settings.trips for unit in units):
@@ -260,7 +260,7 @@ def event_faults(event: Event, duration: float | None, whole: bool = True) -> Fa
     given = event.model_dump(exclude_none=True, exclude={"at": True, "set": {"voltage_unit"}})
     if all(value in ((), {}) for value in given.values()):
         yield "", "does nothing; add a change, such as open or source_pu"
-    for scope, change in (("loads", "load_scale"), ("inverters", "set")):
+    for scope, change in (("loads", "load_scale"), ("inverters", "set"), ("coordinators", "set")):
         if scope in given and change not in given:
             yield scope, f"only says where `{change}` applies; add `{change}`"
 
@@ -287,7 +287,7 @@ def checked_event(
             document.fault(tuple(key.split(".")) if key else (), message)
     document.raise_faults()
     assert event is not None
-    if event.set:
+    if event.set and (event.inverters or not event.coordinators):
         with suppress(InputError):  # sizes are judged once the instant's changes are all in
             units = _named(setup, event, [edit.finish()])
             elsewhere = _other_levels(units if event.set.grid_code else ())

@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import cached_property
 from itertools import product
 
+from agents.rules import declared
 from cosim.scenario.setup.fleet import Unit
 from feeders.branches import metered_branches
 from feeders.errors import InputError, unknown
@@ -34,8 +35,9 @@ class Names:
         feeder: Feeder,
         units: Sequence[Unit],
         groups: Sequence[str | None],
-        coordinators: Sequence[str] = (),
+        coordinators: Sequence[tuple[str, str]] = (),
     ) -> None:
+        """Each coordinator comes with its rule."""
         self.feeder = feeder
         self._units = units
         self._groups, self._coordinators = groups, coordinators
@@ -131,10 +133,18 @@ class Names:
     def agents(self, name: str) -> frozenset[int]:
         """Coordinators are numbered after the inverters. A three-phase unit is its first phase."""
         units, named = self._units, enumerate(self._coordinators, len(self._units))
-        found = {number for number, each in named if name in (each, "all")}
+        found = {number for number, (each, _) in named if name in (each, "all")}
         if not found or name == "all":
             found |= {self._inverters[units[i].leader][0] for i in self.inverters(name)}
         return frozenset(found)
+
+    def coordinators(self, name: str) -> list[tuple[int, str]]:
+        """The user's own, each with its rule."""
+        named = enumerate(self._coordinators, len(self._units))
+        own = {each: (number, rule) for number, (each, rule) in named if declared(rule).agent}
+        if name not in own and not (name == "all" and own):
+            raise InputError(unknown("coordinator of your own", name, own))
+        return [found for each, found in own.items() if name in (each, "all")]
 
     def names_one_inverter(self, name: str) -> bool:
         found = self.inverters(name)

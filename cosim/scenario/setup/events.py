@@ -3,15 +3,18 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from agents.rules import declared
 from cosim.scenario.inverter_keys import InverterChange
+from cosim.scenario.links import SomeLinks
 from cosim.scenario.schema import Event
+from cosim.scenario.setup.agents import parameter_faults
 from cosim.scenario.setup.equipment_names import Names
 from cosim.scenario.setup.fleet import Unit
-from cosim.scenario.setup.inverter_changes import change_settings, check_sizes
+from cosim.scenario.setup.inverter_changes import change_settings, check_sizes, in_keys
 from cosim.scenario.setup.regulators_and_capacitors import Device
 from feeders.errors import InputError
 from feeders.model import Flags
@@ -41,6 +44,21 @@ class Cut(NamedTuple):
     is_cut: bool
 
 
+class LinkSettings(NamedTuple):
+    """For the links between two sets of agents."""
+
+    one: frozenset[int]
+    other: frozenset[int]
+    one_way: bool
+    values: tuple[tuple[str, float], ...]
+
+    @classmethod
+    def of(cls, given: SomeLinks, names: Names) -> "LinkSettings":
+        values = given.model_dump(exclude_none=True, exclude={"between", "one_way"})
+        one, other = map(names.agents, given.between)
+        return cls(one, other, given.one_way, tuple(values.items()))
+
+
 @dataclass(frozen=True)
 class Stage:
     """Everything that events can change."""
@@ -48,7 +66,10 @@ class Stage:
     feeder: FeederState
     units: tuple[Unit, ...]
     cuts: tuple[Cut, ...] = ()
-    """The last that covers a link decides."""
+    links: tuple[LinkSettings, ...] = ()
+    """Of these two, the last that covers a link decides."""
+    parameters: tuple[tuple[int, str, Any], ...] = ()
+    """Those that events have given to coordinators, by their numbers."""
 
     @property
     def acts(self) -> Flags:
@@ -81,6 +102,8 @@ class Edit:
         self._source_pu = stage.feeder.source_pu
         self._load_scales = list(stage.feeder.load_scales)
         self._units, self._cuts = list(stage.units), list(stage.cuts)
+        self._links = list(stage.links)
+        self._parameters = {(number, key): value for number, key, value in stage.parameters}
         self._changed: set[int] = set()
         self._faults: list[tuple[str, str]] = []
         self.log: list[Happening] = []
@@ -105,8 +128,12 @@ class Edit:
             self._scale_loads(event.loads or ["all"], event.load_scale)
         if event.tap is not None:
             self._set_taps(event.tap)
-        if event.set is not None:
+        if event.set is not None and event.coordinators:
+            self._change_coordinators(event.coordinators, event.set)
+        if event.set is not None and (event.inverters or not event.coordinators):
             self._change_inverters(event.inverters or ["all"], event.set)
+        for change in event.links or ():
+            self._change_links(change)
         for key in ("cut", "restore"):
             for selection in getattr(event, key) or ():
                 self._cut_links(
@@ -139,6 +166,8 @@ class Edit:
             FeederState(switching, self._source_pu, tuple(self._load_scales)),
             tuple(units),
             tuple(self._cuts),
+            tuple(self._links),
+            tuple((*key, value) for key, value in self._parameters.items()),
         )
 
     def _found(
@@ -186,6 +215,32 @@ class Edit:
             cut = Cut(frozenset(found[0]), frozenset(found[1]), key == "cut")
             self._cuts = [*(each for each in self._cuts if each[:2] != cut[:2]), cut]
             self.log.append(Happening(key, ends[:1], f"its links with {ends[1]}"))
+
+    def _change_links(self, change: SomeLinks) -> None:
+        try:
+            new = LinkSettings.of(change, self._names)
+        except InputError as error:
+            self._faults.append(("links", str(error)))
+            return
+        if not new.values:
+            self._faults.append(("links", "changes nothing; add a key, such as delay"))
+        self._links = [*(each for each in self._links if each != new), new]
+        words = f"{'to' if change.one_way else 'with'} {change.between[1]}"
+        detail = f"its links {words}: {in_keys(dict(new.values))}"
+        self.log.append(Happening("links", change.between[:1], detail))
+
+    def _change_coordinators(self, names: Iterable[str], change: InverterChange) -> None:
+        given = change.model_dump(exclude_none=True)
+        if others := given.keys() - {"parameters"}:
+            self._faults.append(("set", f"a coordinator has only `parameters`, not {min(others)}"))
+            return
+        for name, found in self._found("coordinators", names, self._names.coordinators):
+            for number, rule in found:
+                faults = list(parameter_faults(declared(rule), change.parameters, True))
+                self._faults += [("set", f"parameters: {message}") for message in faults]
+                if isinstance(change.parameters, dict) and not faults:
+                    self._parameters |= {(number, k): x for k, x in change.parameters.items()}
+            self.log.append(Happening("set", (name,), in_keys(given)))
 
     def _connect(self, i: int, connected: bool) -> None:
         self._units[i] = replace(self._units[i], tripped=not connected)

@@ -130,6 +130,14 @@ class Unit:
         return self.step is None and self.mu is None and self.declaration.takes_step
 
     @property
+    def takes_default_momentum(self) -> bool:
+        return self.declaration.feedback is Feedback.DAMPED and "momentum" not in dict(self.keys)
+
+    @property
+    def reads_by_phase(self) -> bool:
+        return bool(getattr(self.declaration.agent, "by_phase", False))
+
+    @property
     def acts(self) -> bool:
         """Whether it can change its output, given that it is energised."""
         hardware = self.hardware

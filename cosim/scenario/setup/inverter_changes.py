@@ -38,6 +38,10 @@ def change_settings(
     changed = [_changed(units[i], given, is_alone) for i in chosen]
     for i, unit in zip(chosen, changed, strict=True):
         units[i] = unit
+    return in_keys(given)
+
+
+def in_keys(given: dict[str, Any]) -> str:
     words = {key: v if isinstance(v, str) else toml_value(v) for key, v in given.items()}
     return ", ".join(f"{key} = {value}" for key, value in words.items())
 

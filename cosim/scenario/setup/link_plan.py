@@ -1,7 +1,7 @@
 """Who has a link to whom in each stage, and how good it is."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import product
@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 from agents.links import Channel
 from agents.rules import Feedback, Rule, declared
 from agents.ticks import to_seconds, to_ticks
-from cosim.scenario.links import NEIGHBOURS, STAR, Links, SomeLinks
+from cosim.scenario.links import NEIGHBOURS, STAR, Links
 from cosim.scenario.schema import CoordinatorSettings, Scenario
 from cosim.scenario.setup.equipment_names import Names
-from cosim.scenario.setup.events import Stage
+from cosim.scenario.setup.events import LinkSettings, Stage
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.neighbours import by_phase, neighbours
 from feeders.errors import InputError, some
@@ -55,8 +55,9 @@ def _coordinators(scenario: Scenario) -> list[CoordinatorSettings]:
     return listed
 
 
-def coordinator_names(scenario: Scenario) -> list[str]:
-    return [each.name for each in _coordinators(scenario)]
+def coordinator_rules(scenario: Scenario) -> list[tuple[str, str]]:
+    """Each with its name first."""
+    return [(each.name, each.rule) for each in _coordinators(scenario)]
 
 
 class LinkPlan:
@@ -71,20 +72,19 @@ class LinkPlan:
         self._scenario, self._circuit, self._units = scenario, circuit, units
         self._settings = settings = scenario.links or Links()
         self.coordinators = dict(enumerate(_coordinators(scenario), len(units)))
-        self.names = [*(unit.name for unit in units), *coordinator_names(scenario)]
+        self.names = [*(unit.name for unit in units), *(x.name for x in self.coordinators.values())]
         self.pricer = next(k for k, c in self.coordinators.items() if declared(c.rule).talks)
         """The number of the coordinator of `primal_dual`."""
         self.own_coordinators = [k for k, c in self.coordinators.items() if declared(c.rule).agent]
-        self._usual = _channel(Channel(), settings)
+        self._usual = _channel(Channel(), ((key, getattr(settings, key)) for key in _KEYS))
         self._given: list[tuple[frozenset[int], frozenset[int]]] = []
-        self._special: list[tuple[frozenset[int], frozenset[int], SomeLinks]] = []
+        self._special: list[LinkSettings] = []
         for one, other in settings.graph if isinstance(settings.graph, tuple) else ():
             with document.at("links", "graph"):
                 self._given.append((names.agents(one), names.agents(other)))
         for k, link in enumerate(settings.link):
             with document.at("links", "link", k, "between"):
-                ends = names.agents(link.between[0]), names.agents(link.between[1])
-                self._special.append((*ends, link))
+                self._special.append(LinkSettings.of(link, names))
         self._neighbours = lru_cache(maxsize=16)(self._find_neighbours)
 
     def members(self, stage: Stage) -> Members:
@@ -135,11 +135,11 @@ class LinkPlan:
         both_ways = {pair for a, b in found if a != b for pair in ((a, b), (b, a))}
         return sorted(both_ways, key=lambda pair: pair[::-1])
 
-    def channel(self, pair: Pair) -> Channel:
+    def channel(self, stage: Stage, pair: Pair) -> Channel:
         channel = self._usual
-        for one, other, link in self._special:
-            if _joins(one, other, pair, link.one_way):
-                channel = _channel(channel, link)
+        for one, other, one_way, values in (*self._special, *stage.links):
+            if _joins(one, other, pair, one_way):
+                channel = _channel(channel, values)
         return channel
 
     @staticmethod
@@ -159,8 +159,9 @@ class LinkPlan:
         usual = min(periods, default=to_ticks(self._scenario.grid.period))
         return to_ticks(settings.period or 0) or usual, to_ticks(settings.offset)
 
-    def longest_delay(self) -> int:
-        channels = [self._usual, *(_channel(self._usual, link) for *_, link in self._special)]
+    def longest_delay(self, stage: Stage) -> int:
+        changes = (each.values for each in (*self._special, *stage.links))
+        channels = [self._usual, *(_channel(self._usual, values) for values in changes)]
         return max(each.delay + each.delay_spread for each in channels)
 
     def check_stage(self, stage: Stage) -> None:
@@ -178,7 +179,7 @@ class LinkPlan:
         periods = [unit.hardware.clock.period for unit in stage.units]
         periods += [self.clock(number, stage)[0] for number in self.coordinators]
         for pair in pairs:
-            channel, period, turns = self.channel(pair), periods[pair[0]], 1
+            channel, period, turns = self.channel(stage, pair), periods[pair[0]], 1
             if 0 < (loss := channel.loss_probability) < 1:
                 messages = max(to_ticks(self._scenario.run.duration) / period, 1)
                 turns = math.ceil(math.log(_RARE / messages, loss))
@@ -217,7 +218,7 @@ class LinkPlan:
                 "the delay, the sender's period and a run of losses"
             )
         end = to_ticks(scenario.run.duration)
-        if late := sorted(pair for pair in ever if self.channel(pair).delay > end > 0):
+        if late := sorted(pair for pair in ever if self.channel(stages[0], pair).delay > end > 0):
             named = [f"{self.names[a]} to {self.names[b]}" for a, b in late]
             yield (
                 f"no message arrives within the run from {some(named, 3)}, since the link's delay "
@@ -232,14 +233,15 @@ class LinkPlan:
             )
         rules: set[Rule] = {unit.declaration for stage in stages for unit in stage.units}
         if not any(rule.has_links for rule in rules) and not self.own_coordinators:
-            if scenario.links or scenario.coordinators or any(stage.cuts for stage in stages):
+            if scenario.links or scenario.coordinators or any(x.cuts or x.links for x in stages):
                 yield "no rule talks, so the links and the coordinators have no effect"
             return
         if scenario.run.start == "rest":
             yield 'run.start = "rest" leaves out the inverters that talk, which start from 0 kvar'
         sets = [("links.graph", *ends) for ends in self._given]
-        sets += [("links.link", one, other) for one, other, _ in self._special]
-        sets += dict.fromkeys(("an event", *cut[:2]) for stage in stages for cut in stage.cuts)
+        sets += [("links.link", one, other) for one, other, *_ in self._special]
+        changes = (each for stage in stages for part in (stage.cuts, stage.links) for each in part)
+        sets += dict.fromkeys(("an event", *each[:2]) for each in changes)
         for key, one, other in sets:
             if not any(_joins(one, other, pair) for pair in ever):
                 ends = (some([self.names[i] for i in sorted(end)], 3) for end in (one, other))
@@ -251,6 +253,5 @@ def _joins(one: frozenset[int], other: frozenset[int], pair: Pair, one_way: bool
     return (a in one and b in other) or (not one_way and b in one and a in other)
 
 
-def _channel(channel: Channel, given: Links | SomeLinks) -> Channel:
-    values = {key: getattr(given, key) for key in _KEYS}
-    return replace(channel, **{k: _KEYS[k](v) for k, v in values.items() if v is not None})
+def _channel(channel: Channel, values: Iterable[tuple[str, float]]) -> Channel:
+    return replace(channel, **{key: _KEYS[key](value) for key, value in values})

@@ -113,7 +113,7 @@ class Setup:
             ends = ((gain, feeder.indices(port.bus, port[1:])) for port, gain in probes)
             sizes = [gain * abs(u[a] - u[b]) for gain, (a, b) in ends] or list(port_pu[members])
             mean = {"avg": sum(sizes) / len(sizes), "max": max(sizes), "min": min(sizes)}
-            sensed[members] = sizes[int(phase) - 1] if phase.isdigit() else mean[phase]
+            sensed[members] = sizes[int(phase) - 1] if phase.isdigit() else mean.get(phase, sizes)
         return sensed
 
     @cached_property
@@ -130,7 +130,13 @@ class Setup:
         return responses
 
     def sensitivity(self, switching: Switching, active: bool = False) -> Sensitivity:
-        return Sensitivity(self.circuit.network(switching), self.incidence, self.gangs, active)
+        return Sensitivity(self.circuit.network(switching), self.incidence, self._readers, active)
+
+    @cached_property
+    def _readers(self) -> Integers:
+        """Like `gangs`, but phases that have sensors of their own stand apart."""
+        by_phase = [unit.reads_by_phase for unit in self.units]
+        return np.where(by_phase, np.arange(len(by_phase)), self.gangs)
 
     def grid_model(self, state: FeederState, tolerance_pu: float | None = None) -> GridModel:
         grid = self.scenario.grid
@@ -156,6 +162,10 @@ class Setup:
         changes: dict[str, Any] = {"run": self.scenario.run.model_copy(update=run)}
         changes |= {} if events is None else {"events": tuple(events)}
         return replace(self, scenario=self.scenario.model_copy(update=changes))
+
+    def solved_to(self, tolerance_pu: float) -> "Setup":
+        grid = self.scenario.grid.model_copy(update={"tolerance": tolerance_pu})
+        return replace(self, scenario=self.scenario.model_copy(update={"grid": grid}))
 
     def untraced(self) -> "Setup":
         scenario, nothing = self.scenario.model_copy(update={"record": NO_TRACE}), np.zeros(0, int)

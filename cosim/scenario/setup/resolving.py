@@ -19,7 +19,7 @@ from cosim.scenario.setup.equipment_names import Names
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.fleet import Unit, build_fleet
 from cosim.scenario.setup.framed_groups import broken_frames, share_frames
-from cosim.scenario.setup.link_plan import LinkPlan, coordinator_names
+from cosim.scenario.setup.link_plan import LinkPlan, coordinator_rules
 from cosim.scenario.setup.profile_assignment import (
     assign_profiles,
     locate_profiles,
@@ -92,7 +92,7 @@ def _resolve(
     check_size(document, scenario, units)
     scales = (0.0 if i in sites.taken_over else x for i, x in enumerate(state.load_scales))
     initial = Stage(replace(state, load_scales=tuple(scales)), units)
-    names = Names(feeder, units, [group.name for group in groups], coordinator_names(scenario))
+    names = Names(feeder, units, [group.name for group in groups], coordinator_rules(scenario))
     profiles = assign_profiles(document, scenario, feeder, units, sites.taken_over)
     notes += omissions(scenario, feeder, units)
     setup = Setup(

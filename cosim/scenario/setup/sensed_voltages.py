@@ -12,12 +12,14 @@ from feeders.flow.admittance import nominal_kv
 from feeders.model import Feeder, Load, Port
 
 _ROOT_3 = 3**0.5
+OWN = "own"
+"""Each phase reads its own voltage, though all trip together."""
 
 
 class Gang(NamedTuple):
     members: range
     phase: str
-    """A conductor's number, or avg, max or min."""
+    """A conductor's number, or avg, max or min; or OWN."""
     probes: tuple[tuple[Port, float], ...]
     """What it reads in place of its own ports: each place, and what multiplies its nodes' pu."""
 
@@ -33,6 +35,8 @@ def find_gangs(feeder: Feeder, units: Sequence[Unit], groups: Sequence[Group]) -
                 probes, phase = tuple(_probes(feeder, system, reads_ground)), system.pv.phase
         if phase.isdigit() and int(phase) > len(probes or members):
             phase = "avg"
+        if unit.reads_by_phase:
+            phase, probes = OWN, ()
         if len(members) > 1 or probes:
             gangs.append(Gang(range(members[0], members[-1] + 1), phase, probes))
     return gangs

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import groupby
 from typing import Any
 
-from cosim.studies.analysis.prediction import UNKNOWN
+from cosim.engine.standing import UNKNOWN
 from feeders.errors import some
 
 _MOST_LISTED = 10
@@ -38,6 +38,11 @@ def analysis_text(analysis: dict[str, Any]) -> str:
         lines += ["", "Expected to hunt", *(f"  {each['why']}." for each in hunting[:_MOST_LISTED])]
         if len(hunting) > _MOST_LISTED:
             lines.append(f"  --json lists {len(hunting) - _MOST_LISTED} more.")
+    if key := analysis.get("along"):
+        value, about = analysis["boundary"], analysis["about"]
+        side = "up to" if analysis["stable_side"] == "below" else "down to"
+        found = "no boundary was found" if value is None else f"stable {side} {value:.4g}"
+        lines += ["", f"Along {key}: {found}", f"  {about[0].upper()}{about[1:]}."]
     return "\n".join(lines)
 
 
@@ -46,7 +51,8 @@ def _by_stage(name: str, stages: list[dict[str, Any]]) -> Iterator[str]:
     runs = [next(run) for _, run in groupby(rows, key=lambda pair: pair[1]["standing"])]
     for time_s, row in runs[:_MOST_LISTED] if len(runs) > 1 else ():
         margin = _number(row["margin_step"] or None)
-        yield f"  From {time_s:g} s: {row['standing']}, with a margin of {margin}"
+        tail = "" if row["margin_step"] is None else f", with a margin of {margin}"
+        yield f"  From {time_s:g} s: {row['standing']}{tail}"
 
 
 def _number(value: float | None) -> str:
@@ -77,12 +83,19 @@ def _group(group: dict[str, Any], several_stages: bool) -> Iterator[str]:
 
     stage = f" (least favourable from {group['time_s']:g} s)" if several_stages else ""
     title = f"{group['name']}: {group['rule']} at step {group['step']:.4g}"
-    yield from ("", f"{title} is {group['standing']}{stage}", f"  Why: {group['condition']}.")
-    if group["standing"] == UNKNOWN:
+    verb = ":" if group["standing"] == UNKNOWN else " is"
+    yield from ("", f"{title}{verb} {group['standing']}{stage}", f"  Why: {group['condition']}.")
+    if (rate := group["growth_per_s"]) is not None:
+        period = f", with a period of {group['period_s']:g} s" if group["period_s"] else ""
+        yield f"  Growth: {rate:+.3g} a second{period}, most at {some(group['taking_part'], 3)}"
+    if group["margin_step"] is None:
         return
     yield f"  Guaranteed step: {_number(group['guaranteed_step'])} ({group['guarantee']})"
     kind = "exact" if group["margin_is_exact"] else "estimated"
+    kind = "measured" if group["margin_is_measured"] else kind
     yield f"  Margin with no limit active: {_number(group['margin_step'] or None)} ({kind})"
+    if group["margin_is_measured"]:
+        return
     yield (
         f"  Largest delay for this step: {delay(group['max_delay_s'])} by the margin, "
         f"{delay(group['guaranteed_delay_s'])} guaranteed"

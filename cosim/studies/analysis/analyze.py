@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from agents.ticks import to_seconds
+from cosim.engine.standing import OSCILLATES, STANDINGS
 from cosim.errors import warn
 from cosim.scenario.files import ScenarioLike, feeder_path
 from cosim.scenario.setup.resolved import Setup
@@ -13,9 +14,11 @@ from cosim.stability.conditions import loops
 from cosim.stability.default_step import choose_steps
 from cosim.stability.periods import at_real_speed
 from cosim.stability.spectrum import describe_matrix, diagonal_dominance, phase_coupling
-from cosim.stability.steps import over_all_nodes
+from cosim.stability.steps import Steps, over_all_nodes
+from cosim.studies.analysis.boundary import boundary
 from cosim.studies.analysis.hunting import expected_hunting
-from cosim.studies.analysis.prediction import OSCILLATES, STANDINGS, predict
+from cosim.studies.analysis.prediction import predict
+from feeders.errors import InputError
 from feeders.flow.network import Circuit
 from feeders.loading import LoadedFeeder, load_feeder
 from feeders.opening import open_feeder
@@ -25,16 +28,27 @@ from feeders.state import Switching, initial_state
 FORMAT = 1
 
 
-def analyze(source: ScenarioLike, *, single_phase: bool = False) -> dict[str, Any]:
+def analyze(
+    source: ScenarioLike, *, single_phase: bool = False, along: str | None = None
+) -> dict[str, Any]:
     """Spectra, bounds and predictions for a scenario or a feeder; see docs/reference/analysis.md.
 
-    `single_phase` takes the single-phase equivalent instead.
+    `single_phase` takes the single-phase equivalent instead. With a dotted key as `along`,
+    "boundary" is the value of that key at which stability ends.
     """
+    if along is not None and (
+        not isinstance(along, str) or held_net(source) or feeder_path(source)
+    ):
+        raise InputError('--along needs a scenario, and one of its keys, such as "inverters.delay"')
     if net := held_net(source):
         return _analyze_feeder(open_feeder(net), single_phase)
     if path := feeder_path(source):
         return _analyze_feeder(load_feeder(path), single_phase)
-    return analyze_setup(prepare(source, {"feeder.single_phase": True} if single_phase else None))
+    setup = prepare(source, {"feeder.single_phase": True} if single_phase else None)
+    warn(setup.notes)
+    steps = choose_steps(setup)
+    edge = {} if along is None else boundary(setup, steps, along)
+    return _analyze_setup(setup, steps) | edge
 
 
 def _analyze_feeder(loaded: LoadedFeeder, single_phase: bool) -> dict[str, Any]:
@@ -64,9 +78,7 @@ def _over_all_nodes(circuit: Circuit, switching: Switching) -> dict[str, Any]:
     return {"over": "nodes", **describe_matrix(sensitivity, weights), "phase_coupling": coupling}
 
 
-def analyze_setup(setup: Setup) -> dict[str, Any]:
-    warn(setup.notes)
-    steps = choose_steps(setup)
+def _analyze_setup(setup: Setup, steps: Steps) -> dict[str, Any]:
     hunting = expected_hunting(setup, steps)
     if setup.batteries and (setup.devices or any(unit.settings.trips for unit in setup.units)):
         warn(["with batteries, repeated trips and controls that find no rest are not predicted"])
@@ -91,7 +103,7 @@ def analyze_setup(setup: Setup) -> dict[str, Any]:
             }
     stages: list[dict[str, Any]] = [
         {"time_s": to_seconds(loop.tick), "groups": predict(setup, steps, loop)}
-        for loop in loops(setup)
+        for loop in loops(setup, steps)
     ]
     first = dict(next(iter(topologies.values())))
     del first["time_s"]

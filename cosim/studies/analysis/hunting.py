@@ -6,21 +6,18 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from agents.equipment.device_control import MAIN, ON_WHEN_HIGH, REGULATOR
 from agents.terminal import HIGHEST, LOWEST
-from agents.ticks import to_seconds, to_ticks
+from agents.ticks import to_seconds
+from cosim.engine.growth.measuring import telling_moments
 from cosim.engine.rest.settler import Settler
 from cosim.engine.system import System
-from cosim.profiles.totals import weighted_levels
 from cosim.recording.verdict.oscillations import INTERACTION, TRIPS, kind_of, narrow_band
 from cosim.scenario.setup.events import Cause
 from cosim.scenario.setup.resolved import Setup
 from cosim.stability.steps import Steps
 from feeders.errors import PowerFlowError, some
 
-_MOMENTS = 288
 _SLIVER = 1.05  # OpenDSS's own idea of a step is this close to the real one
 
 
@@ -34,25 +31,17 @@ class Expected(NamedTuple):
 def expected_hunting(setup: Setup, steps: Steps) -> list[dict[str, Any]]:
     """Each stage is looked at as it begins, and under its strongest sun."""
     found: dict[tuple[str, ...], Expected] = {}
-    ends = [*list(setup.stages)[1:], to_ticks(setup.scenario.run.duration)]
     seen = set()
-    for (tick, stage), end in zip(setup.stages.items(), ends, strict=True):
+    for tick, stage in setup.stages.items():
         if stage in seen or not (setup.devices or any(u.settings.trips for u in stage.units)):
             continue
         seen.add(stage)
-        for moment in dict.fromkeys([tick, _sunniest(setup, tick, end)]):
+        for moment in telling_moments(setup, tick):
             engine = System.standing(setup, stage, steps.mu(stage.units))
             with suppress(PowerFlowError):  # the run will say so
                 for each in _at_rest(engine, steps, moment):
                     found.setdefault((each.cause, *each.culprits[: each.cause != TRIPS]), each)
     return [each._asdict() for each in found.values()]
-
-
-def _sunniest(setup: Setup, first: int, last: int) -> int:
-    times_s = np.linspace(to_seconds(first), to_seconds(last), _MOMENTS)
-    bank = setup.profiles.drive.bank()
-    totals = weighted_levels(bank, [(setup.profiles.sun, 1.0)], times_s)[:, 0]
-    return to_ticks(round(float(times_s[totals.argmax()]))) if np.ptp(totals) else first
 
 
 def _at_rest(engine: System, steps: Steps, tick: int) -> Iterator[Expected]:

@@ -69,10 +69,12 @@ class Packer:
         clocks = {g.clock: OWN_CLOCKS[g.clock] for g in scenario.inverters if g.clock in OWN_CLOCKS}
         for name in rules.keys() - payload.rules.keys():
             payload.rules[name] = (
-                _pickled(name, rules[name].agent or rules[name].law),
+                pickled_by_value(name, rules[name].agent or rules[name].law),
                 rules[name].given,
             )
-        payload.clocks |= {k: _pickled(k, f) for k, f in clocks.items() if k not in payload.clocks}
+        payload.clocks |= {
+            k: pickled_by_value(k, f) for k, f in clocks.items() if k not in payload.clocks
+        }
         functions = (*(x.agent or x.law for x in rules.values()), *clocks.values())
         code = sorted(fingerprint(each, installed=payload.installed) for each in functions)
         code += sorted(f"{name} {x.given}" for name, x in rules.items() if x.given)
@@ -119,7 +121,7 @@ def _identity(data: dict[str, Any], feeder_digest: str) -> dict[str, Any]:
     return data
 
 
-def _pickled(name: str, function: object) -> bytes:
+def pickled_by_value(name: str, function: object) -> bytes:
     """With the user's modules as they are now. A worker would import other values, or none."""
     own = set(filter(None, [inspect.getmodule(getattr(function, "func", function))]))
     fingerprint(function, read := set(own))

@@ -1,13 +1,14 @@
 """Whether plants make a feeder oscillate: the margin at rest suspects, and a run decides."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from agents.ticks import to_seconds
 from cosim.engine.choice import on_quicker_engine
+from cosim.engine.growth.copies import held_stage
+from cosim.engine.growth.measuring import measure_growth
 from cosim.engine.running import new_engine
 from cosim.recording.verdict.device_hunting import soon
 from cosim.recording.verdict.settling import Actors, Judgement
@@ -33,7 +34,10 @@ _SHORTEST_S, _LOOPS, _LAGS, _WAITS, _MOST_SOLVES = 600, 200, 30, 12, 30_000
 def _held_verdict(setup: Setup, stage: Stage, steps: Steps, tick: int) -> Judgement:
     """Of one stage, with the profiles held at one moment."""
     scenario, acting = setup.scenario, [unit for unit in stage.units if unit.acts]
-    waits_s = [_SHORTEST_S, _LOOPS * to_seconds(round(Actors.of(acting).loop_ticks))]
+    waits_s = [
+        _SHORTEST_S,
+        _LOOPS * to_seconds(round(Actors.in_stage(setup, stage, acting).loop_ticks)),
+    ]
     waits_s += [_LAGS * max(unit.settings.lags_s) for unit in acting]
     waits_s += [_WAITS * to_seconds(soon(device.settings)) for device in setup.devices]
     waits_s += [
@@ -44,8 +48,7 @@ def _held_verdict(setup: Setup, stage: Stage, steps: Steps, tick: int) -> Judgem
     swell = {period_s: min(_KICK * source_pu, 2), 4 * period_s: source_pu}  # it ends a rest
     events = [Event(at=at, source_pu=pu) for at, pu in swell.items() if start == "rest"]
     setup = setup.changed(events, start=start, duration=min(max(waits_s), _MOST_SOLVES * period_s))
-    setup = replace(setup.untraced(), initial=stage, stages={0: stage})
-    engine = new_engine(on_quicker_engine(setup), steps)
+    engine = new_engine(on_quicker_engine(held_stage(setup, stage)), steps)
     engine.core.pace["held_at"] = max(tick, 1)
     try:
         engine.advance(engine.end)
@@ -65,7 +68,7 @@ class OscillationLimit:
         found = []
         for start, bench in self._benches.items():
             stage = bench.stage_with(sizes)
-            loop, mu = Loop(bench.setup, stage, start, in_step=True), self._steps.mu(stage.units)
+            loop, mu = Loop(bench.setup, self._steps, stage, start), self._steps.mu(stage.units)
             for tick in self._ticks:
                 if (reading := bench.rest(sizes, tick)) is None:
                     return None
@@ -80,7 +83,13 @@ class OscillationLimit:
 
     def _run(self, sizes: Sizes, point: Point) -> Judgement:
         bench = self._benches[point.stage]
-        return _held_verdict(bench.setup, bench.stage_with(sizes), self._steps, point.tick)
+        setup, stage = bench.setup, bench.stage_with(sizes)
+        judgement = _held_verdict(setup, stage, self._steps, point.tick)
+        if judgement.verdict == "moving":  # near the edge, no run of this length can tell
+            growth = measure_growth(setup, self._steps, stage, point.tick)
+            if growth.grows:
+                return Judgement("oscillating", "", oscillation_culprits=growth.inverters)
+        return judgement
 
     def breach(self, sizes: Sizes, point: Point) -> Breach | None:
         judgement = self._run(sizes, point)

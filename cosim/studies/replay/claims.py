@@ -9,11 +9,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cosim.engine.optimum.convergence import convergence
 from cosim.errors import CosimWarning
 from cosim.report.page import COLOURS
 from cosim.result import Result
 from cosim.scenario.schema import Scenario
-from cosim.scenario.setup.resolving import load_scenario
+from cosim.scenario.setup.resolving import load_scenario, prepare
 from cosim.simulation import Simulation
 from cosim.studies.analysis.analyze import analyze
 
@@ -64,6 +65,10 @@ def variant(example: str, **changes: Any) -> Result:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CosimWarning)  # going past the bounds is the point
         return Simulation(changed(example, **changes)).run()
+
+
+def cost_errors(result: Result) -> pd.Series:
+    return convergence(prepare(result.scenario), result.trace, is_brief=True)["relative_cost_error"]
 
 
 def bare_feeder(example: str, **changes: Any) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import matplotlib
 from cosim.progress import progress_bar
 from cosim.recording.folders.csv_tables import csv_text
 from cosim.recording.folders.output_folder import OutputFolder, owned
-from cosim.studies.replay import multiphase, single_phase
+from cosim.studies.replay import multiphase, ranking, single_phase
 from cosim.studies.replay.choices import open_choices
 from cosim.studies.replay.claims import Claim, Outcome, variant
 from feeders.errors import InputError, unknown
@@ -22,6 +22,7 @@ EXPERIMENTS: dict[str, Callable[..., Outcome]] = {
     "cost-error": single_phase.cost_error,
     "linear-vs-ac": single_phase.linear_vs_ac,
     "reconfiguration": single_phase.reconfiguration,
+    ranking.EXAMPLE: ranking.ranking,
     "multiphase": multiphase.multiphase,
     "coupling": multiphase.coupling,
     "droop": single_phase.droop,

@@ -20,6 +20,7 @@ from cosim.studies.replay.claims import (
     canvas,
     changed,
     condition_claim,
+    cost_errors,
     linear_error_claim,
     until_settled,
     updates_to_settle,
@@ -111,7 +112,7 @@ def overvoltage(**choice: Any) -> Outcome:
 
 def cost_error(**choice: Any) -> Outcome:
     results = _by_rule("cost-error", **choice)
-    errors = pd.DataFrame({k: r.convergence()["relative_cost_error"] for k, r in results.items()})
+    errors = pd.DataFrame({k: cost_errors(r) for k, r in results.items()})
     updates = {rule: _updates_to_reach(errors[rule], 1e-4) for rule in errors}
     speedup = min(updates["PGD"], updates["DPGD"]) / updates["APGD"]
     claims = [
@@ -159,7 +160,7 @@ def reconfiguration(**choice: Any) -> Outcome:
     updates = {rule: updates_to_settle(result) for rule, result in results.items()}
     undisturbed = _by_rule("reconfiguration", until_settled, switch_at=0, **choice)
     slowdown = max(updates[rule] / updates_to_settle(undisturbed[rule]) for rule in results)
-    error = max(abs(r.convergence()["relative_cost_error"].iloc[-1]) for r in results.values())
+    error = max(abs(cost_errors(r).iloc[-1]) for r in results.values())
     smaller = {
         "ieee13": updates_to_settle(variant("overvoltage", rule="pgd")),
         "sce47": updates_to_settle(

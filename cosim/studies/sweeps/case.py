@@ -16,6 +16,8 @@ from cosim.scenario.setup.resolving import prepare
 from cosim.simulation import Simulation
 from cosim.studies.driver.store import Outcome
 from cosim.studies.driver.worker import located
+from cosim.studies.sweeps.measures import Measures
+from feeders.errors import InputError
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 
@@ -25,8 +27,10 @@ def failure(reason: str, is_final: bool = True) -> Outcome:
     return Outcome(row | {"failed_on": "failure"}, {}, is_final)
 
 
-def run_case(data: dict[str, Any], traces: bool, quickens: bool, home: Path) -> Outcome:
-    scenario = located(data if traces else data | {"record": NO_TRACE}, home)
+def run_case(
+    data: dict[str, Any], traces: bool, quickens: bool, measures: Measures | None, home: Path
+) -> Outcome:
+    scenario = located(data if traces or measures else data | {"record": NO_TRACE}, home)
     with tempfile.TemporaryDirectory() as out:
         try:
             setup = replace(prepare(scenario), is_quickened=quickens)
@@ -41,11 +45,15 @@ def run_case(data: dict[str, Any], traces: bool, quickens: bool, home: Path) -> 
             if getattr(error, "errno", None) in _NO_ROOM:
                 raise
             return failure(_plain(in_words(error), home))
+        measured = measures.take(result) if measures else {}
         files = {path.name: path.read_bytes() for path in Path(out).glob("[!.]*")}
     row = as_row(result.summary)
     row |= {key: _plain(row[key], home) for key in ("warnings", "findings")}
     broken = (each["kind"] for each in result.summary["findings"] if each["severity"] == FAIL)
-    return Outcome(row | {"failed_on": " ".join(dict.fromkeys(broken))}, files)
+    row["failed_on"] = " ".join(dict.fromkeys(broken))
+    if taken := row.keys() & measured.keys():
+        raise InputError(f"measures: the table has a column {min(taken)!r} already; rename yours")
+    return Outcome(row | measured, files)
 
 
 def _plain(text: str, home: Path) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from cosim.report.page import (
     COLOURS,
@@ -38,7 +39,7 @@ _NAMES = {
     "unbalance_max_percent": "Largest unbalance (%)",
 }
 _UNITS = {"s": "s", "pu": "pu", "percent": "%", "kw": "kW", "kwh": "kWh", "kvarh": "kvarh"}
-_UNITS |= {"kvar": "kvar", "kva": "kVA"}
+_UNITS |= {"kvar": "kvar", "kva": "kVA", "pu2": "pu²"}
 _TELLING = {  # the figure that shows most of each kind of failure
     "loading": "loading_max_percent",
     "voltage_change": "voltage_change_max_percent",
@@ -75,9 +76,12 @@ def tally(table: pd.DataFrame) -> tuple[str, str]:
     return text, f"Verdicts: {_counted(table['verdict'], _VERDICTS)}."
 
 
-def render_sweep(title: str, axes: Sequence[str], table: pd.DataFrame) -> str:
+def render_sweep(
+    title: str, axes: Sequence[str], table: pd.DataFrame, first: Sequence[str] = ()
+) -> str:
+    """`first` are the figures that were asked for."""
     keys = list(dict.fromkeys([*axes, "seed"]))
-    figures = _figures(table.drop(columns=keys))
+    figures = _figures(table.drop(columns=keys), first)
     texts = table.reindex(columns=["verdict", "reason", "findings", "failed_on"]).astype(object)
     runs = table[keys].astype(str).join(texts.fillna("")).assign(outcome=_outcomes(table))
     sections = [*_maps(runs, figures, list(axes) or ["seed"])]
@@ -88,15 +92,19 @@ def render_sweep(title: str, axes: Sequence[str], table: pd.DataFrame) -> str:
     return render_page(f"Sweep: {title}" if title else "A sweep", opening, sections)
 
 
-def _figures(table: pd.DataFrame) -> pd.DataFrame:
+def _figures(table: pd.DataFrame, first: Sequence[str]) -> pd.DataFrame:
     """Every number of the summary, named for a reader. The most telling of them come first."""
     known = table.infer_objects().select_dtypes("number").dropna(axis=1, how="all").astype(float)
     ends = known.reindex(columns=["voltage_min_pu", "voltage_max_pu"])
     by_kind = _TELLING | {"voltage": (ends - 1).abs().max().fillna(0).idxmax()}
     telling = [by_kind.get(kind) for kind, _ in _failures(table).most_common()]
-    order = [key for key in dict.fromkeys([*telling, *_USUAL, *known]) if key in known]
+    order = [key for key in dict.fromkeys([*first, *telling, *_USUAL, *known]) if key in known]
     order.sort(key=lambda key: known[key].nunique(dropna=False) == 1)
-    return known[order].rename(columns=_name)
+    names = [_name(str(key)) for key in order]
+    unique = (
+        name if names.count(name) == 1 else key for key, name in zip(order, names, strict=True)
+    )
+    return known[order].set_axis(list(unique), axis=1)
 
 
 def _name(key: str) -> str:
@@ -212,16 +220,22 @@ def _spreads(runs: pd.DataFrame, figures: pd.DataFrame, axes: list[str]) -> Iter
     if names.is_unique or figures.empty:
         return
     data, levels = [], names.unique().tolist()
-    figures = figures.iloc[:, : max(_MOST_VALUES // (5 * len(levels)), 1)]
+    figures = figures.iloc[:, : max(_MOST_VALUES // (8 * len(levels)), 1)]
     for k, key in enumerate(figures):
-        spread = figures[key].groupby(names, sort=False).agg(["min", "median", "max"])
-        bars = {"array": numbers(spread["max"] - spread["median"]), "symmetric": False}
-        bars |= {"arrayminus": numbers(spread["median"] - spread["min"]), "color": COLOURS[0]}
-        points = {"x": np.arange(len(levels)).tolist(), "y": numbers(spread["median"])}
-        points |= {"mode": "markers", "error_y": bars, "text": list(map(label, levels))}
-        data += under([k], [points | {"hoverinfo": "text+y"}])
+        spread = figures[key].groupby(names, sort=False).agg(["min", "mean", "max", "sem", "count"])
+        half = spread["sem"] * special.stdtrit(spread["count"] - 1, 0.975)
+        ends = {"array": numbers(spread["max"] - spread["mean"]), "symmetric": False}
+        ends |= {"arrayminus": numbers(spread["mean"] - spread["min"]), "color": "#999999"}
+        interval = {"array": numbers(half), "color": COLOURS[0], "thickness": 5, "width": 0}
+        points = {"x": np.arange(len(levels)).tolist(), "y": numbers(spread["mean"])}
+        points |= {"mode": "markers", "text": list(map(label, levels)), "showlegend": False}
+        mean = {"error_y": interval, "hoverinfo": "text+y", "marker": {"color": "#222", "size": 9}}
+        data += under([k], [points | {"error_y": ends, "hoverinfo": "skip"}, points | mean])
     axis = _ticks(levels) | {"range": [-0.5, len(levels) - 0.5]}
     axis |= {"tickangle": -45} if len(levels) > 4 else {}
     plot = figure(data, label(", ".join(axes)), "", xaxis=axis)
-    note = "The median over the seeds, and a bar from the lowest to the highest."
+    note = (
+        "The mean over the seeds. The thick bar is its 95% interval of confidence, by Student's t; "
+    )
+    note += "the thin one runs from the lowest to the highest."
     yield Section("Across seeds", note, plot, menus=[Menu("Figure", list(figures))])

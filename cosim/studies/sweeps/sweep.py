@@ -3,8 +3,9 @@
 import os
 import time
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,10 +14,12 @@ import pandas as pd
 from cosim.engine.choice import takes_compiled_engine
 from cosim.errors import warn
 from cosim.recording.folders.csv_tables import csv_text
+from cosim.result import Result
 from cosim.scenario.files import ScenarioLike
 from cosim.studies.driver.store import Store
 from cosim.studies.driver.study import Study, Task
 from cosim.studies.sweeps.case import failure, run_case
+from cosim.studies.sweeps.measures import SCORES, WHY, Measures
 from cosim.studies.sweeps.plan import Changes, Plan, make_plan
 from cosim.studies.sweeps.report import render_sweep
 from cosim.version import __version__
@@ -39,18 +42,36 @@ def sweep(
     traces: bool = False,
     force: bool = False,
     progress: bool = False,
+    benchmark: str | None = None,
+    measures: Mapping[str, Callable[[Result], float]] | None = None,
 ) -> pd.DataFrame:
     """A row for each variant, each combination of the values in `vary`, and each seed.
 
     `changes` apply to all of them. With `out`, every run is saved as it finishes, and the same call
-    later does what is missing.
+    later does what is missing. `benchmark` adds each run's scores against that built-in rule's
+    rest, and `measures` adds a column for each function of a run's result.
     """
     if not isinstance(seeds, int) or seeds < 1:
         raise InputError(f"seeds must be a whole number, at least 1, not {seeds!r}")
     study = Study(out, force, jobs, scheduler, progress)
     if traces and out is None:
         raise InputError("traces need a folder; give out")
+    further = Measures.of(benchmark, measures or {})
     plan = make_plan(scenario, changes or {}, vary or {}, variants or {}, seeds, progress)
+    if further:
+        if taken := further.functions.keys() & {
+            *plan.axes,
+            "seed",
+            "folder",
+            "release",
+            WHY,
+            *SCORES,
+        }:
+            raise InputError(
+                f"measures: the table has a column {min(taken)!r} already; rename yours"
+            )
+        keyed = ((case, further.key(case.key)) for case in plan.cases)
+        plan = replace(plan, cases=[replace(x, key=key, earlier_key=key) for x, key in keyed])
     warn(plan.notes)
     with study.opened("sweep", plan.inputs, plan.payload) as folder:
         store, keys = study.store, {case.key: case for case in plan.cases}
@@ -62,14 +83,21 @@ def sweep(
         saved_s = sum(case.saving_s for case in missing.values())
         quickens = takes_compiled_engine(saved_s / max(min(study.workers, len(missing)), 1))
         tasks = deque(
-            Task(key, partial(run_case, case.scenario, traces, quickens and case.saving_s > 0))
+            Task(
+                key,
+                partial(run_case, case.scenario, traces, quickens and case.saving_s > 0, further),
+            )
             for key, case in missing.items()
         )
         _run(plan, study, tasks)
         table = _table(plan, store)
+        first = [key for key in (*(measures or ()), *SCORES) if key in table]
+        if further and WHY in table:
+            table = table.astype(dict.fromkeys(first, float))
+            warn([f"some runs lack a figure: {x}" for x in table[WHY].dropna().unique() if x][:3])
         if folder:
             folder.write("runs.csv", csv_text(table))
-            folder.write("report.html", render_sweep(plan.title, plan.axes, table))
+            folder.write("report.html", render_sweep(plan.title, plan.axes, table, first))
     return table
 
 

@@ -1,18 +1,19 @@
 """A worker's part: design the curves for one response time, or run settings to compare with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cosim.engine.growth.measuring import worst_growth
+from cosim.engine.standing import ac_gain
 from cosim.scenario.schema import Scenario
 from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.resolving import prepare
-from cosim.stability.conditions import loops
+from cosim.stability.conditions import Loop, loops
 from cosim.stability.default_step import choose_steps
 from cosim.studies.analysis.hunting import expected_hunting
-from cosim.studies.analysis.prediction import ac_gain
 from cosim.studies.driver.store import Row
 from cosim.studies.driver.worker import located
 from cosim.studies.tuning.layout import CENTRE, DIGITS, LEAST, MOST, Layout
@@ -40,12 +41,22 @@ _SUMMARY_KEYS += ["losses_kwh", "tap_operations", "trips", "verdict", "passed"]
 
 
 def margin_load(setup: Setup) -> float:
-    """The most of its margin that any stage uses."""
+    """The most of its margin that any stage uses.
+
+    The formula leaves out rules of unknown feedback, so beside those the whole loop is measured.
+    """
     steps, loads = choose_steps(setup), [0.0]
-    for loop in loops(setup):
-        mu = np.array(steps.mu(loop.stage.units))
-        gain = max(ac_gain(setup, loop, mu, np.zeros(len(mu))), 1.0) if mu.any() else 1.0
-        loads.append(loop.margin(gain * mu, loop.fleet).load or 0.0)
+    for loop in loops(setup, steps):
+        if not loop.is_known:
+            loads.append(float(worst_growth(setup, steps, [loop.tick]).leans_to_growth))
+            units = (
+                u if u.declaration.is_known else replace(u, tripped=True) for u in loop.stage.units
+            )
+            loop = Loop(setup, steps, replace(loop.stage, units=tuple(units)), loop.tick)
+        if loop.units:
+            mu = loop.mu
+            gain = max(ac_gain(setup, loop, mu, np.zeros(len(mu))), 1.0) if mu.any() else 1.0
+            loads.append(loop.margin(gain * mu, loop.fleet).load or 0.0)
     return max(loads)
 
 

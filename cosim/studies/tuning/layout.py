@@ -135,10 +135,6 @@ def _faults(setup: Setup) -> Iterator[str]:
         yield "a design needs operating points, and no profile moves; give the sun or the load one"
     if scenario.grid.update == "rest":
         yield 'grid.update = "rest" cannot show whether a design is stable; choose "periodic"'
-    if unknown := {
-        u.rule for x in setup.stages.values() for u in x.units if not u.declaration.is_known
-    }:
-        yield f"no margin is known beside the rule {some(sorted(unknown))}; use built-in rules"
     for number in sorted({unit.group for unit in units}):
         if scenario.inverters[number].voltage_unit == "volts":
             yield f"{setup.group_label(number)} has its settings in volts; give them in per unit"
