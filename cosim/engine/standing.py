@@ -9,7 +9,7 @@ import numpy as np
 from agents.rules.declaration import TALKING
 from agents.ticks import to_seconds, to_ticks
 from cosim.engine.base import Engine
-from cosim.engine.growth.measuring import Growth, worst_growth
+from cosim.engine.growth.measuring import Growth, swings_from_cold, worst_growth
 from cosim.engine.optimum.equilibrium import QUICK_UP_TO, find_equilibrium
 from cosim.engine.optimum.operating_point import injected_kw
 from cosim.scenario.setup.resolved import Setup
@@ -57,6 +57,9 @@ def outlook(setup: Setup, steps: Steps, loop: Loop, may_measure: bool = True) ->
     how = " with the batteries' charge held" * bool(setup.batteries)
     condition = f"as measured{how}, {growth.reason}"
     if growth.silent and not growth.grows:
+        if not found.margin.holds and swings_from_cold(setup, steps, loop.tick):
+            condition = "its rest is stable, but a large disturbance starts a cycle, as from cold"
+            return found._replace(standing=OSCILLATES, condition=condition)
         condition += (
             f", with {growth.silent} resting at a limit or in their dead band; a large "
             "disturbance may wake them, and start a cycle"

@@ -10,6 +10,7 @@ from typer.testing import CliRunner
 import cosim
 from cosim.cli import app
 from tests.support import controllers
+from tests.support.cases import at_step, random_case
 from tests.support.controllers import KEY
 from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
@@ -236,3 +237,12 @@ def test_it_says_what_a_key_does_not_do(alone):
     changes = {"events": [{"at": 20, "links": {"delay": 1}}], "inverters.step": 4}
     case = cosim.load_scenario("coordination", changes | {"inverters.rule": "primal_dual"})
     assert edge(case, "events.1.links.delay")[1] == "below"
+
+
+def test_a_stable_rest_that_a_cold_start_never_reaches_is_no_promise(saved):
+    rules = ("pgd", "dpgd", "droop", "apgd", "apgd_restart", "apgd_guarded")
+    case = at_step(random_case(59, saved, rules, duration=400), 3.6)
+    assert run(case).verdict == "oscillating"
+    assert run(case | {"run": case["run"] | {"start": "rest"}}).verdict == "settled"
+    assert row(case)["standing"] == "expected to oscillate"
+    assert "as from cold" in row(case)["condition"]

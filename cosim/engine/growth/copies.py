@@ -13,7 +13,7 @@ from agents.ticks import NEVER_AGAIN, to_seconds, to_ticks
 from cosim.engine.base import Engine
 from cosim.engine.choice import on_quicker_engine
 from cosim.engine.running import new_engine
-from cosim.recording.verdict.settling import Actors
+from cosim.recording.verdict.settling import Actors, Judgement
 from cosim.scenario.setup.events import NO_REST, Stage
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
@@ -88,7 +88,7 @@ class Copies:
         """In a loop."""
         horizon = self._start + 2 * MOST_LOOPS * self._loop // patience
         stage = replace(stage, units=tuple(_smooth(unit, horizon) for unit in stage.units))
-        setup = setup.changed((), start="rest", duration=to_seconds(_MOST_CALMING * self._loop))
+        setup = setup.changed((), duration=to_seconds(_MOST_CALMING * self._loop))
         setup = held_stage(setup, stage).solved_to(_TOLERANCE_PU)
         self.setup = on_quicker_engine(setup) if len(acting) > _FEW_FOR_SIMPY else setup
         self._steps, self._tick = steps, tick
@@ -99,13 +99,19 @@ class Copies:
     def _loop(self) -> int:
         return self.samples * self.stride
 
-    def begun(self) -> Engine:
-        """At rest, as far as that can be worked out without running."""
-        engine = new_engine(self.setup, self._steps)
+    def begun(self, start: str = "rest") -> Engine:
+        """At rest, as far as that can be worked out without running; or else "cold"."""
+        engine = new_engine(self.setup.changed(start=start), self._steps)
         engine.core.pace["held_at"], engine.is_nudged = self._tick or 1, False
         engine.run(0)
         engine.reached, engine.core.pace["review_at"], engine.end = 0, 0, NEVER_AGAIN
         return engine
+
+    def from_cold(self, loops: int) -> Judgement:
+        engine = self.begun("cold")
+        engine.recorder.hold_profiles(0, engine.model.network.live)
+        engine.run(self._start + loops * self._loop)
+        return engine.recorder.verdict(False)[0]
 
     def stays_at_rest(self, engine: Engine) -> bool:
         """If all of it has begun at rest, it goes on until every inverter has had a turn."""

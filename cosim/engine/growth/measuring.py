@@ -92,6 +92,17 @@ def measure_growth(setup: Setup, steps: Steps, stage: Stage, tick: int) -> Growt
             return Growth(None, in_words(error), is_sound=False)
 
 
+def swings_from_cold(setup: Setup, steps: Steps, start: int) -> bool:
+    """For a stage whose rest is stable. A large disturbance wakes those that rest at a limit."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CosimWarning)
+        copies = Copies(setup, steps, setup.stages[start], start, 1)
+        try:
+            return copies.from_cold(_ENOUGH_LOOPS).oscillation_cause == INVERTERS
+        except PowerFlowError:  # it has a rest, so only a swing can have done this
+            return True
+
+
 def _measure(copies: Copies) -> Growth:
     base = copies.begun()
     if copies.stays_at_rest(base):  # so a copy that is left alone need not be run
