@@ -143,6 +143,7 @@ _FORMATS = {
         "branch tables (CSV or .xlsx)", read_tables, (".csv", ".tsv"), is_table_of_lines
     ),
 }
+FOREIGN_SUFFIXES = {suffix for kind in _FORMATS.values() for suffix in kind.suffixes} - {".toml"}
 
 
 def feeder_format(path: Path) -> str:

@@ -141,11 +141,11 @@ def convert(
     """Save any feeder in the project's own format."""
     from cosim.recording.folders.output_folder import write_file
     from feeders.io.catalog import find_feeder
-    from feeders.loading import load_feeder
+    from feeders.loading import FOREIGN_SUFFIXES, load_feeder
 
     with messages():
         path = out or target
-        if path is None or path.suffix.lower() in (".dss", ".csv", ".tsv", ".m", ".mat"):
+        if path is None or path.suffix.lower() in FOREIGN_SUFFIXES:
             raise InputError("name a TOML file to write, as in --out feeder.toml")
         loaded = load_feeder(find_feeder(feeder))
         warn(loaded.notes)

@@ -11,6 +11,7 @@ from typing import Any
 import agents
 from agents.parts.controller import ROOM, Controller, Law
 from agents.rules import RULES
+from agents.rules.own import Own
 from cosim.errors import RuleError, RuleNote
 from cosim.scenario.setup.fleet import Unit
 
@@ -69,13 +70,18 @@ def as_number(answer: Any) -> float:
 
 
 def described(error: Exception, kind: str = "rule") -> str:
-    frames = traceback.extract_tb(error.__traceback__)[1:]
-    frames = [frame for frame in frames if Path(frame.filename).parent not in _OURS]
-    own = [frame for frame in frames if frame.filename == frames[0].filename]
-    place = f" in {Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""
+    places = [  # code that was sent to a worker has lost its file's name, but its globals have not
+        (Path(frame.f_globals.get("__file__") or frame.f_code.co_filename), line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+    ]
+    places = [(file, line) for file, line in places[1:] if file.parent not in _OURS]
+    own = [f" in {file.name}, line {line}" for file, line in places if file == places[0][0]]
+    place = own[-1] if own else ""
     is_call = kind == "rule" and not own
     call = "it must take (voltage_pu, inverter), and then `own` if it has settings or memory"
     remedy = call if is_call else f"mend the {kind}"
     if isinstance(error, IndexError) and kind == "rule":
         remedy += f" (`memory` and `parameters` end at index {ROOM - 1})"
+    if isinstance(error, AttributeError) and isinstance(error.obj, Own):
+        remedy += f" (its settings and memory are {', '.join(error.obj.slots)})"
     return f"{type(error).__name__}{f' ({error})' if str(error) else ''}{place}; {remedy}"

@@ -52,6 +52,8 @@ def compile_rule(name: str) -> CompiledRule:
     except Exception as error:  # Numba refuses with errors of many classes
         lines = [line for line in str(error).splitlines() if line and "pipeline" not in line]
         cause = textwrap.shorten(lines[0] if lines else repr(error), 120, placeholder=" ...")
+        if isinstance(error, KeyError):  # as Numba reports a field that a record lacks
+            cause = f"there is no field, setting or memory called {cause}"
         raise InputError(
             f"the compiled engine cannot run the rule {name!r} ({cause}); "
             "keep it to arithmetic on the inverter's fields, with a number at every `return`, "

@@ -67,6 +67,10 @@ class Gauge(NamedTuple):
     place: Callable[[int], str]
 
 
+LIMITS: dict[str, "Limit"] = {}
+"""One of each class below, by its `kind`."""
+
+
 class Limit:
     kind: str
     """Of its findings."""
@@ -84,6 +88,10 @@ class Limit:
     near = 0.0
     """Further from the limit than this, the move of a tap cannot hide a breach."""
     standing = "{place} is at {figure:.4g}"
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            LIMITS[cls.kind] = cls()
 
     def threshold(self, setup: Setup) -> Any:
         """None if the scenario does not set it."""
@@ -328,7 +336,3 @@ class Curtailment(_OfATable):
             plants.set_index("plant")["curtailed_percent"],
             lambda name, percent: f"The plant at {name} lost {percent:.3g}% of its energy",
         )
-
-
-_ALL = (Loading(), Voltage(), VoltageChange(), Unbalance(), TapOperations(), Curtailment())
-LIMITS = {limit.kind: limit for limit in _ALL}

@@ -229,6 +229,19 @@ def test_a_faulty_rule_is_named_on_the_command_line(words, way, saved, tmp_path)
         assert "; mend the rule" in text or "; have it return" in text
 
 
+def mistypes(voltage_pu, inverter, own):
+    return own.gian
+
+
+def test_a_mistyped_setting_is_named_on_both_engines_and_in_a_sweep(saved, tmp_path):
+    cosim.register_rule("mine", mistypes, settings={"gain": 1.0}, memory=["last"])
+    with pytest.raises(cosim.InputError, match="no field, setting or memory called 'gian'"):
+        cosim.run(cosim.load_scenario(case(), {"run.engine": "compiled"}))
+    (reason,) = set(cosim.sweep(case(), seeds=2, jobs=1)["reason"])
+    assert "'gian') in test_own_rules.py, line" in reason
+    assert "its settings and memory are gain, last" in reason
+
+
 def test_a_rule_that_fails_once_stops_both_engines_alike(tmp_path):
     """Its next turn would put the output right again before any solve."""
 
