@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from agents.inverter import InverterState, forget, switch
 from agents.parts.controller import ROOM, Controller
@@ -31,6 +32,18 @@ class Nameplate:
     keeps_power_factor: bool = False
 
 
+class Export(NamedTuple):
+    """What an inverter does about its customer's meter."""
+
+    limit_kw: float | None = None
+    follows_profile: bool = False
+    self_consumes: bool = False
+
+    @property
+    def reads_meter(self) -> bool:
+        return self.self_consumes or self.limit_kw is not None
+
+
 @dataclass(frozen=True)
 class Control:
     """Powers are those of one phase, and voltages are in per unit."""
@@ -49,6 +62,7 @@ class Control:
     nameplate: Nameplate = field(default_factory=Nameplate)
     has_battery: bool = False
     has_profile: bool = False
+    export: Export = field(default_factory=Export)
 
     def start(self, inverter: InverterState, terminal: Terminal, after_outage: bool) -> None:
         """Have the inverter run with these settings, from its present output if it is running."""
@@ -76,12 +90,13 @@ class Control:
             relay.averaged, relay.integrals = 0, [0.0] * len(relay.integrals)
         if not relay.tripped:
             may_be_capped = self.rule.has_links or (not self.rule.is_built_in and not is_new_rule)
-            curtails = inverter.volt_watt.points or may_be_capped
+            curtails = inverter.volt_watt.points or inverter.reads_meter or may_be_capped
             held_kw = terminal[CAP_KW] if was_running and curtails else math.inf
             caps_kw = controller.cap_kw, terminal[CAP_KW]
             switch(inverter, terminal, RETURNS)
             terminal[CAP_KW] = min(terminal[CAP_KW], held_kw)
-            is_steered = (inverter.volt_watt.points or self.rule.agent) and not stage.is_idle
+            is_steered = inverter.volt_watt.points or self.rule.agent or self.export.self_consumes
+            is_steered = is_steered and not stage.is_idle
             if was_running and self.has_battery and is_steered:
                 controller.cap_kw, terminal[CAP_KW] = caps_kw
 
@@ -93,6 +108,9 @@ class Control:
         self._load_controller(inverter.controller, standard)
         _load_protection(inverter.protection, standard)
         self._load_volt_watt(inverter, standard)
+        meter, inverter.reads_meter = inverter.export, self.export.reads_meter
+        limit_kw, meter.follows_profile, meter.self_consumes = self.export
+        meter.limit_kw = math.inf if limit_kw is None else limit_kw
 
     def _load_volt_watt(self, inverter: InverterState, standard: Standard) -> None:
         """For a battery, a curve that stays above zero, such as a grid code's, is only a limit."""
@@ -101,7 +119,9 @@ class Control:
         curve.response_s, curve.of_available = standard.lags_s[1], self.nameplate.watts_available
         stage.has_battery = curve.can_charge = self.has_battery
         stage.has_set_point = self.has_battery and not self.has_profile
-        curve.starts_idle = stage.has_set_point and not self.rule.agent
+        curve.starts_idle = stage.has_set_point and not (
+            self.rule.agent or self.export.self_consumes
+        )
         stage.is_idle = curve.starts_idle and not standard.charges
 
     def _load_controller(self, controller: Controller, standard: Standard) -> None:
@@ -111,7 +131,10 @@ class Control:
         own = self.rule.own.settings(self.keys, standard)
         controller.parameters = _padded(own if self.rule.own.slots else self.parameters, ROOM)
         controller.is_timed = bool(
-            not self.rule.is_proximal or standard.trips or standard.volt_watt
+            not self.rule.is_proximal
+            or standard.trips
+            or standard.volt_watt
+            or self.export.reads_meter
         )
 
         reads_power = self.rule.uses("watt_var") or self.nameplate.vars_from != BY_RULE

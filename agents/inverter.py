@@ -13,6 +13,7 @@ from agents.parts.actuator import Actuation, Actuator, inject, within_reach
 from agents.parts.clock import Clock, ClockState, is_taken, wind
 from agents.parts.controller import Controller, Law
 from agents.parts.curves import clip
+from agents.parts.export_control import ExportControl, after_rule, keep_within, read_meter
 from agents.parts.power_stage import PowerStage
 from agents.parts.protection import RETURNS, TRIPS, Protection, protect
 from agents.parts.sensor import Past, Sensing, Sensor, sense
@@ -21,8 +22,10 @@ from agents.terminal import (
     ALLOWED_KW,
     AVAILABLE_KW,
     CAP_KW,
+    EXPORT_CAP_KW,
     LIMIT_KVAR,
     ONLINE,
+    OWN_CAP_KW,
     RAMP_FROM_KVAR,
     TARGET_KVAR,
     Terminal,
@@ -38,11 +41,13 @@ class InverterState:
     running: bool = False
     is_protected: bool = False
     talks: bool = False
+    reads_meter: bool = False
     clock: ClockState = field(default_factory=ClockState)
     sensor: Sensor = field(default_factory=Sensor)
     actuator: Actuator = field(default_factory=Actuator)
     power_stage: PowerStage = field(default_factory=PowerStage)
     controller: Controller = field(default_factory=Controller)
+    export: ExportControl = field(default_factory=ExportControl)
     volt_watt: VoltWatt = field(default_factory=VoltWatt)
     protection: Protection = field(default_factory=Protection)
 
@@ -77,15 +82,19 @@ def decide(
     if controller.is_timed:
         since = period if controller.decided_at == NEVER else tick - controller.decided_at
         controller.decided_at, controller.elapsed_s = tick, since / TICKS_PER_SECOND
-        controller.available_kw, controller.cap_kw = terminal[AVAILABLE_KW], _most_kw(inverter)
+        controller.available_kw = terminal[AVAILABLE_KW]
+        controller.cap_kw = terminal[ALLOWED_KW] = _most_kw(inverter)
         if inverter.volt_watt.points:
             curtail(inverter.volt_watt, controller, terminal, voltage_pu)
-        if inverter.power_stage.has_battery:
-            terminal[ALLOWED_KW] = _most_kw(inverter)
-            controller.cap_kw = 0.0 if inverter.power_stage.is_idle else controller.cap_kw
+        if inverter.power_stage.is_idle:
+            controller.cap_kw = 0.0
+        if inverter.reads_meter:
+            keep_within(inverter.export, controller, terminal, terminal[ALLOWED_KW])
         if inverter.talks:
             find_reach(controller, inverter.power_stage, terminal)
     q_kvar = law(voltage_pu, controller)
+    if inverter.reads_meter:
+        after_rule(controller, terminal)
     if actuator.kvar_per_tick:
         q_kvar = within_reach(actuator, controller.q_kvar, q_kvar, tick, period)
     controller.q_kvar = q_kvar
@@ -101,8 +110,9 @@ def switch(inverter: InverterState, terminal: Terminal, change: int) -> None:
         terminal[ONLINE] = terminal[TARGET_KVAR] = terminal[RAMP_FROM_KVAR] = terminal[CAP_KW] = 0.0
     elif change == RETURNS:
         controller.cap_kw = 0.0 if inverter.power_stage.has_set_point else _most_kw(inverter)
-        if inverter.power_stage.has_battery:
-            terminal[ALLOWED_KW] = _most_kw(inverter)
+        if inverter.reads_meter and not (terminal[ONLINE] and terminal[OWN_CAP_KW]):
+            terminal[OWN_CAP_KW] = terminal[EXPORT_CAP_KW] = _most_kw(inverter)
+        terminal[ALLOWED_KW] = _most_kw(inverter)
         terminal[ONLINE], terminal[CAP_KW] = 1.0, controller.cap_kw
 
 
@@ -152,6 +162,7 @@ class Inverter:
         self._number, self._times, self._report = number, times, report
         self.law: Law = lambda *_: 0.0
         self.past: Past
+        self.past_rooms: Past
         self.exchange: Callable[[int], Exchange]
         """For a rule that talks: the links, with room for what this inverter will send."""
         self.on_their_way: deque[Command] = deque()
@@ -168,6 +179,10 @@ class Inverter:
                 alarm = Alarm(self.env, clock.next_tick, order)
                 continue
             tick = clock.next_tick
+            if state.reads_meter:
+                read_meter(
+                    state.export, state.sensor, self.terminal, self.past_rooms, tick, clock.turn
+                )
             if state.talks:
                 done = self._take_turn_and_talk(tick)
             else:

@@ -11,8 +11,12 @@ VOLTAGE, LIMIT_KVAR, AVAILABLE_KW, LOWEST, HIGHEST = range(5)
 TARGET_KVAR, ONLINE, CAP_KW, RAMP_FROM_KVAR, RAMP_SINCE = range(5, 10)
 # The sunshine writes these: the AC power before any limit, and whether it is too little to run on.
 OFFERED_KW, CUT_OUT = range(10, 12)
-TERMINAL_COLUMNS = 12
-# Only a run with batteries has these. The grid writes what the stored energy allows until the next
-# solve, and the inverter what its ramp after a trip allows, whichever way the power flows.
-CAN_GIVE_KW, CAN_TAKE_KW, ALLOWED_KW = range(12, 15)
-COLUMNS_WITH_BATTERIES = 15
+# What the inverter's ramp after a trip allows, whichever way the power flows.
+ALLOWED_KW = 12
+TERMINAL_COLUMNS = 13
+# Only a run with batteries or export limits has the rest. The grid writes what the stored energy
+# allows until the next solve, and what the customer's meter allows.
+CAN_GIVE_KW, CAN_TAKE_KW, ROOM_KW = range(13, 16)
+# The inverter writes the cap that it would have without the meter, and the one that this sets.
+OWN_CAP_KW, EXPORT_CAP_KW = range(16, 18)
+ALL_COLUMNS = 18

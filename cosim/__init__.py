@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from cosim.simulation import Simulation as Simulation
     from cosim.studies.analysis.analyze import analyze as analyze
     from cosim.studies.hosting.hosting import hosting as hosting
+    from cosim.studies.impact.impact import impact as impact
     from cosim.studies.running import run as run
     from cosim.studies.sweeps.sweep import sweep as sweep
     from cosim.studies.tuning.tune import tune as tune
@@ -52,6 +53,7 @@ _HOMES = {
     "equilibrium": "cosim.engine.optimum.convergence",
     "flow": "cosim.powerflow",
     "hosting": "cosim.studies.hosting.hosting",
+    "impact": "cosim.studies.impact.impact",
     "load_result": "cosim.result",
     "load_scenario": "cosim.scenario.setup.resolving",
     "register_clock": "cosim.scenario.extensions",

@@ -25,6 +25,8 @@ Connection = Literal["wye", "delta"]
 GROUND = 0
 TAP_STEP_PU = 0.00625
 TAP_LIMIT = 16
+MEDIUM_KV = (1.0, 36.0)
+"""Between phases: above the first, and up to the second."""
 SAME_VOLTAGE = 1.02
 """Ratings within this ratio name one voltage, as 0.23 and 0.4/√3 kV do."""
 
@@ -328,6 +330,10 @@ class Feeder:
     @property
     def fixed_branches(self) -> tuple[Branch, ...]:
         return (*(r for r in self.regulators if r.winding is None), *self.transformers)
+
+    def line_kv(self, bus: str) -> float:
+        """The nominal voltage between phases, of the system that this bus is on."""
+        return self.buses[bus].level_kv * (1 if self.single_phase else math.sqrt(3))
 
     def indices(self, bus: str, phases: Iterable[int]) -> list[int]:
         """Ground is one past the last node."""

@@ -70,6 +70,12 @@ class DeviceState:
     """The least reactive flow for which a control by power factor closes a step."""
 
 
+_KEPT = ["can_raise", "can_lower", "tap", "wish", "due", "lowered_at", "is_armed", "timers"]
+_KEPT += ["first_timer", "is_reversed", "reverse_due", "starts_closed"]
+SETTINGS = [name for name in DeviceState.__slots__ if name not in _KEPT]
+"""What a new control replaces. The device keeps its place, and any wait that it has begun."""
+
+
 def wish_of(device: DeviceState, reading: float, volts: float, tick: int) -> int:
     if device.highest_volts and volts > device.highest_volts:
         return -1

@@ -65,11 +65,11 @@ class Sensor:
 def sense(sensor: Sensor, terminal: Terminal, past: Past, tick: int, turn: int) -> float:
     """The reading for this turn of the clock, or 0 if there is none."""
     if sensor.is_exact:
-        return _voltage_at(past, tick - sensor.delay) if sensor.delay else terminal[VOLTAGE]
-    age = sensor.delay
-    if sensor.delay_spread:
-        age += round(sensor.delay_spread * uniform_draw(sensor.spread_key, turn))
-    voltage_pu, chance = _voltage_at(past, tick - age), sensor.loss_probability
+        return value_at(past, tick - sensor.delay) if sensor.delay else terminal[VOLTAGE]
+    voltage_pu, chance = (
+        value_at(past, tick - age_of_reading(sensor, turn)),
+        sensor.loss_probability,
+    )
     if not voltage_pu or (chance and uniform_draw(sensor.loss_key, turn) < chance):
         return 0.0
     noise_pu = sensor.noise_pu * normal_draw(sensor.noise_key, turn) if sensor.noise_pu else 0.0
@@ -84,7 +84,13 @@ def sense(sensor: Sensor, terminal: Terminal, past: Past, tick: int, turn: int) 
     return voltage_pu
 
 
-def _voltage_at(past: Past, tick: int) -> float:
+def age_of_reading(sensor: Sensor, turn: int) -> int:
+    if not sensor.delay_spread:
+        return sensor.delay
+    return sensor.delay + round(sensor.delay_spread * uniform_draw(sensor.spread_key, turn))
+
+
+def value_at(past: Past, tick: int) -> float:
     """In the newest solution at or before this tick; 0 if there is none."""
     period, tick = past.counts[PERIOD], max(tick, past.counts[EARLIEST])
     row = tick // period % len(past.ticks) if period and tick >= 0 else newest_row(past, tick)

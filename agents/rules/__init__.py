@@ -4,6 +4,7 @@ Every file in this folder is read, so a new rule needs no mention anywhere else.
 """
 
 import pkgutil
+from functools import cache
 from importlib import import_module
 
 import numpy as np
@@ -31,7 +32,12 @@ def declared(name: str) -> Rule:
 
 def marked(numbers: np.ndarray, role: str) -> np.ndarray:
     """For controllers with these rules: which of their `parameters` or `memory` have this role."""
+    return np.asarray(_marks(role)[np.minimum(numbers, len(BUILT_IN))])
+
+
+@cache
+def _marks(role: str) -> np.ndarray:
     marks = np.zeros((len(BUILT_IN) + 1, ROOM), dtype=bool)
     for each in BUILT_IN.values():
         marks[each.number, each.own.with_role(role)] = True
-    return marks[np.minimum(numbers, len(BUILT_IN))]
+    return marks

@@ -55,7 +55,7 @@ def hosting(
 ) -> None:
     """Find how much PV fits at each bus of the group named candidate."""
     from cosim.studies.hosting import hosting as search
-    from cosim.studies.hosting.report import tally
+    from cosim.studies.hosting.report import tables, tally
 
     with messages(plugins):
         with _resumable():
@@ -71,8 +71,48 @@ def hosting(
                 force=force,
                 progress=True,
             )
-        print(*tally(table), sep="\n")
+        print(*tally(table), *tables(table), sep="\n")
         print(f"Table: {out / 'hosting.csv'}\nReport: {(out / 'report.html').resolve()}")
+
+
+@app.command()
+def impact(
+    scenario: ScenarioArgument,
+    out: Out,
+    variants: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Mitigations, as named sets of changes.")
+    ] = None,
+    light_load: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="Of the nominal load, such as 0.3.")
+    ] = None,
+    peak_load: Annotated[float | None, typer.Option(metavar="SHARE", help="Likewise.")] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    changes: Changes = None,
+    plugins: Plugins = None,
+    force: Force = False,
+) -> None:
+    """Study the feeder without and with the group named candidate."""
+    from cosim.studies.impact import impact as study
+    from cosim.studies.impact.report import tables, tally
+    from cosim.studies.sweeps.plan import read_variants
+
+    with messages(plugins):
+        with _resumable():
+            table = study.impact(
+                scenario,
+                out,
+                changes=parsed(changes),
+                variants=read_variants(variants) if variants else None,
+                light_load=light_load,
+                peak_load=peak_load,
+                jobs=jobs,
+                scheduler=scheduler,
+                force=force,
+                progress=True,
+            )
+        print(*(text for _, text in tally(table)), *tables(table), sep="\n")
+        print(f"Table: {out / 'impact.csv'}\nReport: {(out / 'report.html').resolve()}")
 
 
 @app.command()
@@ -86,6 +126,15 @@ def tune(
     var_weight: Annotated[
         float, typer.Option(metavar="W", help="The price of reactive power, in pu² per rating.")
     ] = 0.0,
+    regulators: Annotated[
+        bool, typer.Option("--regulators", help="Choose the regulators' set points too.")
+    ] = False,
+    set_volts: Annotated[
+        str | None, typer.Option(metavar="LOW,HIGH", help="The range of those set points.")
+    ] = None,
+    tap_weight: Annotated[
+        float | None, typer.Option(metavar="W", help="The price of one tap step, in pu².")
+    ] = None,
     check: Annotated[
         list[str] | None,
         typer.Option(metavar="KEY=VALUE", help="Judge the design with this change, as run.seed=1."),
@@ -97,6 +146,7 @@ def tune(
     force: Force = False,
 ) -> None:
     """Design the volt-var curves and response time for this feeder."""
+    from cosim.scenario.setup.assumptions import in_lines
     from cosim.studies.tuning import tune as design
     from cosim.studies.tuning.report import tally
 
@@ -109,15 +159,17 @@ def tune(
                 per_group=per_group,
                 target_pu=target,
                 var_weight=var_weight,
+                regulators=regulators,
+                set_volts=None if set_volts is None else set_volts.split(","),  # type: ignore[arg-type]
+                tap_weight=tap_weight,
                 check=parsed(check),
                 jobs=jobs,
                 scheduler=scheduler,
                 force=force,
                 progress=True,
             ).comparison
-        print(*tally(table), sep="\n")
-        if "design" in table.index:
-            print(f"Scenario: {out / 'scenario.toml'}")
+        print(*tally(table), *in_lines(table.attrs["assumptions"]), sep="\n")
+        print(f"Scenario: {out / 'scenario.toml'}")
         print(f"Report: {(out / 'report.html').resolve()}")
 
 
@@ -144,6 +196,7 @@ def sweep(
 ) -> None:
     """Run every combination of some keys and seeds, or what is missing of them."""
     from cosim.scenario.changes import parse_levels
+    from cosim.scenario.setup.assumptions import in_lines
     from cosim.studies.sweeps import plan, sweep
     from cosim.studies.sweeps.report import tally
 
@@ -166,7 +219,7 @@ def sweep(
                 force=force,
                 progress=True,
             )
-        print(*tally(table), sep="\n")
+        print(*tally(table), *in_lines(table.attrs["assumptions"]), sep="\n")
         print(f"Table: {out / 'runs.csv'}\nReport: {(out / 'report.html').resolve()}")
 
 
@@ -180,7 +233,7 @@ def compare(
     from cosim.report import comparison
 
     with messages():
-        comparison.compare(folders, out, force=force)
+        print(*comparison.in_words(comparison.compare(folders, out, force=force)), sep="\n")
         print(f"Report: {out.resolve()}")
 
 

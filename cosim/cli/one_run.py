@@ -40,7 +40,7 @@ def run(
     ] = None,
 ) -> None:
     """Run a scenario, and write its trace, summary and report."""
-    from cosim.recording.summary_text import details, lead, profile_sentences
+    from cosim.recording.summary_text import details, lead, profile_sentences, tables
     from cosim.scenario.setup.resolving import prepare
     from cosim.studies.running import run as run_scenario
 
@@ -70,6 +70,7 @@ def run(
             raise RunError(f"{note}. The partial result is in {out}") from None
         summary = result.summary
         print(*lead(summary), *details(summary), *profile_sentences(summary, 5), sep="\n")
+        print(*tables(summary), "", sep="\n")
         print(f"Results: {out}" if no_report else f"Report: {(out / 'report.html').resolve()}")
 
 

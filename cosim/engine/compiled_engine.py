@@ -6,7 +6,7 @@ from typing import Any, NoReturn, cast
 
 import numpy as np
 
-from agents.equipment.device_control import DeviceState
+from agents.equipment.device_control import SETTINGS, DeviceState
 from agents.exchange import Exchange
 from agents.inverter import DECIDES
 from agents.links import Link
@@ -140,7 +140,7 @@ class CompiledEngine(Engine):
         if mu is not None:
             # Until the first stage, the objects are as new as the records.
             self._own_rules, self.records_lead = _own_rules(stage), True
-        for key in ("can_raise", "can_lower", "tap"):
+        for key in ("can_raise", "can_lower", "tap", *(() if mu is None else SETTINGS)):
             self.agents.devices[key] = [getattr(device, key) for device in self.devices]
 
     def _note_moves(self, made: Sequence[Moves]) -> None:

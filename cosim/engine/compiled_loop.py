@@ -18,6 +18,7 @@ from agents.inverter import DECIDES, INJECTS, take_turn
 from agents.parts.actuator import inject
 from agents.parts.clock import wind
 from agents.parts.controller import Law
+from agents.parts.export_control import read_meter
 from agents.parts.protection import RETURNS, TRIPS
 from agents.parts.sensor import Past
 from agents.rules import BUILT_IN
@@ -118,7 +119,14 @@ def _follow_up(agents: Agents, inverter: Any, i: int, tick: int, done: int) -> N
         row[0], row[1], row[2] = tick, i, done & loop.logged_flags
 
 
-# These three are kept out of line, so that a run without links pays nothing for them.
+# These four are kept out of line, so that a run without meters or links pays nothing for them.
+@compiled
+def _read_meter(core: grid.Core, i: int, tick: int) -> None:
+    ring, inverter, terminal = core.past, core.fleet[i], core.terminals[i]
+    past = Past(ring.ticks, ring.voltage_pu[:, len(core.fleet) + i], ring.counts)
+    read_meter(inverter.export, inverter.sensor, terminal, past, tick, inverter.clock.turn)
+
+
 @compiled
 def _get_ready(exchange: Exchange, i: int, controller: Any, tick: int) -> bool:
     if not has_room(exchange, i):
@@ -162,6 +170,8 @@ def _act_before(core: grid.Core, agents: Agents, limit: int) -> int:
             elif inverter.talks and not _get_ready(agents.exchange, i, inverter.controller, tick):
                 return LINK_FULL
             else:
+                if inverter.reads_meter:
+                    _read_meter(core, i, tick)
                 past = Past(ring.ticks, ring.voltage_pu[:, i], ring.counts)
                 done = take_turn(inverter, any_law, terminal, past, tick)
                 controller = inverter.controller

@@ -1,4 +1,7 @@
-"""The recent solutions, for sensors that read late: a ring with a column for each inverter."""
+"""The recent solutions, for sensors that read late: a ring with a column for each inverter.
+
+Where customers' meters are read, each has a second column further on, for its ROOM_KW.
+"""
 
 import numpy as np
 

@@ -14,6 +14,7 @@ from cosim.engine import (
     batteries,
     compiled_laws,
     delayed_voltages,
+    export_limits,
     meters,
     prefetch,
     pv_and_storage,
@@ -21,7 +22,7 @@ from cosim.engine import (
 )
 from cosim.profiles import sampling
 from cosim.recording.folders import trace
-from cosim.recording.metering import flows, history, voltages
+from cosim.recording.metering import customer_meters, flows, history, voltages
 from feeders.flow import injection, kernels
 from feeders.flow.compiling import compiler
 from feeders.model import Complexes, Floats, Integers
@@ -31,6 +32,7 @@ _CALLED = (
     batteries,
     meters,
     delayed_voltages,
+    export_limits,
     prefetch,
     pv_and_storage,
     sampling,
@@ -76,6 +78,8 @@ class Core(NamedTuple):
     source_channels: Integers
     """Empty unless the sources move apart."""
     sun_channels: Integers
+    export_channels: Integers
+    """Empty unless some inverter reads its customer's meter."""
     load_channels: Integers
     load_kva: Complexes
     past: Past
@@ -143,6 +147,8 @@ def _remember_voltages(ring: Past, terminals: Floats, tick: int) -> None:
     row = ring.counts[COUNT] % len(ring.ticks)
     for i in range(len(terminals)):
         ring.voltage_pu[row, i] = terminals[i, VOLTAGE]
+    for i in range(ring.voltage_pu.shape[1] - len(terminals)):
+        ring.voltage_pu[row, len(terminals) + i] = terminals[i, columns.ROOM_KW]
     ring.ticks[row] = tick
     ring.counts[COUNT] += 1
 
@@ -175,6 +181,12 @@ def try_solve(core: Core, tick: int) -> int:
         pace.is_solved, pace.is_counted = 1, 0
     if len(core.yielding):
         _note_real_outputs(core)
+    if len(core.export_channels):
+        customers, outputs = core.tally.meters, (core.p_kw, core.q_kvar)
+        customer_meters.read_loads(customers, solver)
+        export_limits.publish(
+            customers, core.fleet, core.terminals, outputs, core.bank.levels, core.export_channels
+        )
     return 0
 
 
@@ -188,6 +200,8 @@ def keep(core: Core, tick: int, periodic: bool) -> int:
     _remember_voltages(core.past, core.terminals, tick)
     if is_new:
         voltages.take_in(core.tally, solver, tick, pace.is_guess)
+        if not len(core.export_channels):
+            customer_meters.read_loads(core.tally.meters, solver)
     core.tally.totals[0].solves += 1
     outputs = core.p_kw, core.q_kvar
     voltages.take_in_inverters(core.tally, solver, core.fleet, core.terminals, outputs)

@@ -179,8 +179,9 @@ class SimpyEngine(Engine):
         """Each gets its own column. Python reads a memoryview faster than an array."""
         ticks, voltage_pu, counts = self.core.past
         shared = ticks.data, counts.data
-        for inverter, column in zip(self.inverters, voltage_pu.T, strict=False):
-            inverter.past = Past(shared[0], column.data, shared[1])
+        pasts = [Past(shared[0], column.data, shared[1]) for column in voltage_pu.T]
+        for i, inverter in enumerate(self.inverters):
+            inverter.past, inverter.past_rooms = pasts[i], pasts[i - len(self.inverters)]
 
     def set_inverter(self, i: int, unit: Unit, mu: float | None) -> None:
         inverter = self.inverters[i]

@@ -8,7 +8,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from agents.environment import Alarm, Environment, Order
-from agents.equipment.device_control import METER_COLUMNS
+from agents.equipment.device_control import METER_COLUMNS, SETTINGS
 from agents.inverter import Hardware, InverterState, switch
 from agents.parts.clock import listed_times, wind
 from agents.parts.protection import TRIPS
@@ -16,7 +16,7 @@ from agents.parts.sensor import EARLIEST
 from agents.records import as_records, from_record, record_type, to_record
 from agents.rules.coordinated import Coordination
 from agents.streams import stream_key
-from agents.terminal import COLUMNS_WITH_BATTERIES, TERMINAL_COLUMNS
+from agents.terminal import ALL_COLUMNS, TERMINAL_COLUMNS
 from agents.ticks import to_ticks
 from cosim.engine import delayed_voltages, grid
 from cosim.engine.meters import wire_meters
@@ -52,6 +52,8 @@ class System:
         self.model = setup.grid_model(setup.initial.feeder)
         self.stage = setup.initial
         self.devices = [deepcopy(device.settings) for device in setup.devices]
+        self._wired = setup.initial.controls
+        """The controls that the meters are wired for."""
         self.has_prompt_devices = any(device.as_opendss for device in self.devices)
         self.moves_cheaply = any(self.model.movables)
         self.running: list[tuple[Unit, float] | None] = [None] * len(units)
@@ -59,7 +61,7 @@ class System:
 
         times, spans = listed_times([unit.hardware.clock for unit in units])
         self.times = np.array(times, dtype=np.int64)
-        columns = COLUMNS_WITH_BATTERIES if setup.batteries else TERMINAL_COLUMNS
+        columns = ALL_COLUMNS if setup.batteries or setup.reads_meters else TERMINAL_COLUMNS
         terminals = np.zeros((len(units), columns))
         self.terminals: list[Any] = [row.data for row in terminals]
         for i, unit in enumerate(() if takes_up else units):
@@ -71,7 +73,10 @@ class System:
             (u.hardware.sensing.delay + u.hardware.sensing.delay_spread for u in units), default=0
         )
         ring = delayed_voltages.new_ring(
-            len(units), min(memory, self.end), self.period, not self.on_change
+            len(units) * (1 + setup.reads_meters),
+            min(memory, self.end),
+            self.period,
+            not self.on_change,
         )
         ring.counts[EARLIEST] = 0 if self.starts_at_rest else -1
         owners = setup.circuit.load_owner
@@ -100,6 +105,7 @@ class System:
             ),
             source_channels=np.array(profiles.sources, dtype=np.int64),
             sun_channels=profiles.sun,
+            export_channels=profiles.export[: len(units) * setup.reads_meters],
             load_channels=np.column_stack([profiles.load_p[owners], profiles.load_q[owners]]),
             load_kva=self._load_kva,
             past=ring,
@@ -132,7 +138,8 @@ class System:
     def take_up(self, state: State) -> None:
         """In place of all that it holds. Only another topology has to be factored."""
         self.seed, self.env, self.stage = state.seed, Environment(state.tick), state.journal.stage
-        if self.bundle is None or not self.model.is_factored_for(self.stage.feeder):
+        is_wired = self.bundle is not None and self._wired == self.stage.controls
+        if not (is_wired and self.model.is_factored_for(self.stage.feeder)):
             self.rewire(self.stage)
         if state.core.past.voltage_pu.shape != self.core.past.voltage_pu.shape:
             self.replace_core(self.core._replace(past=deepcopy(state.core.past)))
@@ -182,7 +189,7 @@ class System:
 
     def configure(self, stage: Stage, mu: Sequence[float] | None) -> None:
         """Put the grid and the agents into this stage. `mu` is None if only devices move."""
-        if mu is None and self.moves_cheaply:
+        if mu is None and self.moves_cheaply and stage.controls == self._wired:
             self.stage = stage
             self.core.pace["is_solved"] &= not self.model.move(stage.feeder)
         else:
@@ -216,10 +223,14 @@ class System:
         model, core, self.stage = self.model, self.core, stage
         model.configure(stage.feeder)
         model.solver.ports.power_kva[: len(core.p_kw)] = core.p_kw + 1j * core.q_kvar
-        if model.solver is not core.solver:
-            meters = wire_meters(
-                self.setup.devices, self.setup.circuit, model, core.meters.readings
-            )
+        devices, has_new_controls = self.setup.devices_in(stage), stage.controls != self._wired
+        if has_new_controls:
+            self._wired = stage.controls
+            for state, device in zip(self.devices, devices, strict=True):
+                for key in SETTINGS:
+                    setattr(state, key, getattr(device.settings, key))
+        if has_new_controls or model.solver is not core.solver:
+            meters = wire_meters(devices, self.setup.circuit, model, core.meters.readings)
             core = core._replace(solver=model.solver, meters=meters)
         core.pace["source_pu"], core.pace["is_solved"] = stage.feeder.source_pu, 0
         scales = np.array(stage.feeder.load_scales)[self.setup.circuit.load_owner]

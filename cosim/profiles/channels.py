@@ -59,7 +59,7 @@ class Drive:
     def assign(
         self, profile: Profile, role: str, followers: Sequence[Follower], key: str = ""
     ) -> Channels:
-        """Of a table or a synthetic day. The role is sun, battery, load or source."""
+        """Of a table or a synthetic day. The role is sun, battery, limit, load or source."""
         if profile.synthetic:
             return Channels(self._synthetic(profile, role, followers), {})
         table = self._sources.open(profile, (name for f in followers for name in f.names))
@@ -153,6 +153,8 @@ class Drive:
         values = self._series[key].values
         peak = float(abs(values).max())
         scale = 1 / (peak or 1) if isinstance(profile.scale, str) else abs(profile.scale)
+        if role == "limit" and values.min() < 0:
+            raise InputError(f"{table.path}: has an export limit below 0; give the kW as positive")
         if role == "source" and not 0.1 <= scale * values.min() <= scale * peak <= 2:
             raise InputError(
                 f"{table.path}: multiplies the source's voltage, so must be near 1; set scale"

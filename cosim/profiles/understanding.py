@@ -64,7 +64,7 @@ def understand(
     kvar: Sequence[Use],
 ) -> Understanding:
     """Over the whole file, of which the run may see only a part."""
-    columns, has_power = [use.column for use in uses], role != "source"
+    columns, has_power = [use.column for use in uses], role in _MOST
     means = [_mean(column) for column in columns]
     mean_kw = sum(use.kw_per_value * mean for use, (mean, _) in zip(uses, means, strict=True))
     return Understanding(
@@ -135,7 +135,7 @@ def doubts(
     profile: Profile, table: Source, role: str, uses: Sequence[Use], kvar: Sequence[Use]
 ) -> Iterator[str]:
     """Each column is held against its own followers, so that one odd meter among many is named."""
-    if role == "source":
+    if role not in _MOST:
         return
     if not profile.in_kw and (peak := max(map(_own_peak, uses))) > _MOST[role]:
         yield (

@@ -10,9 +10,9 @@ from agents.ticks import to_seconds, to_ticks
 from cosim.recording.findings import FAIL, WARNING, Finding
 from cosim.recording.folders.run_data import RunData
 from cosim.recording.limits import LIMITS
-from cosim.recording.time_style import TimeStyle, lasting
 from cosim.scenario.setup.events import NO_REST, Cause
 from cosim.scenario.setup.resolved import Setup
+from cosim.scenario.time_style import TimeStyle, lasting
 from cosim.stability import periods
 from cosim.stability.conditions import loops
 from cosim.stability.steps import Steps, steepest_slopes

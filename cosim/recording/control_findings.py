@@ -9,11 +9,11 @@ import pandas as pd
 from agents.ticks import to_seconds, to_ticks
 from cosim.recording.findings import FAIL, NOTE, WARNING, Finding
 from cosim.recording.metering.trip_cycles import may_repeat
-from cosim.recording.time_style import TimeStyle, lasting
 from cosim.recording.verdict.judge import Judge
 from cosim.recording.verdict.oscillations import Cycle
 from cosim.recording.verdict.settling import INVERTERS
 from cosim.scenario.setup.resolved import Setup
+from cosim.scenario.time_style import TimeStyle, lasting
 from feeders.errors import counted, some
 from feeders.model import Integers
 

@@ -5,26 +5,30 @@ A new limit is a key in cosim/scenario/limits.py, and a class here.
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from agents.ticks import to_seconds
+from cosim.recording.criteria import Criterion
 from cosim.recording.findings import FAIL, WARNING, Finding
 from cosim.recording.metering import excursions
 from cosim.recording.metering.flows import FlowRecord
-from cosim.recording.metering.inverter_figures import by_plant
 from cosim.recording.metering.operations import REGULATOR
 from cosim.recording.metering.voltages import place_name
 from cosim.recording.metering.voltmeter import Voltmeter
-from cosim.recording.time_style import TimeStyle, lasting
 from cosim.scenario.setup.resolved import Setup
-from cosim.scenario.setup.service_voltages import volts_per_unit
+from cosim.scenario.setup.service_voltages import at_customers, volts_per_unit
+from cosim.scenario.time_style import TimeStyle, lasting
 from feeders.errors import counted
 from feeders.model import Floats
 
 _MOST_NAMED = 3
+IDLE_PERCENT = 0.5
+"""A highest loading below this says nothing."""
 
 
 class Measured(NamedTuple):
@@ -50,7 +54,7 @@ class Worst(NamedTuple):
 
 
 class Bench(Protocol):
-    """A feeder at rest. Its readings have `voltage_pu` and `loading_percent`."""
+    """A feeder at rest. Its readings have `voltage_pu`, and the loadings and unbalances."""
 
     setup: Setup
     voltmeter: Voltmeter
@@ -65,6 +69,8 @@ class Gauge(NamedTuple):
     read: Callable[[Any], Floats]
     thresholds: Floats
     place: Callable[[int], str]
+    volts: Floats | None = None
+    """In one per unit, where the limit is given in volts; or else NaN."""
 
 
 LIMITS: dict[str, "Limit"] = {}
@@ -75,6 +81,8 @@ class Limit:
     kind: str
     """Of its findings."""
     key: str
+    name: str
+    """In the table of criteria."""
     unit = "%"
     fault: str
     """For the line that says why a run fails."""
@@ -82,11 +90,11 @@ class Limit:
     """What it is called where a cold start has caused it."""
     is_sum = False
     rounding = 0.0
-    # These three are for hosting, as is `gauge`.
+    noise = 1e-4
+    """A plant that adds no more than this to a violation has not worsened it."""
+    # These two are for hosting, as is `gauge`.
     worsening = 0.0
-    """By how much a plant may add to a violation that is there without it."""
-    near = 0.0
-    """Further from the limit than this, the move of a tap cannot hide a breach."""
+    """By how much a plant may add to a violation, for the column `tolerant_kw`."""
     standing = "{place} is at {figure:.4g}"
 
     def __init_subclass__(cls) -> None:
@@ -113,6 +121,19 @@ class Limit:
             sentence = f"{fact}; the limit is {most:g}{unit}.{remark}"
             yield Finding(self.kind, FAIL, place, time_s, figure, self.unit, sentence, float(most))
 
+    def criteria(self, run: Measured) -> Iterator[Criterion]:
+        """Without a threshold it only informs, and not of a figure that rounds to nothing."""
+        most, worst = self.threshold(run.setup), self.worst(run)
+        if worst and (most is not None or round(worst.figure, 2)):
+            unit, place = self.unit.replace("operations", ""), worst[1:3] if worst.figure else ()
+            row = Criterion(self.kind, self.name, unit, worst.figure, *place)
+            yield replace(row, limit=None if most is None else float(most), tolerance=self.rounding)
+
+    def breaches(self, run: Measured) -> dict[str, float]:
+        """How far it is broken, by each place that it tells apart."""
+        worst = next(self.findings(run), None)
+        return {"": abs((worst.figure or 0) - (worst.limit or 0))} if worst else {}
+
     def unchecked(self, run: Measured) -> Iterator[Finding]:
         """A limit that could not be broken has not been kept."""
         yield from ()
@@ -120,6 +141,16 @@ class Limit:
     def gauge(self, bench: Bench) -> Gauge | None:
         """None unless one rest shows it."""
         return None
+
+    def headroom(self, gauge: Gauge, now: Floats) -> Iterator[Criterion]:
+        """Where these readings come nearest to it."""
+        if (
+            np.isfinite(room := gauge.thresholds - now).any()
+            and now[k := int(room.argmin())] >= 0.05
+        ):
+            yield Criterion(
+                self.kind, self.name, self.unit, now[k], gauge.place(k), None, gauge.thresholds[k]
+            )
 
 
 def _gap(sentence: str, figure: float | None = None, unit: str = "") -> Finding:
@@ -132,9 +163,9 @@ def _where(run: Measured, breach: np.void) -> tuple[str, float]:
 
 
 class Loading(Limit):
-    kind, key = "loading", "loading_percent"
+    kind, key, name = "loading", "loading_percent", "Highest loading"
     fault, thing = "equipment is overloaded", "the overload"
-    worsening, near, standing = 1.0, 3.0, "{place} is at {figure:.0f}% of its rating"
+    worsening, standing = 1.0, "{place} is at {figure:.0f}% of its rating"
 
     def findings(self, run: Measured) -> Iterator[Finding]:
         most, titles = run.flows.limit_percent, {b.name: b.title for b in run.flows.rated}
@@ -160,6 +191,27 @@ class Loading(Limit):
                 severity = FAIL if self._binds(run.setup, is_default) else WARNING
                 sentence += run.flows.caveat
                 yield Finding(self.kind, severity, row.branch, time_s, percent, "%", sentence, most)
+
+    def _judged(self, run: Measured) -> pd.DataFrame:
+        table = run.tables["branches"]
+        return table if self._binds(run.setup, True) else table[~table["rating_is_default"]]
+
+    def criteria(self, run: Measured) -> Iterator[Criterion]:
+        judged, table = self._judged(run), run.tables["branches"]
+        for rows, kind, name, most in (
+            (judged, self.kind, self.name, run.flows.limit_percent),
+            (table.drop(judged.index), "default_loading", "Loading, by default ratings", None),
+        ):
+            for row in rows.head(1).itertuples():
+                worst = row.loading_max_percent, row.branch, row.loading_max_time_s
+                if worst[0] >= IDLE_PERCENT or (most and self.threshold(run.setup)):
+                    yield Criterion(kind, name, "%", *worst, most)
+
+    def breaches(self, run: Measured) -> dict[str, float]:
+        excess = (
+            self._judged(run).set_index("branch")["loading_max_percent"] - run.flows.limit_percent
+        )
+        return dict(excess[excess > 0])
 
     def _binds(self, setup: Setup, is_default: bool) -> bool:
         return not is_default or self.threshold(setup) is not None
@@ -193,12 +245,76 @@ class Voltage(Limit):
     """Each solve is held against it by `excursions`, with its means and its durations."""
 
     kind, key, unit, fault = "voltage", "voltage", "pu", "the voltage leaves its limits"
-    worsening, near, standing = 0.001, 0.015, "the voltage at {place} is {figure:.4f} pu"
+    noise, worsening, standing = 1e-7, 0.001, "the voltage at {place} is {figure:.4f} pu"
 
     def findings(self, run: Measured) -> Iterator[Finding]:
         excess = run.excursions.breaches["excess"]
         ends = sorted((excursions.LOW, excursions.HIGH), key=lambda end: -excess[end])
         return (self._out_of_band(run, end) for end in ends if excess[end])
+
+    def criteria(self, run: Measured) -> Iterator[Criterion]:
+        """Where the voltage may stay outside for a time, that time is what is judged."""
+        feeder, limits = run.setup.feeder, run.setup.scenario.limits
+        slots, (peaks, ticks) = excursions.in_use(run.excursions), self._peaks(run)
+        volts, mean = (
+            volts_per_unit(feeder, limits)[slots["node"]],
+            "mean " * bool(limits.voltage_averaging),
+        )
+        is_main = ~np.isnan(volts) | np.isnan(volts).all()
+        for (prefix, whose, among), (level, where, within), end in product(
+            (
+                ("", "{}", True),
+                ("customer_", "{} at a customer", at_customers(feeder)[slots["node"]]),
+            ),
+            (("", "", is_main), ("other_", ", other levels", ~is_main)),
+            (excursions.HIGH, excursions.LOW),
+        ):
+            sign, edge = (1, slots["high"]) if end == excursions.HIGH else (-1, slots["low"])
+            excess = np.where(among & within, peaks[end] - sign * edge, -math.inf)
+            if excess.max() == -math.inf:
+                continue
+            k = int(excess.argmax())
+            scale, unit = (1.0, "pu") if math.isnan(volts[k]) else (float(volts[k]), "V")
+            limit = (limits.voltage if unit == "pu" else limits.voltage_volts or ())[end]
+            yield Criterion(
+                f"{level}{prefix}voltage_{'max' if sign > 0 else 'min'}",
+                whose.format(f"{'Highest' if sign > 0 else 'Lowest'} {mean}voltage") + where,
+                unit,
+                scale * sign * float(peaks[end, k]),
+                place_name(feeder, int(slots["node"][k]), int(slots["other"][k])),
+                to_seconds(int(ticks[end, k])),
+                None if limits.voltage_duration else limit,
+                abs(scale * float(edge[k]) - limit),
+                sign < 0,
+            )
+        yield from self._stays(run)
+
+    def _stays(self, run: Measured) -> Iterator[Criterion]:
+        limits = run.setup.scenario.limits
+        for end, side in ((excursions.HIGH, "above"), (excursions.LOW, "below")):
+            stay, band = run.excursions.breaches[excursions.STAYS + end], limits.voltage_volts
+            if allowed_s := limits.voltage_duration:
+                edge = f"{band[end]:g} V" if band else f"{limits.voltage[end]:g} pu"
+                place, time_s = _where(run, stay) if stay["excess"] else ("", None)
+                name, seconds = f"Longest time {side} {edge}", to_seconds(int(stay["excess"]))
+                yield Criterion(f"time_{side}", name, "s", seconds, place, time_s, allowed_s)
+
+    def _peaks(self, run: Measured) -> tuple[Floats, Floats]:
+        found, first = (
+            run.excursions,
+            excursions.MEANS * bool(run.setup.scenario.limits.voltage_averaging),
+        )
+        part = np.s_[first : first + 2, : found.terms["count"][0]]
+        return found.peaks[part], found.peak_ticks[part]
+
+    def breaches(self, run: Measured) -> dict[str, float]:
+        slots, peaks = excursions.in_use(run.excursions), self._peaks(run)[0]
+        excess = peaks - [-slots["low"], slots["high"]]
+        ends, feeder = slots[["node", "other"]].tolist(), run.setup.feeder
+        return {
+            f"{place_name(feeder, *ends[k])} ({('low', 'high')[end]})": excess[end, k]
+            for k, end in np.argwhere(slots["has_broken"]).tolist()
+        }
 
     def _out_of_band(self, run: Measured, end: int) -> Finding:
         found, limits = run.excursions, run.setup.scenario.limits
@@ -247,14 +363,31 @@ class Voltage(Limit):
             lambda rest: np.concatenate([rest.voltage_pu, -rest.voltage_pu]),
             np.concatenate([meter.high_pu, -meter.low_pu]),
             lambda k: meter.name(k % len(meter.high_pu)),
+            np.tile(meter.volts, 2),
         )
+
+    def headroom(self, gauge: Gauge, now: Floats) -> Iterator[Criterion]:
+        assert gauge.volts is not None
+        rooms = (gauge.thresholds - now).reshape(2, -1)
+        for side, (word, name) in enumerate(
+            (("max", "Highest voltage"), ("min", "Lowest voltage"))
+        ):
+            k = side * rooms.shape[1] + int(rooms[side].argmin())
+            scale, unit = (1.0, "pu") if math.isnan(gauge.volts[k]) else (gauge.volts[k], "V")
+            tolerance = scale * excursions.TOLERANCE_PU
+            limit = float(f"{abs(scale * gauge.thresholds[k] - tolerance):.7g}")
+            worst = scale * abs(now[k]), gauge.place(k), None
+            yield Criterion(f"voltage_{word}", name, unit, *worst, limit, tolerance, bool(side))
 
 
 class VoltageChange(Limit):
-    kind, key, near = "voltage_change", "voltage_change_percent", 0.1
+    kind, key = "voltage_change", "voltage_change_percent"
+    name = "Largest step in voltage"
     fault, thing = "the voltage steps too far", "the sudden change of voltage"
 
-    def worst(self, run: Measured) -> Worst:
+    def worst(self, run: Measured) -> Worst | None:
+        if run.summary["voltage_change_max_percent"] is None:
+            return None
         place, time_s = _where(run, step := run.excursions.breaches[excursions.CHANGE])
         percent, went = 100 * float(step["excess"]), "rose" if step["value"] > 0 else "fell"
         fact = (
@@ -274,7 +407,8 @@ class VoltageChange(Limit):
 
 
 class Unbalance(Limit):
-    kind, key = "unbalance", "unbalance_percent"
+    kind, key, name = "unbalance", "unbalance_percent", "Largest unbalance"
+    worsening, standing = 0.1, "the unbalance at {place} is {figure:.3g}%"
     fault, thing = "the unbalance is too high", "the unbalance"
 
     def worst(self, run: Measured) -> Worst | None:
@@ -290,32 +424,50 @@ class Unbalance(Limit):
         if self.threshold(run.setup) and not self.worst(run):
             yield _gap("No bus has three live phases, so limits.unbalance_percent was not checked.")
 
+    def gauge(self, bench: Bench) -> Gauge | None:
+        most, buses = self.threshold(bench.setup), bench.voltmeter.three_phase_buses
+        if not (most and buses):
+            return None
+        return Gauge(
+            lambda rest: rest.unbalance_percent, np.full(len(buses), most), buses.__getitem__
+        )
+
 
 class _OfATable(Limit):
     is_sum = True
     things: str
 
-    def _worst_of(
-        self, run: Measured, figures: pd.Series, fact: Callable[..., str]
-    ) -> Worst | None:
-        if not (over := int((self.excess(figures, self.threshold(run.setup)) > 0).sum())):
+    def _figures(self, run: Measured) -> pd.Series:
+        raise NotImplementedError
+
+    def worst(self, run: Measured) -> Worst | None:
+        if not len(figures := self._figures(run)):
             return None
-        place, figure = figures.idxmax(), float(figures.max())
+        place, figure, over = figures.idxmax(), float(figures.max()), len(self.breaches(run))
         remark = f" {over} {self.things} are over it." if over > 1 else ""
-        return Worst(figure, place, None, fact(place, figure), remark)
+        return Worst(figure, place, None, self._fact(place, figure), remark)
+
+    def _fact(self, place: str, figure: float) -> str:
+        raise NotImplementedError
+
+    def breaches(self, run: Measured) -> dict[str, float]:
+        if (most := self.threshold(run.setup)) is None:
+            return {}
+        excess = self.excess(self._figures(run), most)
+        return dict(excess[excess > 0])
 
 
 class TapOperations(_OfATable):
     kind = key = "tap_operations"
     unit, fault, things = "operations", "taps move too often", "tap changers"
+    name = "Most operations of one tap changer"
 
-    def worst(self, run: Measured) -> Worst | None:
+    def _figures(self, run: Measured) -> pd.Series:
         devices = run.tables["devices"].set_index("device")
-        return self._worst_of(
-            run,
-            devices["operations"][devices["kind"] == REGULATOR],
-            lambda name, count: f"Regulator {name} made {counted(int(count), 'tap operation')}",
-        )
+        return devices["operations"][devices["kind"] == REGULATOR]
+
+    def _fact(self, place: str, figure: float) -> str:
+        return f"Regulator {place} made {counted(int(figure), 'tap operation')}"
 
     def unchecked(self, run: Measured) -> Iterator[Finding]:
         has_none = all(device.regulator is None for device in run.setup.devices)
@@ -328,11 +480,12 @@ class TapOperations(_OfATable):
 class Curtailment(_OfATable):
     kind, key, rounding = "curtailment", "curtailment_percent", 1e-4
     fault, things = "too much energy is curtailed", "plants"
+    name = "Most curtailment of one plant"
 
-    def worst(self, run: Measured) -> Worst | None:
-        plants = by_plant(run.tables["inverters"][[u.battery is None for u in run.setup.units]])
-        return self._worst_of(
-            run,
-            plants.set_index("plant")["curtailed_percent"],
-            lambda name, percent: f"The plant at {name} lost {percent:.3g}% of its energy",
-        )
+    def _figures(self, run: Measured) -> pd.Series:
+        table = run.tables["inverters"][[u.battery is None for u in run.setup.units]]
+        plants = table.groupby("plant", sort=False)[["curtailed_kwh", "available_kwh"]].sum()
+        return (100 * plants["curtailed_kwh"] / plants["available_kwh"]).fillna(0)
+
+    def _fact(self, place: str, figure: float) -> str:
+        return f"The plant at {place} lost {figure:.3g}% of its energy"

@@ -33,9 +33,8 @@ from cosim.recording.metering.actions import FirstActions
 from cosim.recording.metering.flows import FlowRecord
 from cosim.recording.metering.history import new_history
 from cosim.recording.metering.operations import Operations
-from cosim.recording.passing import as_summary, limit_findings
+from cosim.recording.passing import Breaches, as_summary, breaches, criteria, limit_findings
 from cosim.recording.supply_findings import Supply
-from cosim.recording.time_style import TimeStyle
 from cosim.recording.verdict.device_hunting import Moves
 from cosim.recording.verdict.judge import Evidence, Judge
 from cosim.recording.verdict.oscillations import Cycle
@@ -43,10 +42,12 @@ from cosim.recording.verdict.settling import Judgement
 from cosim.recording.verdict.suspects import Suspect
 from cosim.recording.verdict.windows import with_batteries
 from cosim.scenario.schema import Event, Scenario
+from cosim.scenario.setup.assumptions import assumptions
 from cosim.scenario.setup.events import Happening, Stage
 from cosim.scenario.setup.link_plan import Pair
 from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.service_voltages import Judged, judged_voltages
+from cosim.scenario.time_style import TimeStyle
 from cosim.version import __version__
 from feeders.errors import InputError
 from feeders.flow.bundles import bundled
@@ -208,7 +209,7 @@ class Recorder:
         self.journal.stage = stage
 
     def note_moves(self, moves: Moves) -> None:
-        self.journal.judge.note_moves(self._setup, moves)
+        self.journal.judge.note_moves(self._setup.devices_in(self.journal.stage), moves)
 
     def _judged_in(self, stage: Stage) -> Judged:
         """A switching can take a section's ground away."""
@@ -283,9 +284,11 @@ class Recorder:
                 **({"links": messages.table(self.links, setup.links.names)} if self.links else {}),
             },
         )
+        self._measured = Measured(setup, summary, tables, self.tally.excursions, self.flows)
         findings = [*self._findings(summary, cycles, events, tables)]
         summary |= as_summary(findings)
         summary |= as_summary(findings + (excuses := artefacts(summary, events)))
+        summary["criteria"] = criteria(self._measured, journal.has_guesses)
         for finding in excuses:
             if finding.place == "grid.period" and judgement.verdict == "oscillating":
                 reason = finding.sentence[0].lower() + finding.sentence[1:].removesuffix(".")
@@ -303,6 +306,10 @@ class Recorder:
         folder = self._folder.path if self._folder else None
         return RunData(scenario, trace, events, acted, summary, folder, **tables)
 
+    def breaches(self) -> Breaches:
+        """Once it is closed."""
+        return breaches(self._measured, self.journal.has_guesses)
+
     def _findings(
         self,
         summary: dict[str, Any],
@@ -319,8 +326,8 @@ class Recorder:
             return
         yield from supply_findings.lost_load(setup, journal.supplies, to_ticks(end_s), times)
         yield from supply_findings.reverse_flow(summary, self.flows.caveat)
-        measured = Measured(setup, summary, tables, tally.excursions, self.flows)
-        yield from limit_findings(measured, journal.has_guesses)
+        yield from supply_findings.reverse_flow_within(summary, self.flows)
+        yield from limit_findings(self._measured, journal.has_guesses)
         yield from control_findings.hunting_findings(cycles, times)
         yield from control_findings.trip_findings(setup, tables["inverters"], events, summary)
         yield from control_findings.ringing_findings(judge.inquiry.ringing, times)
@@ -382,10 +389,13 @@ class Recorder:
             "scatter_pu": journal.judge.scatter_pu or None,
             "passed": False,
             "findings": [],
+            "criteria": [],
+            "assumptions": [asdict(each) for each in assumptions(setup)],
             "last_change_s": to_seconds(journal.judge.start),
             "earlier_oscillations": [cycle.as_entry() for cycle in journal.judge.inquiry.swings],
             **voltages.figures(self.tally, setup.feeder, scenario.limits),
             "trips": int(control_findings.trips_of_units(setup, self.tally.trips["trips"]).sum()),
+            **inverter_figures.evenness(setup, self.tally.customers),
             **journal.operations.totals(),
             **self.flows.figures(int(self.tally.totals["tick"][0])),
             **messages.figures(self.links),

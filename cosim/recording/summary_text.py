@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+from cosim.recording.criteria import table_lines
 from cosim.recording.findings import ARTEFACTS, FAIL
-from cosim.recording.limits import LIMITS
-from cosim.recording.time_style import DAY_S, TimeStyle, lasting
+from cosim.recording.limits import IDLE_PERCENT, LIMITS
 from cosim.scenario.limits import ANSI_RANGE_A
+from cosim.scenario.setup.assumptions import in_lines
+from cosim.scenario.time_style import DAY_S, TimeStyle, lasting
 from feeders.errors import counted, some
 
 _FAULTS = {
@@ -32,7 +34,8 @@ _VALUE_KINDS = {
 }
 _SUMS = (
     ("Energy generated", "generated_kwh", "kWh"),
-    ("Curtailed by control or trips", "curtailed_kwh", "kWh"),
+    ("Curtailed by control, limits or trips", "curtailed_kwh", "kWh"),
+    ("Of that, by export limits", "curtailed_by_export_limit_kwh", "kWh"),
     ("Clipped at the rating", "clipped_kwh", "kWh"),
     ("Charged into batteries", "charged_kwh", "kWh"),
     ("Discharged from batteries", "discharged_kwh", "kWh"),
@@ -111,8 +114,9 @@ def details(summary: dict[str, Any]) -> list[str]:
     lines = [f"Voltages ranged from {low} to {high}."]
     if outside := summary["time_outside_range_s"]:
         whole = lasting(summary["end_s"])
-        lines.append(f"Some node was outside {_band(summary)} for {lasting(outside)} of {whole}.")
-    if summary.get("loading_max_percent") is not None:
+        text = f"Some node was outside {_band(summary)} for {lasting(outside)} of {whole}"
+        lines.append(f"{text}{_why_it_passes(summary)}.")
+    if (summary.get("loading_max_percent") or 0) >= IDLE_PERCENT:
         when = times.moment(summary["loading_max_time_s"])
         rated = counted(summary["branches_rated"], "rated branch", "es")
         lines.append(f"Of {rated}, the most loaded was {_loading(summary)} ({when}).")
@@ -122,6 +126,12 @@ def details(summary: dict[str, Any]) -> list[str]:
     if "charged_kwh" in summary:
         taken, given = (round(summary[f"{way}_kwh"], 6) for way in ("charged", "discharged"))
         lines.append(f"The batteries took in {taken:,.5g} kWh, and gave out {given:,.5g} kWh.")
+    if summary.get("plants_curtailed") and summary["plants_with_sun"] > 1:
+        some_of = f"{summary['plants_curtailed']:,} of {summary['plants_with_sun']:,} plants"
+        lines.append(
+            f"Curtailment falls on {some_of}. Jain's index of the share that each keeps is "
+            f"{summary['curtailment_fairness']:.3f}, where 1 is even."
+        )
     if summary["synthetic_sun"]:
         lines.append("The sunshine is synthetic.")
     lines += [
@@ -130,6 +140,26 @@ def details(summary: dict[str, Any]) -> list[str]:
         for earlier in summary["earlier_oscillations"][: 0 if "findings" in summary else 5]
     ]
     return lines
+
+
+def _why_it_passes(summary: dict[str, Any]) -> str:
+    rows = {row["criterion"]: row for row in summary.get("criteria", ())}
+    if "voltage_max" not in rows or any(x["kind"] == "voltage" for x in summary["findings"]):
+        return ""
+    if "time_above" in rows:
+        return f", but never for over the {lasting(rows['time_above']['limit'])} that are allowed"
+    if summary["voltage_averaging_s"]:
+        return ", but its means, which are what is judged, stayed within"
+    return ", but by less than the limits' tolerance of 0.00005 pu"
+
+
+def tables(summary: dict[str, Any]) -> list[str]:
+    """The criteria and the assumptions, for the terminal."""
+    parts = (
+        table_lines(summary["criteria"], TimeStyle.of(summary)),
+        in_lines(summary["assumptions"]),
+    )
+    return [line for part in parts if part for line in ("", *part)]
 
 
 def profile_sentences(summary: dict[str, Any], most: int) -> list[str]:
@@ -187,8 +217,11 @@ def _flow_figures(summary: dict[str, Any]) -> dict[str, Figure]:
     low, high = summary["head_min_kw"], summary["head_max_kw"]
     powers = " to ".join(dict.fromkeys(f"{kw or 0:,.5g}" for kw in (low, high)))
     is_rated = summary["loading_max_percent"] is not None
+    loading = {
+        "Highest loading": Figure(_loading(summary) if is_rated else "no branch has a rating")
+    }
     return {
-        "Highest loading": Figure(_loading(summary) if is_rated else "no branch has a rating"),
+        **({} if is_rated and summary["loading_max_percent"] < IDLE_PERCENT else loading),
         "Power from the source": Figure("none" if low is None else f"{powers} kW", low or high),
     }
 

@@ -6,14 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.ticks import to_seconds
+from cosim.recording.criteria import REVERSE_FLOW, Criterion
 from cosim.recording.findings import FAIL, NOTE, WARNING, Finding
-from cosim.recording.metering.flows import ROUNDING_KW
-from cosim.recording.time_style import TimeStyle, lasting
+from cosim.recording.metering.flows import ROUNDING_KW, FlowRecord
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.resolved import Setup
+from cosim.scenario.time_style import TimeStyle, lasting
 from feeders.errors import counted, some
 from feeders.flow.admittance import energised_ports, incidence
+from feeders.heads import HEAD, REGULATOR
 from feeders.model import Flags
+
+_ANOTHER_FIGURE = 1.1
 
 
 class Supply(NamedTuple):
@@ -72,6 +76,34 @@ def reverse_flow(summary: dict[str, Any], caveat: str) -> Iterator[Finding]:
             energy = _size(summary["reverse_flow_kwh"])
             sentence += f" The flow is reversed for {lasting(seconds)}, and exports {energy} kWh."
         yield Finding("reverse_flow", NOTE, "", time_s, kw, "kW", sentence + caveat)
+
+
+def reverse_flow_within(summary: dict[str, Any], flows: FlowRecord) -> Iterator[Finding]:
+    """A head that only repeats the figure of the source is passed over."""
+    source_kw, times = max(-(summary["head_min_kw"] or 0), 0), TimeStyle.of(summary)
+    every = sorted((x for x in flows.reversals() if x[1]), key=lambda each: -each[1])
+    for role, subject in ((HEAD, "the feeder's head, {}"), (REGULATOR, "regulator {}")):
+        own = [each for each in every if each[0].role == role]
+        if own and (role == REGULATOR or own[0][1] > _ANOTHER_FIGURE * source_kw):
+            (first, kw, time_s, seconds), others = own[0], [each[0].name for each in own[1:]]
+            sentence = (
+                f"Up to {_size(kw)} kW flows back through {subject.format(first.name)}, at "
+                f"{times.moment(time_s or 0)}."
+            )
+            sentence += f" The flow is reversed for {lasting(seconds)}." * bool(seconds)
+            sentence += f" Power also flows back through {some(others, 3)}." if others else ""
+            yield Finding(
+                "reverse_flow", NOTE, first.name, time_s, kw, "kW", sentence + flows.caveat
+            )
+
+
+def reverse_flow_criteria(summary: dict[str, Any], flows: FlowRecord) -> Iterator[Criterion]:
+    kw = -(summary["head_min_kw"] or 0)
+    worst = (kw, "", summary["head_min_time_s"]) if kw > ROUNDING_KW else (0.0, "", None)
+    yield Criterion(REVERSE_FLOW, "Reverse flow into the source", "kW", *worst)
+    for each, kw, time_s, _ in flows.reversals():
+        name = f"Reverse flow at {'the head,' if each.role == HEAD else REGULATOR} {each.name}"
+        yield Criterion(f"{REVERSE_FLOW}_{each.role}", name, "kW", kw, each.name, time_s)
 
 
 def _size(value: float) -> str:

@@ -14,16 +14,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cosim.recording.criteria import aligned
 from cosim.recording.folders.csv_tables import as_row
 from cosim.recording.folders.folder import stored_form
 from cosim.recording.folders.output_folder import write_file
 from cosim.recording.folders.run_data import RunData, load_run
 from cosim.recording.summary_text import engineering_figures, headline, outcome
-from cosim.recording.time_style import TimeStyle
 from cosim.report import series
-from cosim.report.page import Opening, Section, figure, render_page
+from cosim.report.criteria import assumptions_table, in_common, side_by_side
+from cosim.report.page import Opening, Section, figure, in_volts, render_page
 from cosim.report.time_axis import TIME, timed
+from cosim.scenario.setup.assumptions import in_lines
 from cosim.scenario.setup.written_defaults import as_at_the_start
+from cosim.scenario.time_style import TimeStyle
 from feeders.errors import InputError
 
 Run = RunData | str | os.PathLike[str]
@@ -59,7 +62,20 @@ def compare(
         names = _swept(results) or _short(list(results))
         page = _page(dict(zip(names, results.values(), strict=True)), keys)
         write_file(path, page, force)
-    return pd.concat([keys, pd.DataFrame({k: as_row(r.summary) for k, r in results.items()})])
+    table = pd.concat([keys, pd.DataFrame({k: as_row(r.summary) for k, r in results.items()})])
+    for key in ("criteria", "assumptions"):
+        table.attrs[key] = {k: r.summary[key] for k, r in results.items() if key in r.summary}
+    return table
+
+
+def in_words(table: pd.DataFrame) -> list[str]:
+    """For the terminal."""
+    parts = [aligned([x.columns, *x.rows]) for x in side_by_side(table.attrs["criteria"])]
+    return [
+        line
+        for part in (*parts, in_lines(in_common(table.attrs["assumptions"])))
+        for line in (*part, "")
+    ]
 
 
 def _swept(results: dict[str, RunData]) -> list[str]:
@@ -123,12 +139,17 @@ def _page(results: dict[str, RunData], keys: pd.DataFrame) -> str:
         for name, result in results.items()
         for finding in result.summary.get("findings", ())
     ]
+    assumed = {
+        name: x.summary["assumptions"] for name, x in results.items() if "assumptions" in x.summary
+    }
     sections = []
     for title, table in (("What differs", keys), ("Figures", figures)):
         rows = [*table.fillna("").itertuples(name=None)]
         sections.append(Section(title, "" if rows else "Nothing.", None, ["", *results], rows))
     if findings:
         sections.insert(1, Section("Findings", columns=("Run", "", "Finding"), rows=findings))
+    sections += assumptions_table(in_common(assumed))
+    volts = {r.summary.get("nominal_volts") for r in results.values()}
     traces = {name: r.trace for name, r in results.items() if r.trace.sizes["time"]}
     plots = {
         ("Highest voltage", "pu"): {name: t["voltage_max"] for name, t in traces.items()},
@@ -147,6 +168,8 @@ def _page(results: dict[str, RunData], keys: pd.DataFrame) -> str:
             if (curve := curves.get(name)) is not None
         ]
         plot = figure(data, TIME, unit, height=300, showlegend=True)
+        if unit == "pu" and len(volts) == 1:
+            plot = in_volts(plot, *volts)
         if any(any(each["y"]) for each in data):
             sections.append(Section(title, "", timed(plot, times)))
     return render_page("Comparison", _opening(results), sections)
@@ -161,7 +184,8 @@ def _opening(results: dict[str, RunData]) -> Opening:
         remarks.append((tag, f"{name}: {why} {headline(summary)}"))
     counts = Counter(tag for tag, _ in remarks)
     tally = ", ".join(f"{count} {tag}" for tag, count in counts.items())
-    return Opening(f"{len(results)} runs: {tally}.", remarks=remarks)
+    table = side_by_side({name: x.summary.get("criteria", ()) for name, x in results.items()})
+    return Opening(f"{len(results)} runs: {tally}.", remarks=remarks, tables=table)
 
 
 def _common_time(results: dict[str, RunData]) -> tuple[TimeStyle, dict[str, float]]:

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from cosim.recording.folders.run_data import RunData
-from cosim.recording.metering.inverter_figures import by_plant
-from cosim.recording.time_style import TimeStyle, lasting
+from cosim.recording.metering.inverter_figures import CAUSES, by_plant
 from cosim.report import series
 from cosim.report.page import COLOURS, Figure, Section, figure, label, numbers
 from cosim.scenario.setup.resolved import Setup
+from cosim.scenario.time_style import TimeStyle, lasting
 from feeders.errors import some
 
 _MOST_ROWS = 300
@@ -44,7 +44,18 @@ def inverters(result: RunData, marks: dict[str, Any]) -> Iterator[Section]:
     plants = by_plant(result.inverters).set_index("plant")
     harms = ["trips", "curtailed_kwh", "time_at_limit_s", "reactive_kvarh", "generated_kwh"]
     plants = plants.loc[plants[harms].round(6).sort_values(harms, ascending=False).index]
-    yield _plants(plants, result.scenario.limits.voltage_volts is not None)
+    groups = result.scenario.inverters
+    has_meters = any(
+        x.buses == "loads" or x.export_limit_kw is not None or x.self_consumption for x in groups
+    )
+    is_battery = plants.filter(["stored_kwh", "charged_kwh", "discharged_kwh"]).any(axis=1)
+    is_idle = is_battery & ~plants[["trips", "reactive_kvarh", "import_kwh", "export_kwh"]].any(
+        axis=1
+    )
+    if not is_idle.all():  # batteries have a table of their own
+        yield _plants(
+            plants[~is_idle], result.scenario.limits.voltage_volts is not None, has_meters
+        )
     if not result.trace.sizes["time"]:
         return
     phases = result.inverters.groupby("plant").indices
@@ -105,7 +116,20 @@ def _title(plants: pd.DataFrame, name: str) -> str:
     return f"{name} ({some(named, 2)})" if named else name
 
 
-def _plants(plants: pd.DataFrame, has_limits_in_volts: bool) -> Section:
+def _metered(plants: pd.DataFrame, has_meters: bool) -> Columns:
+    """A cause has a column only beside another."""
+    causes = {
+        f"By {cause.replace('_', ' ')}": _amounts(plants[f"curtailed_by_{cause}_kwh"])
+        for cause in CAUSES
+        if plants[f"curtailed_by_{cause}_kwh"].max() > _IDLE
+    }
+    ways = {
+        f"{way.capitalize()} (kWh)": _amounts(plants[f"{way}_kwh"]) for way in ("import", "export")
+    }
+    return (causes if len(causes) > 1 else {}) | (ways if has_meters else {})
+
+
+def _plants(plants: pd.DataFrame, has_limits_in_volts: bool, has_meters: bool) -> Section:
     listed, curtailed = plants.head(_MOST_ROWS), plants[plants["curtailed_kwh"] > _IDLE]
     nominal = (plants["voltage_max_volts"] / plants["voltage_max_pu"]).max()
     in_volts = nominal < (_LOW_VOLTAGE if has_limits_in_volts else _HOUSEHOLD_VOLTS)
@@ -117,6 +141,7 @@ def _plants(plants: pd.DataFrame, has_limits_in_volts: bool) -> Section:
         "kVA": [f"{float(f'{kva:.4g}'):,.10g}" for kva in listed["kva"]],
         "Available (kWh)": _amounts(listed["available_kwh"]),
         "Curtailed (kWh)": [kwh if kwh == "0" else f"{kwh} ({part:.1f}%)" for kwh, part in lost],
+        **_metered(listed, has_meters),
         "Trips": [f"{count:,.0f}" for count in listed["trips"]],
         "At var limit": [lasting(time) if time else "0" for time in listed["time_at_limit_s"]],
         f"Voltage ({unit})": [
@@ -126,7 +151,7 @@ def _plants(plants: pd.DataFrame, has_limits_in_volts: bool) -> Section:
     note = "None was curtailed or tripped."
     if len(curtailed) or plants["trips"].any():
         note = (
-            f"Control or trips curtailed {len(curtailed):,} of {len(plants):,}, by "
+            f"Control, limits or trips curtailed {len(curtailed):,} of {len(plants):,}, by "
             f"{_amounts(curtailed[['curtailed_kwh']].sum())[0]} kWh in all."
         )
     if len(plants) > 1:

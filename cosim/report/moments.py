@@ -8,7 +8,7 @@ import numpy as np
 from agents.ticks import to_seconds
 from cosim.recording.findings import ARTEFACTS, NOTE
 from cosim.recording.recorder import Moment
-from cosim.recording.time_style import TimeStyle
+from cosim.scenario.time_style import TimeStyle
 from feeders.model import Floats
 
 

@@ -41,6 +41,8 @@ class Opening(NamedTuple):
     """Each a tag, such as a finding's severity, and a sentence."""
     subject: str = ""
     details: str = ""
+    tables: Sequence["Section"] = ()
+    """They come straight after the outcome."""
 
 
 @dataclass
@@ -53,6 +55,8 @@ class Section:
     code: str = ""
     menus: Sequence[Menu] = ()
     folded: bool = False
+    tones: Sequence[str] = ()
+    """For each row: fail, warning or nothing. A table that has them is never cut short."""
 
 
 def under(choices: Sequence[int], traces: Sequence[Trace]) -> list[Trace]:
@@ -64,6 +68,21 @@ def colour_bar(title: str) -> dict[str, Any]:
     """Below a map, where it takes none of a phone's width."""
     bar = {"title": {"text": title, "side": "top"}, "orientation": "h", "thickness": 10}
     return bar | {"y": 0, "yanchor": "top", "len": 300, "lenmode": "pixels"}
+
+
+def in_volts(plot: Figure, volts: float | None) -> Figure:
+    """A figure of voltages in per unit, where 1 pu is now so many volts."""
+    if not volts:
+        return plot
+    for trace in plot["data"]:
+        trace["y"] = numbers(volts * np.array(trace["y"], dtype=float), 6)
+        trace |= {
+            k: x.replace(".4f} pu", ".1f} V") for k, x in trace.items() if k == "hovertemplate"
+        }
+    for shape in plot["layout"].get("shapes", ()):
+        shape |= {} if "yref" in shape else {key: volts * shape[key] for key in ("y0", "y1")}
+    plot["layout"]["yaxis"]["title"]["text"] = "Voltage (V)"
+    return plot
 
 
 def label(text: str) -> str:

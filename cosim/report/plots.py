@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MultipleLocator
 
 from cosim.recording.folders.run_data import RunData
-from cosim.recording.time_style import DAY_S, HOUR_S, TimeStyle
 from cosim.report.comparison import differences
 from cosim.report.page import COLOURS
 from cosim.report.series import survey, thin
 from cosim.report.time_axis import TITLES
+from cosim.scenario.time_style import DAY_S, HOUR_S, TimeStyle
 from feeders.errors import InputError, unknown
 
 _TITLES = {

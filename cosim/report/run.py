@@ -18,16 +18,17 @@ from cosim.recording.summary_text import (
     outcome,
     profile_sentences,
 )
-from cosim.recording.time_style import TimeStyle
 from cosim.report import equipment, moments, series
+from cosim.report.criteria import assumptions_table, criteria_table
 from cosim.report.feeder_map import map_figure
 from cosim.report.links import links
-from cosim.report.page import Menu, Opening, Section, render_page
+from cosim.report.page import Menu, Opening, Section, in_volts, render_page
 from cosim.report.time_axis import timed
 from cosim.report.voltage_profile import profile_figure
 from cosim.scenario.files import scenario_text
 from cosim.scenario.setup.resolved import Setup
-from cosim.scenario.setup.service_voltages import voltage_band, volts_per_unit
+from cosim.scenario.setup.service_voltages import usual_volts, voltage_band
+from cosim.scenario.time_style import TimeStyle
 from feeders.errors import some
 from feeders.model import Floats
 
@@ -43,7 +44,7 @@ def render_report(setup: Setup, result: RunData, shown: Sequence[Moment]) -> str
     scales = (each.scale for each in shown if not np.isnan(each.voltage_pu).all())
     scale = np.max([np.zeros(len(setup.feeder.nodes)), *scales], axis=0)
     band = voltage_band(setup.feeder, result.scenario.limits)
-    limits, marks = _limits(setup, band), series.event_marks(result.events, summary["end_s"])
+    limits, marks = drawn_limits(setup, band), series.event_marks(result.events, summary["end_s"])
 
     voltages = [*_voltages(setup, result, scale[setup.recorded_nodes], limits, marks)]
     feeder_map, profile = _places(setup, summary, shown, band, limits)
@@ -54,6 +55,7 @@ def render_report(setup: Setup, result: RunData, shown: Sequence[Moment]) -> str
         sections = [*feeder_map, *branches, *voltages, *profile, *devices, *inverters]
     else:
         sections = [*voltages, *devices, *inverters, *feeder_map, *profile, *branches]
+    sections[:0] = assumptions_table(summary["assumptions"])
     sections += [*links(result), *_convergence(setup, result, marks), *_actions(setup, result)]
     sections += [*_events(result, times), _figures(setup, summary)]
     sections.append(Section("Scenario", code=scenario_text(result.scenario), folded=True))
@@ -73,11 +75,12 @@ def _opening(setup: Setup, summary: dict[str, Any], times: TimeStyle) -> Opening
     span = f"from {times.moment(0)} to {times.moment(summary['end_s'])}"
     subject = f"Feeder {setup.feeder.name} {fleet}, simulated {span}."
     tone = "pass" if summary["passed"] else "fail"
-    return Opening(outcome(summary), tone, remarks, subject, " ".join(details(summary)))
+    table = criteria_table(summary["criteria"], times)
+    return Opening(outcome(summary), tone, remarks, subject, " ".join(details(summary)), table)
 
 
-def _limits(setup: Setup, band: tuple[Floats, Floats]) -> series.Limits:
-    """A limit in volts is drawn at its value in per unit. One for a few nodes is not drawn."""
+def drawn_limits(setup: Setup, band: tuple[Floats, Floats]) -> series.Limits:
+    """By their value in per unit. One for a few nodes is not drawn."""
     given, limits = setup.scenario.limits, {}
     for end, levels in enumerate(band):
         values, counts = np.unique(levels.round(9), return_counts=True)
@@ -108,6 +111,7 @@ def _places(
         feeder_map.append(Section("The feeder", note, plot, menus=menu(views)))
     if views := [view for view in views if not view.shows_loading]:
         note, plot = profile_figure(setup.feeder, [view.seen for view in views], limits)
+        plot = in_volts(plot, usual_volts(setup.feeder, setup.scenario.limits))
         profile.append(Section("Voltage along the feeder", note, plot, menus=menu(views)))
     return feeder_map, profile
 
@@ -127,9 +131,8 @@ def _voltages(
         "The grey band spans every energised node. The lines are the highest and the lowest "
         "recorded node, and those that moved most."
     )
-    volts = volts_per_unit(setup.feeder, result.scenario.limits)
-    if len(levels := np.unique(volts[~np.isnan(volts)].round(1))) == 1:
-        note += f" Where the limits are in volts, 1 pu is {levels[0]:g} V."
+    if volts := usual_volts(setup.feeder, result.scenario.limits):
+        note += f" Nodes of any other level are scaled so that 1 pu is {volts:.1f} V."
     if (result.events["event"] == "de-energised").any():
         note += " A gap means de-energised."
     if (rebased := abs(scale - 1) > 0).any():
@@ -145,7 +148,7 @@ def _voltages(
             "neutral, so they have no line here."
         )
     plot = series.voltage_figure(result.trace, scale, preferred, limits, marks)
-    yield Section("Voltage", note, plot)
+    yield Section("Voltage", note, in_volts(plot, volts))
     if is_missed:
         yield Section(
             "Voltage to ground",

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cosim.recording.time_style import DAY_S, HOUR_S, TimeStyle
 from cosim.report.page import Figure, numbers
+from cosim.scenario.time_style import DAY_S, HOUR_S, TimeStyle
 
 TIME = "Time (s)"
 """The title of an x axis that is still in seconds of the run."""

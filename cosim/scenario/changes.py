@@ -17,9 +17,9 @@ from feeders.io.document import Document, Place, parse_toml
 _ALTERNATIVES = {"step": "mu", "mu": "step", "kw": "penetration", "penetration": "kw"}
 _TEXT_KEYS = (
     *("source", "title", "name", "buses", "nodes", "branches"),
-    *("open", "close", "trip", "reconnect", "cut", "restore"),
+    *("open", "close", "trip", "reconnect", "cut", "restore", "bus", "branch"),
 )
-_TABLES = ("profile", "parameters")
+_TABLES = ("profile", "parameters", "export_limit_kw")
 _MOST_PARTS = 50
 
 
@@ -86,6 +86,8 @@ def _places(data: dict[str, Any], key: str) -> list[Place]:
     section, *rest = key.split(".")
     if len(rest) > _MOST_PARTS:
         raise InputError("no key has so many parts; correct it")
+    if section == "feeder" and rest[:1] == ["controls"]:
+        return [(section, *_of_a_control(data.get(section), rest))]
     if section not in ("inverters", "coordinators", "events") or not rest:
         return [(section, *rest)]
     rows = data.get(section, [])
@@ -106,12 +108,25 @@ def _places(data: dict[str, Any], key: str) -> list[Place]:
     if label.lower() not in labels or not tail:
         kind = "event number" if section == "events" else "group"
         raise InputError(f"{unknown(kind, label, labels)} (write {section}.1.KEY for the first)")
+    if section == "events" and tail[0] == "controls":
+        tail = _of_a_control(rows[labels[label]], tail)
     return [(section, labels[label.lower()], *tail)]
+
+
+def _of_a_control(table: Any, parts: list[str]) -> list[str]:
+    """The parts are `controls`, a name that may have dots and any letter case, and a key."""
+    if len(parts) < 3:
+        return parts
+    keys = 2 if parts[-2] == "reverse" and len(parts) > 3 else 1
+    name, there = ".".join(parts[1:-keys]), isinstance(table, dict) and table.get("controls")
+    spelt = {str(each).lower(): each for each in there} if isinstance(there, dict) else {}
+    return ["controls", spelt.get(name.lower(), name), *parts[-keys:]]
 
 
 def _put(data: Any, place: Place, value: Any) -> None:
     for part, inner in pairwise(place):
-        if str(part).endswith("profile") and not isinstance(data.get(part, {}), dict):
+        is_file = part == "export_limit_kw" and isinstance(data.get(part), str)
+        if is_file or (str(part).endswith("profile") and not isinstance(data.get(part, {}), dict)):
             data[part] = long_form(data[part])
         data = _alone(data[part] if isinstance(part, int) else data.setdefault(part, {}), inner)
         if not isinstance(data, list if isinstance(inner, int) else dict):

@@ -94,12 +94,15 @@ def map_profiles(scenario: Scenario, change: Callable[[Place, Profile], Profile]
     """The scenario with each profile replaced."""
 
     def changed(table: Model, place: Place, *keys: str) -> Model:
-        given = {key: getattr(table, key) for key in keys if getattr(table, key) is not None}
+        given = {
+            key: getattr(table, key) for key in keys if isinstance(getattr(table, key), Profile)
+        }
         return table.model_copy(update={k: change((*place, k), v) for k, v in given.items()})
 
     feeder = changed(scenario.feeder, ("feeder",), "load_profile", "source_profile")
     groups = tuple(
-        changed(g, ("inverters", i), "profile") for i, g in enumerate(scenario.inverters)
+        changed(g, ("inverters", i), "profile", "export_limit_kw")
+        for i, g in enumerate(scenario.inverters)
     )
     return scenario.model_copy(update={"feeder": feeder, "inverters": groups})
 

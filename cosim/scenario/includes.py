@@ -27,6 +27,7 @@ _COLUMNS = {
     "phase": Column(("phase", "phases"), is_text=True),
     "kva": Column(("s", "rating", "nameplate", "size", "capacity", ""), APPARENT),
     "kw": Column(("p", "power", "nameplate", "output", "capacity", ""), POWER),
+    "export_limit_kw": Column(("export limit", "export"), POWER),
     "rule": Column(("rule",), is_text=True),
     "grid_code": Column(("grid code",), is_text=True),
     "connection": Column(("connection",), is_text=True),

@@ -1,5 +1,7 @@
 """The keys of a group of inverters, and of an event that changes them."""
 
+import os
+import re
 from collections.abc import Callable, Collection, Mapping
 from contextvars import ContextVar
 from dataclasses import fields
@@ -109,6 +111,16 @@ TripLevels = Annotated[tuple[tuple[Positive, Time], ...], Field(min_length=1, ma
 Parameters = Annotated[tuple[float, ...] | dict[str, Any] | None, BeforeValidator(as_parameters)]
 
 
+def _export_limit(value: Any) -> Setting | Profile:
+    is_table = isinstance(value, Mapping) and value.keys() & {"file", "values", "csv"}
+    if is_table or isinstance(value, str | os.PathLike | Profile) or hasattr(value, "iloc"):
+        if isinstance(value, str) and re.fullmatch(r"[\d.,]+ *\w?\w?", value.strip()):
+            number()(value)  # a number in quotes is no file
+        return Profile.model_validate(value)
+    check: Any = setting(number(0)).func
+    return check(value)
+
+
 class Fits(NamedTuple):
     """The key goes into this field of an inverter's `Hardware`."""
 
@@ -126,8 +138,10 @@ class _Keys(Table):
     # Place and size
     name: Name | None = None
     """For events and `--set`."""
-    buses: Annotated[str | tuple[str, ...], keyword_or_names("loads", "all", "pvsystems")]
-    """Required. Buses and nodes; `"loads"`, `"all"` or `"pvsystems"`; or an inverter list."""
+    buses: Annotated[
+        str | tuple[str, ...], keyword_or_names("loads", "all", "primary", "pvsystems")
+    ]
+    """Required. Buses and nodes; `"loads"`, `"all"`, `"primary"` or `"pvsystems"`; or a file."""
     sample: Annotated[int, BeforeValidator(number(0, whole=True))] | None = None
     """Keeps this many of `buses`, drawn by the seed. A larger sample contains every smaller."""
     connection: Wiring | None = None
@@ -158,6 +172,12 @@ class _Keys(Table):
     """The share of the energy taken from the grid that is stored; 0.95 by default."""
     discharge_efficiency: Annotated[Setting, setting(number(0, 1, above=True))] = None
     """The share of the energy drawn from the store that reaches the grid; 0.95 by default."""
+
+    # Export
+    export_limit_kw: Annotated[Setting, BeforeValidator(_export_limit)] = None
+    """The most that may flow out through the [customer's meter](#export-limits); or a profile."""
+    self_consumption: bool | None = None
+    """If true, a battery takes its customer's surplus, and covers the load."""
 
     # Rule
     grid_code: Annotated[str, choice("grid code", *GRID_CODES)] | None = None
@@ -312,7 +332,7 @@ _FIXED_KEYS = {
         ("name", "buses", "sample"), "choose the inverters with the event's `inverters`"
     ),
     **dict.fromkeys(("connection", "three_phase", "profile", "clock", "times"), _ANOTHER_GROUP),
-    **dict.fromkeys(BATTERY_KEYS, _ANOTHER_GROUP),
+    **dict.fromkeys((*BATTERY_KEYS, "self_consumption"), _ANOTHER_GROUP),
     **dict.fromkeys(("penetration", "oversize"), "set kw and kva instead"),
     "clock_error": _ANOTHER_GROUP,
     "settings": "write out the keys that the file would change",
@@ -327,7 +347,7 @@ def _changeable(key: str) -> tuple[Any, None]:
             raise ValueError(f"cannot change during a run; {_FIXED_KEYS[key]}")
 
     def one_number(value: Setting) -> Setting:
-        if isinstance(value, dict | list | str):
+        if isinstance(value, dict | list | str | Profile):
             raise ValueError("must be one number; use an event with `inverters` for each value")
         return value
 

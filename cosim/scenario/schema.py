@@ -1,6 +1,8 @@
 """The keys of a scenario; docs/reference/scenario.md describes them."""
 
+import json
 import os
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import (
@@ -30,6 +32,7 @@ from feeders.fields import (
     Table,
     choice,
     format_version,
+    name,
     number,
 )
 from feeders.pandapower.python_net import HeldNet, held_net
@@ -47,6 +50,24 @@ def _source(value: Any) -> str | HeldNet:
     return os.fspath(value)
 
 
+def _controls(value: Any) -> dict[str, dict[str, Any]]:
+    """Their keys are checked against the feeder, which knows each device's kind."""
+    if not (isinstance(value, Mapping) and all(isinstance(x, Mapping) for x in value.values())):
+        raise ValueError("give each device its own table, as in { reg1 = { set_volts = 122 } }")
+    table = {name(device): dict(keys) for device, keys in value.items()}
+    if len(table) < len(value):
+        raise ValueError("names one device twice; keep one table")
+    for device, keys in table.items():
+        for key in (k for k, x in keys.items() if isinstance(x, Mapping) and k != "reverse"):
+            raise ValueError(f'put a name with a dot in quotes, as in "{device}.{key}"')
+    return json.loads(
+        json.dumps(table, default=lambda each: getattr(each, "tolist", each.__str__)())
+    )
+
+
+ControlChanges = Annotated[dict[str, dict[str, Any]], BeforeValidator(_controls)]
+
+
 class FeederSettings(Table):
     source: Annotated[str | HeldNet, PlainValidator(_source), SerializeAsAny()]
     single_phase: bool = False
@@ -54,6 +75,7 @@ class FeederSettings(Table):
     load_scale: NonNegative = 1.0
     regulators: Annotated[str, choice("regulator mode", "fixed", "bypass", "auto")] = "fixed"
     capacitors: Annotated[str, choice("capacitor mode", "fixed", "off", "auto")] = "fixed"
+    controls: ControlChanges | None = None
     load_profile: Profile | None = None
     source_profile: Profile | None = None
 
@@ -107,6 +129,7 @@ class Event(Table):
     capacitor_on: Names | None = None
     capacitor_off: Names | None = None
     tap: dict[Name, Annotated[float, BeforeValidator(number(whole=True))]] | None = None
+    controls: ControlChanges | None = None
     cut: Many[Selection] | None = None
     restore: Many[Selection] | None = None
     links: Many[LinkChange] | None = None

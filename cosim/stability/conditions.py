@@ -313,7 +313,7 @@ class Loop:
         if self.feedbacks == {Feedback.DAMPED}:
             return once and len(self.momenta) == 1
         if len(self.feedbacks) == 1 and self.feedbacks <= TALKING:
-            return once and not any(unit.settings.volt_watt for unit in self.units)
+            return once and not any(unit.moves_power for unit in self.units)
         if any(unit.settings.v_ref_time for unit in self.units):
             return False
         return self.feedbacks <= {Feedback.INTEGRATOR} or bool(self._is_static.all())

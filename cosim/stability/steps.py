@@ -137,7 +137,7 @@ def steepest_slopes(unit: Unit) -> tuple[float, float]:
     settings = unit.settings
     volt_var = settings.volt_var if unit.declaration.feedback is Feedback.CURVE else None
     # Less sun or a curtailment frees more of the rating, and so steepens a curve of what is free.
-    power_is_fixed = not (unit.has_profile or settings.volt_watt)
+    power_is_fixed = not (unit.has_profile or unit.moves_power)
     base_kvar = unit.limit_kvar if settings.vars_available and power_is_fixed else unit.kva
     rated_kw = unit.rated_power * unit.kva
     return base_kvar * steepest(volt_var), rated_kw * steepest(settings.volt_watt)

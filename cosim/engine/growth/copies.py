@@ -51,7 +51,8 @@ def _show(engine: Engine, voltage_pu: Floats) -> None:
     """Have the sensors see this, in place of the last solution."""
     core = engine.core
     core.terminals[:, VOLTAGE], core.pace["is_solved"] = voltage_pu, 0
-    core.past.voltage_pu[(core.past.counts[COUNT] - 1) % len(core.past.ticks)] = voltage_pu
+    row = (core.past.counts[COUNT] - 1) % len(core.past.ticks)
+    core.past.voltage_pu[row, : len(voltage_pu)] = voltage_pu
 
 
 class _Calming:

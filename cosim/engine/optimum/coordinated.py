@@ -70,7 +70,7 @@ def find_optimum(
     theirs, model, p_kw = place >= 0, point.model, point.sun_kw
     if (stage.acts & model.live_ports & ~theirs).any() or not count:
         return None
-    if any(unit.settings.volt_watt for unit in team.units):
+    if any(unit.moves_power for unit in team.units):
         return None
     states = [
         _loaded(unit, p, isinstance(team, PrimalDual))

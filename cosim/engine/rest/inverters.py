@@ -9,11 +9,12 @@ from agents.inverter import decide
 from agents.output import deliver
 from agents.parts.controller import Controller
 from agents.parts.curves import clip
+from agents.parts.export_control import after_rule
 from agents.records import from_record
 from agents.rules import BUILT_IN, marked
 from agents.rules.declaration import INTEGRATING
 from agents.rules.own import LAG
-from agents.terminal import CAP_KW, LIMIT_KVAR, RAMP_FROM_KVAR, TARGET_KVAR, VOLTAGE
+from agents.terminal import CAP_KW, LIMIT_KVAR, RAMP_FROM_KVAR, ROOM_KW, TARGET_KVAR, VOLTAGE
 from agents.ticks import NEVER, to_seconds
 from cosim.engine import compiled_loop
 from cosim.engine.own_rules import law_of
@@ -29,7 +30,7 @@ compiled = compiler(*compiled_loop.MODULES, compiled_loop, entry=True)
 FOR_EVER = -NEVER // 2
 _COUNT = len(BUILT_IN)
 _IS_KNOWN = tuple(rule.is_known for rule in BUILT_IN.values())
-_INTEGRATING = [k for k, rule in enumerate(BUILT_IN.values()) if rule.feedback in INTEGRATING]
+_INTEGRATES = np.array([*(rule.feedback in INTEGRATING for rule in BUILT_IN.values()), False])
 _AT_REST = 1e-9  # of the rating; for a gradient rule, of squared voltage
 _MOST_PASSES, _PASSES_IN_A_LOOK = 5000, 60
 _LEAST_HEADWAY = 0.05  # of the way that it has travelled
@@ -55,6 +56,8 @@ def _wish(trial: np.ndarray, terminals: Floats, readings: Floats, wishes: Floats
             controller, actuator = inverter.controller, inverter.actuator
             controller.q_kvar, actuator.kvar_per_tick = terminal[TARGET_KVAR], 0.0
             controller.is_timed = True
+            if inverter.reads_meter:
+                inverter.export.room_kw = terminal[ROOM_KW]
             decide(inverter, _known_law, terminal, readings[i], 0)
             wishes[i, 0], wishes[i, 1] = controller.q_kvar, controller.cap_kw
 
@@ -82,6 +85,8 @@ class Relaxation:
         """Returns those that have found no rest. `elapsed` is for a reference that follows."""
         self._begin(elapsed)
         self._solve_first(tick)
+        if not self._trial["running"].any():
+            return np.zeros(len(self._trial), dtype=bool)
         terminals, members = self._system.core.terminals, self._members
         kva = self._trial["controller"]["kva"]  # 0 for one that has never had a supply
         ratings = np.where(kva > 0, kva, 1.0)[:, None]
@@ -125,7 +130,7 @@ class Relaxation:
                 is_pushed, -np.sign(pull.error) * limit, pull.q_kvar
             )
         terminals[:, RAMP_FROM_KVAR] = terminals[:, TARGET_KVAR]
-        keeps = on & ~np.isin(trial["controller"]["rule"], _INTEGRATING)  # they took no turns
+        keeps = on & ~self._integrates  # they took no turns
         core.fleet["controller"]["memory"][keeps] = trial["controller"]["memory"][keeps]
         core.fleet["controller"]["limit_kvar"][on] = trial["controller"]["limit_kvar"][on]
         core.fleet["volt_watt"]["smoothed_kw"][on] = trial["volt_watt"]["smoothed_kw"][on]
@@ -138,7 +143,7 @@ class Relaxation:
         The first is infinite for a gradient rule that is free to move. `hold` comes first.
         """
         self._begin(0)
-        middle, *sides = (self._outputs(self._wishes(d)) for d in (0.0, _NEAR_PU, -_NEAR_PU))
+        *sides, middle = (self._outputs(self._wishes(d)) for d in (_NEAR_PU, -_NEAR_PU, 0.0))
         voltage_pu = np.maximum(self._system.core.terminals[:, VOLTAGE], 0.1)
         slopes = np.maximum(*(abs(side - middle).T for side in sides)) / (2 * _NEAR_PU * voltage_pu)
         if len(self._members):
@@ -155,16 +160,21 @@ class Relaxation:
         trial["controller"]["parameters"][marked(trial["controller"]["rule"], LAG)] = 0
         trial["volt_watt"]["response_s"], self._stirring = 0, np.zeros(len(trial))
         trial["running"] &= self._acts & ~trial["protection"]["tripped"] & ~self.with_memory
-        integrates = trial["running"] & np.isin(trial["controller"]["rule"], _INTEGRATING)
-        self._members = np.flatnonzero(integrates & (trial["controller"]["mu"] > 0))
-        is_known = np.isin(trial["controller"]["rule"], np.flatnonzero(_IS_KNOWN))
+        rules = np.minimum(trial["controller"]["rule"], _COUNT)
+        self._integrates, is_known = _INTEGRATES[rules], np.append(_IS_KNOWN, False)[rules]
+        steps = trial["running"] & self._integrates & (trial["controller"]["mu"] > 0)
+        self._members = np.flatnonzero(steps)
         self._unknown = np.flatnonzero(trial["running"] & ~is_known).tolist()
 
     def _solve_first(self, tick: int) -> None:
         try:
             self._system.try_solve(tick)
         except PowerFlowError:  # there may yet be a solution once the curves have curtailed
-            self._system.core.terminals[self._trial["volt_watt"]["points"] > 0, CAP_KW] = 0
+            curtails = (self._trial["volt_watt"]["points"] > 0) | self._trial["reads_meter"]
+            self._system.core.terminals[curtails, CAP_KW] = 0
+            self._system.try_solve(tick)
+        if self._system.setup.reads_meters:  # the rooms depend on what the curves now allow
+            self._wishes()
             self._system.try_solve(tick)
 
     def _go(self, tick: int, start: Floats, move: Floats) -> None:
@@ -213,6 +223,8 @@ class Relaxation:
         record["controller"]["memory"] = state.memory
         pairs = zip(memory, state.memory, strict=True)
         self._stirring[i] = max(abs(new - old) / max(abs(new), 1) for old, new in pairs)
+        if record["reads_meter"]:
+            after_rule(state, self._system.core.terminals[i])
         return clip(q_kvar, state.limit_kvar), state.cap_kw
 
     def _outputs(self, commands: Floats) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 _NOT_FIGURES = {"format", "versions", "input_hashes", "earlier_oscillations", "voltage_range_pu"}
-_NOT_FIGURES |= {"profiles"}
+_NOT_FIGURES |= {"nominal_volts", "voltage_averaging_s", "profiles", "criteria", "assumptions"}
 # A spreadsheet runs a cell that starts with one of these; a leading apostrophe stops it.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 

@@ -25,7 +25,7 @@ _STREAMED, _INHERITED = "streamed", "inherited"
 """In place of a digest: a file that grew while it was written, and one from before the list."""
 _MARKS = ("summary.json", "finished.jsonl", "spans.json", "claims.json")
 """They make a folder a result, so they are the first to go."""
-_EXCLUSIVE = {"run", "sweep", "hosting", "tune", STUDY}
+_EXCLUSIVE = {"run", "sweep", "hosting", "tune", "impact", STUDY}
 """A folder holds the result of only one of these, whose report it has."""
 _FORCE = "write elsewhere, or pass --force (force=True) to replace"
 
@@ -48,6 +48,12 @@ class OutputFolder:
     def holds(self, name: str) -> bool:
         """Whether this command, given earlier, has left that file."""
         return self._owners.get(name) in self._kin and (self.path / name).exists()
+
+    def is_users(self, name: str) -> bool:
+        """Whether a file is there that this command may not replace."""
+        if not (path := self.path / name).exists():
+            return False
+        return _identity(path) in self._inputs or not (self.force or self.is_unchanged(name))
 
     def claim(self, names: Sequence[str], resumed: Callable[[str], object] | None = None) -> None:
         """Make room for these files, or raise `InputError` and touch nothing.

@@ -13,7 +13,8 @@ from feeders.model import Floats
 
 compiled, entry = compiler(), compiler(entry=True)
 
-LOW, HIGH, CHANGE = range(3)
+LOW, HIGH, CHANGE, STAYS = range(4)
+MEANS = 2
 TOLERANCE_PU = 5e-5
 """Limits hold to four decimals, so that a source that is set at one does not break it."""
 _HAIR = 1e-15
@@ -41,18 +42,24 @@ class Excursions(NamedTuple):
     slots: np.ndarray
     """The nodes, and then the pairs of nodes."""
     breaches: np.ndarray
-    """The worst on each side that lasted too long, and the largest step."""
+    """The worst on each side that lasted too long, and the largest step. From `STAYS` on, the
+    longest stay on each side, with its ticks as the `excess`."""
     quiet: Floats
     """For each slot, the lowest value that would change nothing, and below that the highest."""
+    peaks: Floats
+    """For each slot, its lowest value negated and its highest; from `MEANS` on, of its means."""
+    peak_ticks: np.ndarray
 
 
-def new_excursions(count: int, limits: Limits) -> Excursions:
+def new_excursions(count: int, limits: Limits, watches_steps: bool) -> Excursions:
     terms, slots = np.zeros(1, _TERMS), np.zeros(count, _SLOT)
     terms["averaging"] = to_ticks(limits.voltage_averaging)
     terms["tolerated"] = to_ticks(limits.voltage_duration)
-    terms["watches_steps"] = limits.voltage_change_percent is not None
+    terms["watches_steps"] = watches_steps
     slots["value"], slots["node"] = math.nan, -1
-    return Excursions(terms, slots, np.zeros(3, _BREACH), np.full((2, count), math.nan))
+    breaches, quiet = np.zeros(STAYS + 2, _BREACH), np.full((2, count), math.nan)
+    peaks = np.full((4 if limits.voltage_averaging else 2, count), -math.inf)
+    return Excursions(terms, slots, breaches, quiet, peaks, np.zeros(peaks.shape, np.int64))
 
 
 def watch(excursions: Excursions, ends: np.ndarray, low: Floats, high: Floats) -> None:
@@ -70,8 +77,13 @@ def watch(excursions: Excursions, ends: np.ndarray, low: Floats, high: Floats) -
     new[found >= 0] = old[found[found >= 0]]
     new["node"], new["other"] = ends.T
     new["low"], new["high"] = low[ends[:, 0]] - TOLERANCE_PU, high[ends[:, 0]] + TOLERANCE_PU
-    for gone in old[list(places.values())]:  # its node's own slot remembers that it broke a limit
-        new["has_broken"][gone["node"]] |= gone["has_broken"]
+    peaks, ticks = excursions.peaks, excursions.peak_ticks
+    for (node, _), k in places.items():  # its node's own slot remembers what it has seen
+        new["has_broken"][node] |= old["has_broken"][k]
+        is_worse = peaks[:, k] > peaks[:, node]
+        peaks[is_worse, node], ticks[is_worse, node] = peaks[is_worse, k], ticks[is_worse, k]
+    ticks[:, : len(ends)] = ticks[:, found]
+    peaks[:, : len(ends)] = np.where(found >= 0, peaks[:, found], -math.inf)
     slots[: len(ends)], excursions.terms["count"] = new, len(ends)
     if not excursions.terms["averaging"][0]:
         excursions.terms["open"] = np.count_nonzero(new["side"])
@@ -93,8 +105,11 @@ def _record(breach: Any, slot: Any, excess: float, value: float, tick: int) -> N
 @compiled
 def _count(breaches: np.ndarray, slot: Any, tolerated: int, until: int) -> None:
     """The slot has been out of its band up to this tick."""
-    if until - slot.since > tolerated or not tolerated:
-        end = HIGH if slot.side > 0 else LOW
+    end = HIGH if slot.side > 0 else LOW
+    stay, ticks = breaches[STAYS + end], until - slot.since
+    if ticks > stay.excess or (ticks == stay.excess and slot.since < stay.tick):
+        _record(stay, slot, ticks, slot.worst, slot.since)
+    if ticks > tolerated or not tolerated:
         breach, slot.has_broken[end] = breaches[end], 1
         breach.longest = max(breach.longest, until - slot.since)
         excess = slot.worst - slot.high if slot.side > 0 else slot.low - slot.worst
@@ -115,13 +130,34 @@ def _place(slot: Any, value: float, tick: int) -> None:
         slot.worst, slot.worst_tick = value, tick
 
 
+@compiler(inline=True)
+def note_peaks(excursions: Excursions, row: int, k: int, value: float, tick: int) -> None:
+    peaks, ticks = excursions.peaks, excursions.peak_ticks
+    if -value > peaks[row, k]:
+        peaks[row, k], ticks[row, k] = -value, tick
+    if value > peaks[row + 1, k]:
+        peaks[row + 1, k], ticks[row + 1, k] = value, tick
+
+
+@compiled
+def note_node_peaks(excursions: Excursions, voltage: Floats, ignored: Floats, tick: int) -> None:
+    """`note_peaks` for all the nodes, in a form that vectorises. `ignored` is 0 or infinite."""
+    for end in range(2):
+        peaks, ticks, sign = excursions.peaks[end], excursions.peak_ticks[end], 2.0 * end - 1
+        for i in range(len(voltage)):
+            value, peak, then = sign * voltage[i] - ignored[i], peaks[i], ticks[i]
+            ticks[i], peaks[i] = tick if value > peak else then, value if value > peak else peak
+
+
 @entry
 def judge_means(excursions: Excursions, start: int, end: int) -> None:
     """An interval has ended. A voltage that counted for less than half of it has no mean."""
     for k in range(excursions.terms[0].count):
         slot = excursions.slots[k]
         has_mean = slot.ticks > 0 and 2 * slot.ticks >= end - start
-        _place(slot, slot.sum / slot.ticks if has_mean else math.nan, start)
+        mean = slot.sum / slot.ticks if has_mean else math.nan
+        _place(slot, mean, start)
+        note_peaks(excursions, MEANS, k, mean, start)
         slot.sum, slot.ticks = 0.0, 0
         if slot.side:
             _count(excursions.breaches, slot, excursions.terms[0].tolerated, end)
@@ -202,7 +238,7 @@ def begin_span(excursions: Excursions) -> None:
     slots["since"], slots["worst_tick"] = terms["now"], terms["now"]
     slots["worst"] = np.where(slots["side"] > 0, slots["high"], slots["low"])
     slots["has_broken"], slots["first_until"], excursions.breaches[:] = 0, 0, 0
-    excursions.quiet[:] = math.nan
+    excursions.quiet[:], excursions.peaks[:] = math.nan, -math.inf
 
 
 def join(later: Excursions, earlier: Excursions) -> None:
@@ -229,6 +265,11 @@ def join(later: Excursions, earlier: Excursions) -> None:
         later.breaches["excess"] > breaches["excess"], later.breaches, breaches
     )
     later.breaches["longest"], later.quiet[:] = longest, math.nan
+    stands = earlier.peaks >= later.peaks
+    later.peaks[stands], later.peak_ticks[stands] = (
+        earlier.peaks[stands],
+        earlier.peak_ticks[stands],
+    )
 
 
 @entry
@@ -245,3 +286,7 @@ def ends_outside(excursions: Excursions) -> bool:
     slots = excursions.slots[excursions.slots["ticks"] > 0]
     means = slots["sum"] / slots["ticks"]
     return bool(((means < slots["low"]) | (means > slots["high"])).any())
+
+
+def in_use(excursions: Excursions) -> np.ndarray:
+    return excursions.slots[: excursions.terms["count"][0]]

@@ -1,7 +1,7 @@
 """Branch loadings and the power at the feeder's head, gathered over every solve."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +9,15 @@ import pandas as pd
 
 from agents.ticks import TICKS_PER_SECOND, to_seconds
 from cosim.recording.metering.tallies import Tallies, least, most, state, sums
-from cosim.recording.time_style import HOUR_S
 from cosim.scenario.setup.resolved import Setup
+from cosim.scenario.time_style import HOUR_S
 from feeders.branches import Metered, metered_branches
 from feeders.flow import gauges, kernels
 from feeders.flow.bundles import bundled
 from feeders.flow.compiling import compiler
 from feeders.flow.gauges import Gauges, Panel
 from feeders.flow.models import GridModel
+from feeders.heads import Watched, watched_branches
 from feeders.model import Floats, Integers
 
 MODULES = (gauges, *gauges.MODULES)
@@ -34,6 +35,12 @@ TOTALS = Tallies(
     state(np.int64, "tick", "above"),
     state(float, "limit"),
 )
+WATCHED = Tallies(
+    most(float, "back_kw", start=0, when="tick"),
+    sums(np.int64, "ticks"),
+    state(float, "sign", "kw"),
+)
+"""The reverse flow in each of `watched_branches`."""
 
 
 class Flows(NamedTuple):
@@ -49,6 +56,8 @@ class Flows(NamedTuple):
     ticks_above: Integers
     at_worst: Floats
     """Every loading, in the solution that had the highest."""
+    watched: np.ndarray
+    """Their readings come just before that of the sources."""
 
 
 @compiler(*MODULES, entry=True)
@@ -59,6 +68,8 @@ def _hold(flows: Flows, tick: int) -> None:
     totals.reverse_ticks += elapsed * (kw < -ROUNDING_KW)
     totals.reverse_kws += max(-kw, 0.0) * elapsed / TICKS_PER_SECOND
     totals.forward_kws += max(kw, 0.0) * elapsed / TICKS_PER_SECOND
+    for k in range(len(flows.watched)):
+        flows.watched[k].ticks += elapsed * (flows.watched[k].kw < -ROUNDING_KW)
     limit, ticks_above = totals.limit, flows.ticks_above
     for k in range(len(loadings) if totals.above else 0):
         ticks_above[k] += elapsed * (loadings[k] > limit)
@@ -88,7 +99,14 @@ def take_in(flows: Flows, solver: kernels.Solver, tick: int, is_new: bool, is_gu
         for k in range(len(loadings)):
             flows.at_worst[k] = loadings[k]
 
-    kva = flows.gauges.readings[len(flows.gauges.readings) - 1].kva
+    readings = flows.gauges.readings[len(flows.gauges.readings) - 1 - len(flows.watched) :]
+    for k in range(len(flows.watched)):
+        branch = flows.watched[k]
+        branch.kw = branch.sign * readings[k].kva.real
+        if -branch.kw > max(branch.back_kw, ROUNDING_KW):
+            branch.back_kw, branch.tick = -branch.kw, tick
+
+    kva = readings[len(flows.watched)].kva
     if kva.real > totals.most_kw:
         totals.most_kw, totals.most_kw_tick = kva.real, tick
     if kva.real < totals.least_kw:
@@ -116,7 +134,8 @@ class FlowRecord:
         self._names = [b.name for b in self.rated]
         shown = [branches[i] for i in setup.recorded_branches]
         self.recorded = [b.name for b in shown]
-        self._panel = Panel(setup.circuit, self.rated, shown)
+        self.watched = watched_branches(setup.feeder, setup.stages[0].feeder.switching.closed)
+        self._panel = Panel(setup.circuit, self.rated, [*shown, *(x.branch for x in self.watched)])
         self.limit_percent = setup.scenario.limits.loading_percent or 100.0
         self._is_estimate = setup.scenario.grid.model == "linear"
         self.caveat = " This is the linear model's estimate." * self._is_estimate
@@ -126,7 +145,11 @@ class FlowRecord:
         totals, count = TOTALS.new(), len(self.rated)
         totals["limit"] = self.limit_percent**2
         ticks = np.zeros(count, np.int64), np.zeros(count, np.int64)
-        self.flows = Flows(self._panel.gauges, totals, np.zeros(count), *ticks, np.zeros(count))
+        watched = WATCHED.new(len(self.watched))
+        watched["sign"] = [each.sign for each in self.watched]
+        self.flows = Flows(
+            self._panel.gauges, totals, np.zeros(count), *ticks, np.zeros(count), watched
+        )
 
     def wired_to(self, model: GridModel) -> Flows:
         """Called whenever the model has been configured anew."""
@@ -151,8 +174,8 @@ class FlowRecord:
 
     def _so_far(self) -> Flows:
         """With the last solution held to the end. The run itself may yet go on."""
-        flows = self.flows
-        flows = flows._replace(totals=flows.totals.copy(), ticks_above=flows.ticks_above.copy())
+        held = ("totals", "ticks_above", "watched")
+        flows = self.flows._replace(**{key: getattr(self.flows, key).copy() for key in held})
         _hold(bundled(flows), max(self._end, int(flows.totals["tick"][0])))
         return flows
 
@@ -186,6 +209,12 @@ class FlowRecord:
             "reverse_flow_s": to_seconds(totals["reverse_ticks"]),
             "flows_are_estimates": self._is_estimate,
         }
+
+    def reversals(self) -> Iterator[tuple[Watched, float, float | None, float]]:
+        """For each watched branch: the most kW that flowed back, when, and for how many seconds."""
+        for each, seen in zip(self.watched, self._so_far().watched, strict=True):
+            kw, when = float(seen["back_kw"]), to_seconds(int(seen["tick"]))
+            yield each, kw, when if kw else None, to_seconds(int(seen["ticks"]))
 
     def table(self) -> pd.DataFrame:
         """What branches.csv holds, with the highest loading first."""

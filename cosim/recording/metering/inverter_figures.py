@@ -11,6 +11,7 @@ import pandas as pd
 from agents import terminal as columns
 from agents.rules import Feedback
 from agents.ticks import TICKS_PER_SECOND
+from cosim.recording.metering.customer_meters import Meters
 from cosim.recording.metering.tallies import Tallies, least, most, state, sums
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
@@ -18,7 +19,11 @@ from feeders.flow.compiling import compiler
 from feeders.model import Complexes, Floats, Integers
 
 ENERGIES = ("generated_kwh", "curtailed_kwh", "clipped_kwh", "reactive_kvarh")
-_AT_LIMIT = 0.999
+CAUSES = ("export_limit", "control", "reactive_priority", "trips")
+_CURTAILED = tuple(f"curtailed_by_{cause}_kwh" for cause in CAUSES)
+_METERED = ("import_kwh", "export_kwh", "load_kwh")
+"""Of a customer, in the record of its first inverter."""
+_AT_LIMIT, _LEAST_SHARE = 0.999, 1e-6
 
 CUSTOMERS = Tallies(
     sums((float, len(ENERGIES)), "energies"),
@@ -28,6 +33,10 @@ CUSTOMERS = Tallies(
     state(float, "travel", "withheld_kw", "last_kvar", "most_kvar", "least_kvar"),
     state(np.int64, "at_limit_since", start=-1),
     sums(np.int64, "ticks_at_limit"),
+    sums((float, len(_METERED)), "metered"),
+    state(float, "net_kw", "load_kw"),
+    sums((float, len(CAUSES)), "causes"),
+    state((float, len(CAUSES)), "cause_rates"),
 )
 """`travel` sums the changes that its own control makes, in kvar and kW."""
 
@@ -56,6 +65,10 @@ def hold(customers: np.ndarray, ticks: int) -> None:
         customer = customers[i]
         for k in range(len(ENERGIES)):
             customer.energies[k] += customer.rates[k] * ticks
+        customer.metered[0 if customer.net_kw < 0 else 1] += abs(customer.net_kw) * ticks
+        customer.metered[2] += customer.load_kw * ticks
+        for k in range(len(CAUSES) if customer.rates[1] else 0):
+            customer.causes[k] += customer.cause_rates[k] * ticks
         customer.ticks_at_limit += ticks if customer.at_limit_since >= 0 else 0
 
 
@@ -92,6 +105,33 @@ def _note_power(
     customer.withheld_kw = curtailed
     if not inverter.power_stage.has_battery:  # which neither generates nor is curtailed
         customer.rates[0], customer.rates[1], customer.rates[2] = p_kw, curtailed, clipped
+        if curtailed:
+            _note_causes(customer.cause_rates, inverter, terminal, curtailed)
+
+
+@compiler(columns)
+def _note_causes(rates: Floats, inverter: Any, terminal: Floats, curtailed: float) -> None:
+    """Where several would withhold the same kW, it counts for a trip, or else for the limit."""
+    available, is_on = terminal[columns.AVAILABLE_KW], terminal[columns.ONLINE] != 0
+    capped = min(max(available - terminal[columns.CAP_KW], 0.0), curtailed)
+    allowed = min(terminal[columns.ALLOWED_KW], available) if is_on else 0.0
+    by_trips, by_limit = min(available - allowed, capped), 0.0
+    if inverter.reads_meter:
+        by_limit = capped - by_trips
+        if terminal[columns.OWN_CAP_KW] < allowed:
+            by_limit = min(by_limit, max(allowed - terminal[columns.EXPORT_CAP_KW], 0.0))
+    rates[0], rates[1] = by_limit, capped - by_trips - by_limit
+    rates[2], rates[3] = curtailed - capped, by_trips
+
+
+@compiler()
+def note_meters(customers: np.ndarray, meters: Meters, p_kw: Floats) -> None:
+    for c in range(len(meters.load_kw)):
+        first, net_kw = meters.starts[c, 0], -meters.load_kw[c]
+        for n in range(first, meters.starts[c + 1, 0]):
+            net_kw += p_kw[meters.inverters[n]]
+        customer = customers[meters.inverters[first]]
+        customer.net_kw, customer.load_kw = net_kw, meters.load_kw[c]
 
 
 @compiler(columns, inline=True)
@@ -115,7 +155,10 @@ def _note_vars(customer: Any, terminal: Floats, q_kvar: float, tick: int) -> Non
 
 
 def _energies(customers: np.ndarray) -> dict[str, Floats]:
-    return dict(zip(ENERGIES, customers["energies"].T / TICKS_PER_SECOND / 3600, strict=True))
+    every = np.hstack([customers[key] for key in ("energies", "causes", "metered")])
+    return dict(
+        zip((*ENERGIES, *_CURTAILED, *_METERED), every.T / TICKS_PER_SECOND / 3600, strict=True)
+    )
 
 
 def totals(customers: np.ndarray) -> dict[str, float]:
@@ -151,6 +194,7 @@ def table(setup: Setup, customers: np.ndarray, trips: Integers) -> pd.DataFrame:
             "voltage_max_pu": high,
             "voltage_min_volts": low * volts,
             "voltage_max_volts": high * volts,
+            **{key: energies[key] for key in (*_METERED, *_CURTAILED)},
         }
     )
 
@@ -169,6 +213,23 @@ def by_plant(inverters: pd.DataFrame) -> pd.DataFrame:
     merged["customer"] = [", ".join(dict.fromkeys(names[plant])) for plant in merged.index]
     merged["curtailed_percent"] = _percent(merged["curtailed_kwh"], merged["available_kwh"])
     return merged.reset_index()
+
+
+def evenness(setup: Setup, customers: np.ndarray) -> dict[str, float | None]:
+    """Among the plants that had any sun: Jain's index of the share of it that each one kept."""
+    plants = np.cumsum(
+        [i == 0 or u.entry is not setup.units[i - 1].entry for i, u in enumerate(setup.units)],
+        dtype=int,
+    )
+    kept, lost = (np.bincount(plants, customers["energies"][:, k]) for k in (0, 1))
+    is_sunny = kept + lost > 0
+    shares = kept[is_sunny] / (kept + lost)[is_sunny]
+    index = shares.sum() ** 2 / (len(shares) * (shares @ shares)) if shares.any() else 1.0
+    return {
+        "plants_with_sun": len(shares),
+        "plants_curtailed": int((shares < 1 - _LEAST_SHARE).sum()),
+        "curtailment_fairness": float(index) if len(shares) else None,
+    }
 
 
 def _percent(part: Floats, whole: Floats) -> Floats:

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.ticks import TICKS_PER_SECOND, to_seconds
-from cosim.recording.metering import excursions, inverter_figures, trip_cycles
+from cosim.recording.metering import customer_meters, excursions, inverter_figures, trip_cycles
 from cosim.recording.metering.tallies import Tallies, most, state, sums
 from cosim.scenario.limits import Limits
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
-from cosim.scenario.setup.service_voltages import Judged, voltage_band
+from cosim.scenario.setup.service_voltages import Judged, at_customers, usual_volts, voltage_band
 from feeders.flow import kernels
 from feeders.flow.bundles import bundled
 from feeders.flow.compiling import compiler
 from feeders.flow.pairs import add_product, square
 from feeders.model import Feeder, Flags, Floats
 
-MODULES = (inverter_figures, excursions, trip_cycles, kernels, *kernels.MODULES)
+MODULES = (customer_meters, inverter_figures, excursions, trip_cycles, kernels, *kernels.MODULES)
 compiled = compiler(*MODULES)
 
 _ROUNDING_PU = 1e-9  # a source set to exactly 1.05 pu is within the range
@@ -62,6 +62,7 @@ class Tally(NamedTuple):
     excursions: excursions.Excursions
     customers: np.ndarray
     trips: np.ndarray
+    meters: customer_meters.Meters
 
 
 def new_tally(setup: Setup) -> Tally:
@@ -71,6 +72,8 @@ def new_tally(setup: Setup) -> Tally:
     totals["safe_low"], totals["safe_high"] = band[0].max(), band[1].min()
     buses = (bus for bus in feeder.buses.values() if bus.without_neutrals() == (1, 2, 3))
     triples = [feeder.indices(bus.name, (1, 2, 3)) for bus in buses]
+    has_trip = any(event.trip for event in setup.scenario.events)
+    watches_steps = has_trip or limits.voltage_change_percent is not None
     return Tally(
         totals,
         np.array([(sign * math.inf, 0, 0, 0) for sign in (1, -1, -1)], _EXTREME),
@@ -83,9 +86,10 @@ def new_tally(setup: Setup) -> Tally:
         band,
         np.zeros(3 * len(feeder.nodes)),
         np.zeros((2, len(feeder.nodes))),
-        excursions.new_excursions(3 * len(feeder.nodes), limits),
+        excursions.new_excursions(3 * len(feeder.nodes), limits, watches_steps),
         inverter_figures.CUSTOMERS.new(len(setup.units)),
         trip_cycles.RECORDS.new(len(setup.units)),
+        customer_meters.new_meters(setup),
     )
 
 
@@ -201,6 +205,7 @@ def _take_in_pairs(tally: Tally, solver: kernels.Solver, voltage: Floats, tick: 
         pair = tally.pairs[k]
         i, j, value = pair.node, pair.other, _across_pu(pair, solver)
         pair.value, low, high = value, tally.band[0, i], tally.band[1, i]
+        excursions.note_peaks(tally.excursions, 0, len(voltage) + k, value, tick)
         totals.low, totals.high = min(totals.low, value), max(totals.high, value)
         for end, sign in enumerate((-1.0, 1.0)):
             extreme = tally.extremes[end]
@@ -236,6 +241,7 @@ def take_in(tally: Tally, solver: kernels.Solver, tick: int, is_guess: int) -> N
             values[i] = math.nan
         excursions.take_in(tally.excursions, values, tick)
         return
+    excursions.note_node_peaks(tally.excursions, voltage, ignored, tick)
     if low < tally.extremes[0].value:
         _note(tally.extremes[0], low, voltage, ignored, tick)
     if high > tally.extremes[1].value:
@@ -281,6 +287,7 @@ def take_in_inverters(
         solver.port_pu,
         totals.tick,
     )
+    inverter_figures.note_meters(tally.customers, tally.meters, outputs[0])
     if totals.has_protection:
         gain = source_pu / totals.source_pu if totals.source_pu else 1.0
         trip_cycles.take_in(tally.trips, fleet, terminals, gain, totals.has_moved != 0, totals.tick)
@@ -312,9 +319,16 @@ def figures(tally: Tally, feeder: Feeder, limits: Limits) -> dict[str, Any]:
         values = (value, place, to_seconds(tick)) if math.isfinite(value) else (None,) * 3
         found |= dict(zip(keys, values, strict=True))
     step_pu = float(tally.excursions.breaches["excess"][excursions.CHANGE])
+    watches_steps = tally.excursions.terms["watches_steps"][0]
+    at_loads = at_customers(feeder)[excursions.in_use(tally.excursions)["node"]]
+    for word, sign, peaks in zip(_EXTREMES, (-1, 1), tally.excursions.peaks, strict=False):
+        peak = peaks[: len(at_loads)][at_loads].max(initial=-math.inf)
+        found[f"customer_voltage_{word}_pu"] = float(sign * peak) if peak > -math.inf else None
     return found | {
-        "voltage_change_max_percent": 100 * step_pu if limits.voltage_change_percent else None,
+        "voltage_change_max_percent": 100 * step_pu if watches_steps else None,
         "voltage_range_pu": None if limits.voltage_volts else list(limits.voltage),
+        "nominal_volts": usual_volts(feeder, limits),
+        "voltage_averaging_s": limits.voltage_averaging,
         "time_outside_range_s": to_seconds(int(totals["ticks_outside"])),
         "nodes_outside_range": int(tally.ever_outside.sum()),
         "most_nodes_outside_range": int(totals["most_outside"]),

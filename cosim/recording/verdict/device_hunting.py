@@ -72,6 +72,8 @@ class Hunt:
     """How far one of its own moves shifts its reading."""
     partners: tuple[int, ...] = ()
     """Those that move at the same instants, and so have a part in `step`."""
+    settings: DeviceState | None = None
+    """Those under which it last hunted."""
 
 
 @dataclass
@@ -112,6 +114,8 @@ class HuntWatch:
         self._peaks = sizes if self._peaks is None else np.maximum(self._peaks, sizes)
         for k, steps in moves.steps.items():
             self._note(k, devices[k].settings, 1 if steps > 0 else -1, moves, inputs)
+            if (hunt := self.hunts.get(k)) and hunt.last_tick == moves.tick:
+                hunt.settings = devices[k].settings
         root = max(self._watches[k].root for k in moves.steps)
         for k, watch in self._watches.items():
             watch.all_jumps = watch.all_jumps + jumps[k]

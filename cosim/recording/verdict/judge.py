@@ -1,7 +1,7 @@
 """Decide which part of a run the verdict covers, and which of its oscillations it names."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from itertools import compress
@@ -20,6 +20,7 @@ from cosim.recording.verdict.oscillations import Cycle
 from cosim.recording.verdict.settling import INVERTERS, TOO_SOON, Actors, Judgement, judge
 from cosim.recording.verdict.suspects import BETWEEN_EVENTS, REVERSALS, SWING, Inquiry, Suspect
 from cosim.scenario.setup.events import Stage
+from cosim.scenario.setup.regulators_and_capacitors import Device
 from cosim.scenario.setup.resolved import Setup
 from feeders.errors import some
 from feeders.flow.admittance import energised_ports
@@ -103,7 +104,7 @@ class Judge:
         self._set_power = [
             i
             for i, unit in enumerate(stage.units)
-            if unit.settings.volt_watt or unit.key("curtailment_weight") or unit.declaration.agent
+            if unit.moves_power or unit.key("curtailment_weight") or unit.declaration.agent
         ]
         self._may_curtail = [i for i, u in enumerate(stage.units) if u.rule not in BUILT_IN]
         self.devices.events += 1
@@ -133,8 +134,8 @@ class Judge:
             self.unseen_from = earlier.unseen_from
         self.devices.join(earlier.devices, tick)
 
-    def note_moves(self, setup: Setup, moves: Moves) -> None:
-        self.devices.take_in(setup.devices, moves)
+    def note_moves(self, devices: Sequence[Device], moves: Moves) -> None:
+        self.devices.take_in(devices, moves)
         for k, steps in moves.steps.items():
             self._reversals[k] += self._directions.get(k, steps > 0) != (steps > 0)
             self._directions[k] = steps > 0

@@ -1,7 +1,7 @@
 """Every oscillation of a run, with its cause and its culprits."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,7 +70,8 @@ def narrow_band(device: Device, step: float) -> str | None:
 
 def of_devices(setup: Setup, hunts: dict[int, Hunt]) -> Iterator[Cycle]:
     for k, hunt in hunts.items():
-        device, cause, culprits = setup.devices[k], INTERACTION, [setup.devices[k].name]
+        device = replace(setup.devices[k], settings=hunt.settings or setup.devices[k].settings)
+        cause, culprits = INTERACTION, [device.name]
         subject = f"{kind_of(device)} {device.name}"
         if hunt.rival is None:
             reason = f"{subject} and the inverters keep undoing each other's moves"

@@ -126,7 +126,12 @@ def _unused(label: str, given: Group, units: Sequence[Unit]) -> Iterator[str]:
     for key, need in needs.items():
         if getattr(given, key) not in (None, (), Group.model_fields[key].default):
             yield f"{label}: {key} has no effect without {need}"
-    has_no_other = (u.battery and not (u.has_profile or u.declaration.agent) for u in units)
+    if given.export_limit_kw is not None and all(u.export.self_consumes for u in units):
+        yield f"{label}: export_limit_kw curtails only its own group; give it to the PV as well"
+    has_no_other = (
+        u.battery and not (u.has_profile or u.declaration.agent or u.export.self_consumes)
+        for u in units
+    )
     if given.volt_watt and all(has_no_other) and not any(u.settings.charges for u in units):
         yield f"{label}: volt_watt never goes below zero, so it is only a limit: the battery idles"
     has_curves = any(rule.uses("volt_var") or rule.uses("volt_watt") for rule in rules)
@@ -171,12 +176,15 @@ def _size_faults(group: Group) -> Faults:
 
 def _battery_faults(group: Group, lost: Collection[object]) -> Faults:
     if group.kwh is None:
-        for key in BATTERY_KEYS:
+        for key in (*BATTERY_KEYS, *["self_consumption"] * bool(group.self_consumption)):
             if getattr(group, key) is not None and "kwh" not in lost:
                 yield key, "is a battery's; add kwh, or remove it"
         return
     apart = "a battery has no panels, so give it a group of its own beside the PV"
-    if takes_over(group):
+    if group.self_consumption and (group.profile or declared(group.rule or "").agent):
+        rival = "profile" if group.profile else "agent"
+        yield "self_consumption", f"sets the battery's power, and so does its {rival}; keep one"
+    elif takes_over(group):
         yield "kwh", f"cannot be given to the feeder's own PV systems; {apart}"
     elif group.profile and group.profile.synthetic:
         yield "profile", f"is a day of sunshine; {apart}"
@@ -283,6 +291,10 @@ def checked_event(
     event = document.validate(Event)
     if event is not None:
         faults = [*event_faults(event, setup.scenario.run.duration, is_whole)]
+        if event.set and event.set.export_limit_kw is not None and not setup.reads_meters:
+            faults.append(
+                ("set", "no meter is read in this run; give a group export_limit_kw at the start")
+            )
         for key, message in faults + (edit.add(event) if is_whole else []):
             document.fault(tuple(key.split(".")) if key else (), message)
     document.raise_faults()

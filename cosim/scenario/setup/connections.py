@@ -13,11 +13,11 @@ from feeders.errors import InputError, some, unknown
 from feeders.flow.admittance import incidence
 from feeders.flow.network import Circuit, Network
 from feeders.io.document import Document
-from feeders.model import Bus, Connection, Load, Port, locate
+from feeders.model import MEDIUM_KV, Bus, Connection, Load, Port, locate
 
 _PV_PREFIX = "pvsystem."
 Kept = Mapping[int, Sequence[int]]
-"""For some groups, by number: the only entries of `buses` that get inverters."""
+"""For some groups, by number: the only ones of their entries, or sample, that get inverters."""
 
 
 class Entry(NamedTuple):
@@ -56,11 +56,17 @@ class Sites:
     def placed(self, document: Document, number: int, group: Group, seed: int) -> dict[int, Entry]:
         """The entries by their position in `buses`. A larger sample contains every smaller one."""
         entries = dict(enumerate(self._entries(document, number, group)))
+        chosen = list(entries)
+        if group.sample is not None and entries:
+            chosen = self._sampled(document, number, group, entries, seed)
         if number in self.kept:
-            return {k: entries[k] for k in self.kept[number]}
-        place, size = ("inverters", number, "sample"), group.sample
-        if size is None or not entries:
-            return entries
+            chosen = [chosen[k] for k in self.kept[number]]
+        return {k: entries[k] for k in chosen}
+
+    def _sampled(
+        self, document: Document, number: int, group: Group, entries: dict[int, Entry], seed: int
+    ) -> list[int]:
+        place, size = ("inverters", number, "sample"), group.sample or 0
         if takes_over(group):
             document.fault(place, "cannot draw among PV systems; list those that you want")
         elif size > len(entries):
@@ -70,13 +76,14 @@ class Sites:
             name = " ".join(f"{port.bus}.{port.phase}" for port in entries[position].ports)
             return int(stream_key(seed, name, f"sample {group.name or number}"))
 
-        return {k: entries[k] for k in sorted(sorted(entries, key=draw)[:size])}
+        return sorted(sorted(entries, key=draw)[:size])
 
     def _entries(self, document: Document, number: int, group: Group) -> list[Entry]:
         """One for each entry of `buses`; empty where that is at fault."""
         place = ("inverters", number, "buses")
         if isinstance(group.buses, str):
             pick = {"loads": self._at_loads, "all": self._at_every_bus, "pvsystems": self._at_pv}
+            pick["primary"] = self._at_primary
             with document.at(*place):
                 found = list(pick[group.buses](group.connection))
                 if not found:
@@ -143,6 +150,21 @@ class Sites:
             if not at_source[self.feeder.indices(name, bus.phases)].any():
                 chosen = bus.connect(bus.without_neutrals(), connection) if connection else ports
                 yield self._at(bus, list(chosen))
+
+    def _at_primary(self, connection: Connection | None) -> Iterable[Entry]:
+        """A bus of that name comes first."""
+        if bus := self.feeder.buses.get("primary"):
+            yield self._at(bus, bus.connect(bus.without_neutrals(), connection or "wye"))
+            return
+        for entry in self._at_every_bus(None):
+            bus = self.feeder.buses[entry.ports[0].bus]
+            is_whole = self.feeder.single_phase or len(bus.without_neutrals()) == 3
+            if is_whole and MEDIUM_KV[0] < self.feeder.line_kv(bus.name) <= MEDIUM_KV[1]:
+                yield (
+                    self._at(bus, bus.connect(bus.without_neutrals(), connection))
+                    if connection
+                    else entry
+                )
 
     @cached_property
     def _pv_systems(self) -> dict[str, list[int]]:

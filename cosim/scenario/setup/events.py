@@ -1,6 +1,6 @@
 """What each key of an event does. A new event is a key in the schema and a method here."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, NamedTuple, TypeVar
@@ -10,12 +10,19 @@ import numpy as np
 from agents.rules import declared
 from cosim.scenario.inverter_keys import InverterChange
 from cosim.scenario.links import SomeLinks
-from cosim.scenario.schema import Event
+from cosim.scenario.schema import Event, FeederSettings
 from cosim.scenario.setup.agents import parameter_faults
+from cosim.scenario.setup.control_changes import (
+    Spot,
+    changed_controls,
+    check_unreduced,
+    control_at,
+    widest_first,
+)
 from cosim.scenario.setup.equipment_names import Names
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.inverter_changes import change_settings, check_sizes, in_keys
-from cosim.scenario.setup.regulators_and_capacitors import Device
+from cosim.scenario.setup.regulators_and_capacitors import Device, new_device
 from feeders.errors import InputError
 from feeders.model import Flags
 from feeders.state import FeederState, Switching, is_closed
@@ -70,6 +77,8 @@ class Stage:
     """Of these two, the last that covers a link decides."""
     parameters: tuple[tuple[int, str, Any], ...] = ()
     """Those that events have given to coordinators, by their numbers."""
+    controls: tuple[tuple[Spot, Any], ...] = ()
+    """Of regulators and capacitors, where they are not the feeder's own."""
 
     @property
     def acts(self) -> Flags:
@@ -92,9 +101,8 @@ class Happening(NamedTuple):
 class Edit:
     """The changes of one instant, gathered so that they take effect together."""
 
-    def __init__(self, stage: Stage, names: Names, regulators_bypassed: bool) -> None:
-        self._names = names
-        self._bypassed = regulators_bypassed
+    def __init__(self, stage: Stage, names: Names, settings: FeederSettings) -> None:
+        self._names, self._settings, self._controls = names, settings, dict(stage.controls)
         switching = stage.feeder.switching
         self._closed = list(switching.closed)
         self._taps = [list(taps) for taps in switching.taps]
@@ -128,6 +136,8 @@ class Edit:
             self._scale_loads(event.loads or ["all"], event.load_scale)
         if event.tap is not None:
             self._set_taps(event.tap)
+        for name, keys in widest_first(names, event.controls) if event.controls else ():
+            self._change_control(name, keys)
         if event.set is not None and event.coordinators:
             self._change_coordinators(event.coordinators, event.set)
         if event.set is not None and (event.inverters or not event.coordinators):
@@ -168,6 +178,7 @@ class Edit:
             tuple(self._cuts),
             tuple(self._links),
             tuple((*key, value) for key, value in self._parameters.items()),
+            tuple(self._controls.items()),
         )
 
     def _found(
@@ -242,6 +253,23 @@ class Edit:
                     self._parameters |= {(number, k): x for k, x in change.parameters.items()}
             self.log.append(Happening("set", (name,), in_keys(given)))
 
+    def _change_control(self, name: str, keys: Mapping[str, Any]) -> None:
+        names, at_the_start = self._names, "give it under [feeder.controls]"
+        try:
+            if fixed := keys.keys() & {"logic", "ganged", "starts_closed"}:
+                raise InputError(f"{min(fixed)} cannot change during a run; {at_the_start}")
+            check_unreduced(keys, self._settings.single_phase)
+            for spot, control in list(changed_controls(names, self._controls, name, keys)):
+                if not control_at(names.feeder, self._controls, spot):
+                    raise InputError(f"it has no control to change; {at_the_start}")
+                if getattr(self._settings, spot[0]) == "auto":
+                    new_device(names, spot, control)  # which checks what it is to measure
+                self._controls[spot] = control
+        except InputError as error:
+            self._faults += [("controls", f"{name}: {text}") for text in error.problems]
+        else:
+            self.log.append(Happening("controls", (name,), in_keys(dict(keys))))
+
     def _connect(self, i: int, connected: bool) -> None:
         self._units[i] = replace(self._units[i], tripped=not connected)
 
@@ -252,7 +280,7 @@ class Edit:
             self.log.append(Happening("load_scale", (name,), f"{scale:g} of nominal"))
 
     def _set_taps(self, taps: dict[str, float]) -> None:
-        if self._bypassed:
+        if self._settings.regulators == "bypass":
             self._faults.append(("tap", 'the regulators are bypassed; set regulators = "fixed"'))
         for name, found in self._found("tap", taps, self._names.regulator_phases):
             for regulator, position in found:

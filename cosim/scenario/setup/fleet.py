@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
-from agents.control import Control, Nameplate
+from agents.control import Control, Export, Nameplate
 from agents.grid_codes import GRID_CODES, GridCode
 from agents.inverter import Hardware
 from agents.parts.actuator import Actuation
@@ -19,6 +19,7 @@ from agents.standard import Standard
 from agents.streams import first_draw
 from agents.ticks import to_ticks
 from agents.volts import in_per_unit, to_pu
+from cosim.profiles.keys import Profile
 from cosim.scenario.inverter_keys import BATTERY_KEYS, HARDWARE_KEYS, NUMERIC_KEYS, Group
 from cosim.scenario.schema import RunSettings
 from cosim.scenario.settings import OTHERS, is_range
@@ -73,6 +74,7 @@ class Unit:
     named_parameters: tuple[tuple[str, Any], ...] = ()
     """Those of a user's rule or agent."""
     battery: Capacity | None = None
+    export: Export = field(default_factory=Export)
 
     @property
     def declaration(self) -> Rule:
@@ -123,7 +125,12 @@ class Unit:
             tapers or s.low_power_limit or s.inject_limit is not None or s.absorb_limit is not None
         )
         extras = limited or s.trips or s.volt_watt or s.priority != "active"
-        return self.declaration.is_proximal and not extras
+        return self.declaration.is_proximal and not (extras or self.export.reads_meter)
+
+    @property
+    def moves_power(self) -> bool:
+        """Whether its own parts can lower its active power, whatever its rule does."""
+        return bool(self.settings.volt_watt or self.export.reads_meter)
 
     @property
     def takes_default_step(self) -> bool:
@@ -164,6 +171,7 @@ class Unit:
             self.nameplate,
             self.battery is not None,
             self.has_profile,
+            self.export,
         )
 
 
@@ -229,6 +237,8 @@ class _GroupBuilder:
         levels = [level_at(self.sites.feeder, seat.port) for seat in self.seats]
         code = GRID_CODES.get(group.grid_code or "")
         named, batteries = self._named_parameters(), self._batteries()
+        is_scheduled = isinstance(group.export_limit_kw, Profile)
+        limits = self._spread("export_limit_kw", 1.0 if is_scheduled else group.export_limit_kw)
         keys = {
             key: self._values(key) for key in sorted(OWN_KEYS) if getattr(group, key) is not None
         }
@@ -264,6 +274,7 @@ class _GroupBuilder:
                 nameplate=own[i].nameplate,
                 reads_as_modelled=own[i].reads_as_modelled,
                 battery=batteries[i],
+                export=Export(limits[i], is_scheduled, bool(group.self_consumption)),
             )
             for i, seat in enumerate(self.seats)
         ]
@@ -370,7 +381,14 @@ class _GroupBuilder:
         if is_range(value):
             low, high = value["uniform"]
             # A rating belongs to the whole entry, so its phases share one draw.
-            whole = key in ("kva", "kw", "penetration", "oversize", *BATTERY_KEYS)
+            whole = key in (
+                "kva",
+                "kw",
+                "penetration",
+                "oversize",
+                "export_limit_kw",
+                *BATTERY_KEYS,
+            )
             owners: dict[int, str] = {}
             names = [
                 owners.setdefault(s.position, s.name) if whole else s.leader for s in self.seats

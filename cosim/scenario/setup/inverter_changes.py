@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
-from agents.control import Nameplate
+from agents.control import Export, Nameplate
 from agents.parts.power_stage import BY_RULE
 from agents.rules import OWN_KEYS, RULES, declared
 from agents.standard import Standard
@@ -61,6 +61,8 @@ def _changed(unit: Unit, given: dict[str, Any], is_alone: bool) -> Unit:
         unit = _under_code(replace(unit, grid_code=given["grid_code"]))
     for key in given.keys() & {"kw", "kva"}:
         values[key] *= 1 if is_alone else unit.share
+    if "export_limit_kw" in given:
+        values["export"] = Export(values.pop("export_limit_kw"), False, unit.export.self_consumes)
     if given.keys() & {"step", "mu"}:
         values = {"step": None, "mu": None} | values
     if isinstance(given.get("parameters"), dict):

@@ -37,6 +37,8 @@ class ProfileAssignment:
     load_q: Integers
     load_kva: Complexes
     """The kW and kvar that each load's channels multiply."""
+    export: Integers
+    """For each inverter, the channel of its export limit."""
     source: int = CONSTANT
     resources: list[Resource] = field(default_factory=list)
     sources: tuple[int, ...] = ()
@@ -45,7 +47,8 @@ class ProfileAssignment:
     @property
     def is_constant(self) -> bool:
         heat = (resource.temperature for resource in self.resources)
-        channels = (self.source, self.sun.max(initial=-1), self.load_p.max(initial=-1), *heat)
+        most = (each.max(initial=CONSTANT) for each in (self.sun, self.load_p, self.export))
+        channels = (self.source, *most, *heat)
         return bool(max(channels) == CONSTANT and not self.sources)
 
 
@@ -100,6 +103,10 @@ def assign_profiles(
         if (place := ("inverters", number, "profile")) not in faulty:
             with document.at(*place):
                 assigner.sunshine(scenario.inverters[number].profile, entries)
+        limit, place = scenario.inverters[number].export_limit_kw, (*place[:2], "export_limit_kw")
+        if isinstance(limit, Profile) and place not in faulty:
+            with document.at(*place):
+                assigner.export_limits(limit, entries)
     if (place := ("feeder", "load_profile")) not in faulty:
         with document.at(*place):
             assigner.loads(settings.load_profile)
@@ -120,7 +127,7 @@ class _Assigner:
         )
         nominal = np.array([complex(load.kw, load.kvar) for load in feeder.loads], dtype=complex)
         self._left_out = Counter(x.element for x in feeder.unmodelled if x.setting == ROW_LEFT_OUT)
-        self.profiles = ProfileAssignment(self._drive, sun, load_p, load_q, nominal)
+        self.profiles = ProfileAssignment(self._drive, sun, load_p, load_q, nominal, sun.copy())
 
     def sunshine(self, profile: Profile | None, entries: list[list[int]]) -> None:
         firsts = [self._units[entry[0]] for entry in entries]
@@ -146,6 +153,18 @@ class _Assigner:
                 members = range(entry[0], entry[-1] + 1)
                 panels = Resource(pv_and_storage.panel_state(pv), pv, channel, temperature, members)
                 self.profiles.resources.append(panels)
+
+    def export_limits(self, profile: Profile, entries: list[list[int]]) -> None:
+        """Each that matches a column gets all its kW."""
+        if profile.shape or profile.synthetic or profile.scale == "peak" or profile.shared:
+            raise InputError("must be a number, or a file or values with each customer's own kW")
+        firsts = [self._units[entry[0]] for entry in entries]
+        followers = [_follower(unit, Counter())._replace(kw=1.0) for unit in firsts]
+        in_kw = profile.model_copy(update={"in_kw": True, "shared": False})
+        key = f"inverters[{firsts[0].group + 1}].export_limit_kw"
+        channels = self._drive.assign(in_kw, "limit", followers, key).power
+        for entry, channel in zip(entries, channels, strict=True):
+            self.profiles.export[entry] = channel
 
     def loads(self, profile: Profile | None) -> None:
         profiles, loads = self.profiles, self._feeder.loads

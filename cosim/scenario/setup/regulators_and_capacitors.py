@@ -1,18 +1,20 @@
 """The regulators and capacitor banks that a scenario leaves to their own controls."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from agents.equipment import device_control as laws
 from agents.equipment.device_control import DeviceState
 from agents.ticks import to_ticks
 from cosim.scenario.schema import Scenario
+from cosim.scenario.setup.control_changes import CAPACITORS, REGULATORS, Controls, Spot, control_at
 from cosim.scenario.setup.equipment_names import Names
 from cosim.scenario.setup.meters import Meter, capacitor_meter, regulator_meter
 from feeders.errors import InputError, OfRunsOnly, some
-from feeders.model import Feeder, Regulator
-from feeders.settings import RegulatorControl
+from feeders.model import Capacitor, Feeder, Regulator
+from feeders.settings import CapacitorControl, RegulatorControl
 from feeders.state import Switching
 
 _KINDS = {
@@ -44,30 +46,45 @@ class Device:
         return {"can_raise": tap < high, "can_lower": tap > low, "tap": tap}
 
 
-def find_devices(scenario: Scenario, names: Names, notes: list[str]) -> list[Device]:
-    feeder, devices = names.feeder, list[Device]()
+def find_devices(scenario: Scenario, names: Names, controls: Controls) -> list[Device]:
+    """The regulators come first."""
+    feeder, start = names.feeder, to_ticks(scenario.run.start_time or 0)
+    return [
+        new_device(names, (kind, i), control, start)
+        for kind in (REGULATORS, CAPACITORS)
+        if getattr(scenario.feeder, kind) == "auto"
+        for i in range(len(getattr(feeder, kind)))
+        if (control := control_at(feeder, controls, (kind, i)))
+    ]
+
+
+def new_device(names: Names, spot: Spot, control: Any, time_of_day: int = 0) -> Device:
+    if spot[0] == REGULATORS:
+        return _regulator(names.feeder, spot[1], names.feeder.regulators[spot[1]], control)
+    return _bank(names, names.feeder.capacitors[spot[1]], control, time_of_day)
+
+
+def device_notes(
+    scenario: Scenario, feeder: Feeder, devices: Sequence[Device], changed: Iterable[Spot]
+) -> Iterator[str]:
     if scenario.feeder.regulators == "auto":
-        devices += [
-            _regulator(feeder, i, r, r.control)
-            for i, r in enumerate(feeder.regulators)
-            if r.control
-        ]
-        notes += _fixed("regulators", [r.name for r in feeder.regulators if not r.control])
+        live = {device.regulator for device in devices}
+        yield from _fixed(
+            REGULATORS, [r.name for i, r in enumerate(feeder.regulators) if i not in live]
+        )
         extras = (
             f"{r.name} ({some(r.control.unmodelled)})"
             for r in feeder.regulators
             if r.control and r.control.unmodelled
         )
         if listed := some(extras):
-            notes.append(f"these settings of regulators are not modelled: {listed}")
+            yield f"these settings of regulators are not modelled: {listed}"
     if scenario.feeder.capacitors == "auto":
-        banks = list(_banks(names, to_ticks(scenario.run.start_time or 0)))
-        controlled = {bank.name for bank in banks}
-        notes += _fixed(
-            "capacitors", [c.name for c in feeder.capacitors if c.name not in controlled]
-        )
-        devices += banks
-    return devices
+        banks = {device.name for device in devices if device.regulator is None}
+        yield from _fixed(CAPACITORS, [c.name for c in feeder.capacitors if c.name not in banks])
+    for kind in dict.fromkeys(kind for kind, _ in changed):
+        if getattr(scenario.feeder, kind) != "auto":
+            yield f'the changes to the controls of {kind} have no effect without {kind} = "auto"'
 
 
 def _fixed(kind: str, names: list[str]) -> list[str]:
@@ -119,33 +136,32 @@ def _regulator(
     return Device(name, settings, meter, regulator=position)
 
 
-def _banks(names: Names, time_of_day: int) -> Iterator[Device]:
-    feeder = names.feeder
-    steps: dict[str, dict[int, list[int]]] = defaultdict(dict)
-    for i, capacitor in enumerate(feeder.capacitors):
-        steps[capacitor.name].setdefault(capacitor.step, []).append(i)
-    for capacitor in feeder.capacitors:
-        if control := capacitor.control:
-            low, high = control.override_volts or (0.0, 0.0)
-            own, as_opendss = steps[capacitor.name], control.logic == "opendss"
-            on, off = control.on, control.off
-            if control.kind == "power_factor":  # the law counts leading from 1 to 2
-                on, off = on + 2 * (on < 0), off + 2 * (off < 0)
-            settings = DeviceState(
-                kind=_KINDS[control.kind],
-                as_opendss=as_opendss,
-                raise_at=on,
-                lower_at=off,
-                lowest_volts=low,
-                highest_volts=high,
-                raise_delay=to_ticks(control.delay_on_s),
-                lower_delay=to_ticks(control.delay_off_s),
-                # OpenDSS keeps the dead time only for a bank of one step.
-                dead_time=0 if as_opendss and len(own) > 1 else to_ticks(control.dead_time_s),
-                time_of_day=time_of_day,
-                starts_closed=control.starts_closed,
-                first_step_kvar=control.least_kvar[0],
-                further_step_kvar=control.least_kvar[1],
-            )
-            meter = capacitor_meter(names, capacitor.name, capacitor.ports, control)
-            yield Device(capacitor.name, settings, meter, steps=[own[k] for k in sorted(own)])
+def _bank(
+    names: Names, capacitor: Capacitor, control: CapacitorControl, time_of_day: int
+) -> Device:
+    own: dict[int, list[int]] = defaultdict(list)
+    for i, part in enumerate(names.feeder.capacitors):
+        if part.name == capacitor.name:
+            own[part.step].append(i)
+    low, high = control.override_volts or (0.0, 0.0)
+    on, off, as_opendss = control.on, control.off, control.logic == "opendss"
+    if control.kind == "power_factor":  # the law counts leading from 1 to 2
+        on, off = on + 2 * (on < 0), off + 2 * (off < 0)
+    settings = DeviceState(
+        kind=_KINDS[control.kind],
+        as_opendss=as_opendss,
+        raise_at=on,
+        lower_at=off,
+        lowest_volts=low,
+        highest_volts=high,
+        raise_delay=to_ticks(control.delay_on_s),
+        lower_delay=to_ticks(control.delay_off_s),
+        # OpenDSS keeps the dead time only for a bank of one step.
+        dead_time=0 if as_opendss and len(own) > 1 else to_ticks(control.dead_time_s),
+        time_of_day=time_of_day,
+        starts_closed=control.starts_closed,
+        first_step_kvar=control.least_kvar[0],
+        further_step_kvar=control.least_kvar[1],
+    )
+    meter = capacitor_meter(names, capacitor.name, capacitor.ports, control)
+    return Device(capacitor.name, settings, meter, steps=[own[k] for k in sorted(own)])

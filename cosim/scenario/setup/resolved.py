@@ -3,7 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,14 @@ from scipy import sparse
 from agents.rules import Rule, declared
 from cosim.scenario.files import map_profiles
 from cosim.scenario.schema import NO_TRACE, Event, Scenario
+from cosim.scenario.setup.customers import Customer, find_customers
 from cosim.scenario.setup.equipment_names import Names
 from cosim.scenario.setup.events import Edit, Stage
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.link_plan import LinkPlan
 from cosim.scenario.setup.model_pv_systems import follows_model
 from cosim.scenario.setup.profile_assignment import ProfileAssignment
-from cosim.scenario.setup.regulators_and_capacitors import Device
+from cosim.scenario.setup.regulators_and_capacitors import Device, find_devices
 from cosim.scenario.setup.sensed_voltages import Gang
 from feeders.flow.admittance import incidence
 from feeders.flow.models import GridModel
@@ -30,6 +31,8 @@ from feeders.flow.sensitivity import Sensitivity
 from feeders.loading import LoadedFeeder
 from feeders.model import Feeder, Floats, Integers, Response
 from feeders.state import FeederState, Switching
+
+_MOST_KEPT = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +53,23 @@ class Setup:
     recorded_branches: list[int]
     """Positions among the feeder's `metered_branches`."""
     profiles: ProfileAssignment
-    devices: list[Device]
     sensing: list[Gang]
     links: LinkPlan
     is_quickened: bool = False
     """Whether a study has chosen the compiled engine for it. The scenario stays as it was given."""
+    _devices: dict[object, list[Device]] = field(default_factory=dict)
+
+    @cached_property
+    def devices(self) -> list[Device]:
+        """Those that move by themselves, with the controls that they have at first."""
+        return self.devices_in(self.initial)
+
+    def devices_in(self, stage: Stage) -> list[Device]:
+        if (found := self._devices.get(stage.controls)) is None:
+            found = find_devices(self.scenario, self.names, dict(stage.controls))
+            if len(self._devices) < _MOST_KEPT:
+                self._devices[stage.controls] = found
+        return found
 
     @property
     def engine(self) -> str:
@@ -74,6 +89,14 @@ class Setup:
     def batteries(self) -> list[int]:
         """The positions of the inverters that have one."""
         return [i for i, unit in enumerate(self.units) if unit.battery]
+
+    @cached_property
+    def reads_meters(self) -> bool:
+        return any(unit.export.reads_meter for unit in self.all_units)
+
+    @cached_property
+    def customers(self) -> list[Customer]:
+        return find_customers(self.circuit, self.units)
 
     @cached_property
     def gangs(self) -> Integers:
@@ -184,7 +207,7 @@ class Setup:
         return found.hexdigest()
 
     def edit(self, stage: Stage) -> Edit:
-        return Edit(stage, self.names, self.scenario.feeder.regulators == "bypass")
+        return Edit(stage, self.names, self.scenario.feeder)
 
     def group_label(self, number: int) -> str:
         return self.scenario.inverters[number].name or f"group {number + 1}"

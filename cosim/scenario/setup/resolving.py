@@ -13,8 +13,11 @@ from cosim.scenario.files import ScenarioLike, open_scenario, validate_leniently
 from cosim.scenario.includes import expand_includes
 from cosim.scenario.schema import Scenario
 from cosim.scenario.setup.agents import check_agents
+from cosim.scenario.setup.assumptions import doubts_of_a_run
 from cosim.scenario.setup.checks import check_consistency, check_size, unused_keys
 from cosim.scenario.setup.connections import Kept, Sites
+from cosim.scenario.setup.control_changes import first_controls, metered_anew
+from cosim.scenario.setup.customers import second_systems
 from cosim.scenario.setup.equipment_names import Names
 from cosim.scenario.setup.events import Stage
 from cosim.scenario.setup.fleet import Unit, build_fleet
@@ -26,7 +29,7 @@ from cosim.scenario.setup.profile_assignment import (
     with_nominal_kw,
     with_own_shapes,
 )
-from cosim.scenario.setup.regulators_and_capacitors import find_devices
+from cosim.scenario.setup.regulators_and_capacitors import device_notes, new_device
 from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.sensed_voltages import find_gangs
 from cosim.scenario.setup.unmodelled import lost_lags, omissions
@@ -77,6 +80,8 @@ def _resolve(
     )
 
     circuit = loaded.circuit(settings.single_phase, metered=settings.regulators == "auto")
+    if settings.controls and settings.regulators == "auto":
+        circuit = metered_anew(loaded.circuit(settings.single_phase), settings.controls) or circuit
     feeder = circuit.feeder
     state = initial_state(
         feeder,
@@ -91,14 +96,20 @@ def _resolve(
     units = share_frames(document, scenario, with_nominal_kw(scenario, units), notes)
     check_size(document, scenario, units)
     scales = (0.0 if i in sites.taken_over else x for i, x in enumerate(state.load_scales))
-    initial = Stage(replace(state, load_scales=tuple(scales)), units)
     names = Names(feeder, units, [group.name for group in groups], coordinator_rules(scenario))
+    controls = first_controls(document, names, settings.controls or {}, settings.single_phase)
+    for spot, control in list(controls.items()):
+        if getattr(settings, spot[0]) == "auto":
+            del controls[spot]
+            with document.at("feeder", "controls"):
+                new_device(names, spot, control)  # which checks what it is to measure
+                controls[spot] = control
+    initial = Stage(replace(state, load_scales=tuple(scales)), units, controls=(*controls.items(),))
     profiles = assign_profiles(document, scenario, feeder, units, sites.taken_over)
-    notes += omissions(scenario, feeder, units)
+    notes += [*omissions(scenario, feeder, units), *second_systems(scenario, feeder, units)]
     setup = Setup(
         scenario=scenario,
         inputs=[*inputs, *loaded.files],
-        devices=find_devices(scenario, names, notes),
         profiles=profiles,
         links=LinkPlan(document, scenario, circuit, units, names),
         sensing=find_gangs(feeder, units, groups),
@@ -112,12 +123,15 @@ def _resolve(
         recorded_branches=_recorded_branches(document, scenario, names),
     )
     _add_stages(document, setup)
+    changed = (spot for stage in setup.stages.values() for spot, _ in stage.controls)
+    setup.notes.extend(device_notes(scenario, feeder, setup.devices, changed))
     check_agents(document, scenario, setup.rules, names)
     if not document.faults:
         setup.notes.extend(setup.links.check(document, list(setup.stages.values())))
     setup.notes.extend(unused_keys(setup))
     setup.notes.extend(broken_frames(scenario, initial, setup.stages))
     setup.notes.extend(lost_lags(setup.all_units))
+    setup.notes.extend(() if document.faults else doubts_of_a_run(setup))
     return setup
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,22 @@ def judged_voltages(feeder: Feeder, ungrounded: Flags) -> Judged:
                 else:
                     scale[feeder.index[name, port.phase]] = 1 / bus.nominal_pu(port)
     return Judged(scale, pairs)
+
+
+@lru_cache(maxsize=4)
+def at_customers(feeder: Feeder) -> Flags:
+    """The nodes that supply a load."""
+    ports = (port for load in feeder.loads if load.kind == "load" for port in load.ports)
+    found = np.zeros(len(feeder.nodes), dtype=bool)
+    found[[feeder.index[port.bus, phase] for port in ports for phase in port[1:] if phase]] = True
+    return found
+
+
+def usual_volts(feeder: Feeder, limits: Limits) -> float | None:
+    """The commonest nominal volts among the nodes whose limits are in volts."""
+    volts = volts_per_unit(feeder, limits)
+    levels, counts = np.unique(volts[~np.isnan(volts)].round(6), return_counts=True)
+    return float(levels[counts.argmax()]) if len(levels) else None
 
 
 def volts_per_unit(feeder: Feeder, limits: Limits) -> Floats:

@@ -45,7 +45,8 @@ def expected_hunting(setup: Setup, steps: Steps) -> list[dict[str, Any]]:
 
 
 def _at_rest(engine: System, steps: Steps, tick: int) -> Iterator[Expected]:
-    settler, devices, time_s = Settler(engine), engine.setup.devices, to_seconds(tick)
+    settler, time_s = Settler(engine), to_seconds(tick)
+    devices = engine.setup.devices_in(engine.stage)
     unrest = settler.settle(tick, math.inf)
     narrow = set()
     for k, device in enumerate(devices):

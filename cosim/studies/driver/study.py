@@ -9,14 +9,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cosim.errors import RunError
+from cosim.errors import RunError, warn
 from cosim.progress import progress_bar
+from cosim.recording.folders.folder import input_copies, stored_form
 from cosim.recording.folders.output_folder import owned
+from cosim.scenario.setup.resolved import Setup
 from cosim.studies.driver.dispatch import connected, outcomes, worker_count
 from cosim.studies.driver.store import Outcome, Row, Store
 from cosim.studies.driver.worker import at_work
 from cosim.studies.driver.worker_inputs import WorkerInputs
-from feeders.errors import InputError
+from feeders.errors import InputError, some
 from feeders.loading import digest
 
 Work = Callable[[Path], Outcome | Row]
@@ -93,9 +95,25 @@ class Study:
                 if after_each(task):
                     return
 
-    def finish_all(self, works: Mapping[str, Work], files: Sequence[str]) -> list[Row]:
-        """A row for each, by its key. It claims the `files`."""
-        self.store.open({key: key for key in works}.get, files)
+    def saving(self, setup: Setup, name: str = "scenario.toml") -> dict[str, str | bytes]:
+        """The files that save a scenario with its inputs; none if the user's are in their way."""
+        files, folder = (
+            input_copies(setup) | {name: stored_form(setup.scenario)[0]},
+            self.store.folder,
+        )
+        if folder and (theirs := [x for x in files if folder.is_users(x)]):
+            warn([f"{folder.path}: the scenario is not saved, since {some(theirs)} there is yours"])
+            return {}
+        return files
+
+    def finish_all(
+        self,
+        works: Mapping[str, Work],
+        files: Sequence[str],
+        earlier: Mapping[str, str] | None = None,
+    ) -> list[Row]:
+        """A row for each, by its key or by an `earlier` release's. It claims the `files`."""
+        self.store.open({**(earlier or {}), **{key: key for key in works}}.get, files)
         missing = deque(Task(*each) for each in works.items() if each[0] not in self.store.rows)
         self.work_through(missing, len(works), "Searching")
         return [self.store.rows[key] for key in works]

@@ -8,34 +8,47 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.equipment.device_control import DeviceState
+from agents.equipment import control_rounds
+from agents.equipment.device_control import MAIN, ON_WHEN_HIGH, DeviceState
 from agents.inverter import InverterState
 from agents.records import as_records, from_record, numbers
 from agents.terminal import AVAILABLE_KW, CAP_KW, ONLINE, RAMP_FROM_KVAR, TARGET_KVAR
 from cosim.engine import grid
 from cosim.engine.rest.settler import Settler, why_unknown
+from cosim.engine.rest.start import stop_timers
 from cosim.engine.system import System
 from cosim.recording.metering.voltmeter import Voltmeter
 from cosim.scenario.setup.events import Happening, Stage
 from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
 from cosim.stability.steps import Steps
-from cosim.studies.hosting.template import is_passive, plants
+from cosim.studies.hosting.template import is_passive, plants, sized
 from feeders.errors import InputError, PowerFlowError
 from feeders.flow import gauges
 from feeders.flow.bundles import bundled
 from feeders.model import Complexes, Floats
 
+_MOST_RESTS = 8  # for each device
 Sizes = Mapping[int, float]
 """The kW of each plant that is switched in, by its place among the bench's plants."""
+
+
+class Positions(NamedTuple):
+    """Of the taps and capacitors."""
+
+    stage: Stage
+    devices: np.ndarray
 
 
 class Reading(NamedTuple):
     voltage_pu: Floats
     loading_percent: Floats
+    unbalance_percent: Floats
     currents: Complexes
     """Of the rated conductors."""
-    taps: tuple[float, ...]
+    positions: Positions
+    urges: Floats
+    """How far each device reads below its band, and then above it: over 0 if it would move."""
     unrest: list[Happening]
     tick: int
 
@@ -47,7 +60,8 @@ class Bench:
         self._engine = engine = System.standing(setup, stage, self._mu)
         self._settler, self.voltmeter = Settler(engine), Voltmeter(setup, engine.model)
         self.flows, self._gauges = engine.recorder.flows, engine.core.flows.gauges
-        self._devices = as_records(DeviceState, engine.devices)
+        self._own = Positions(stage, as_records(DeviceState, engine.devices))
+        self._held: Positions | None = None
         self._gauge_bundle = bundled(self._gauges)
         self._stores = engine.core.resources.stores.copy()
         self._numbers = engine.core.fleet.view(np.float64).reshape(len(stage.units), -1)
@@ -64,8 +78,7 @@ class Bench:
         return bool(self._engine.model.live_ports[self.plants[plant]].any())
 
     def sized(self, i: int, plant_kw: float) -> Unit:
-        template, kw = self.setup.units[i], plant_kw * self.setup.units[i].share
-        return replace(self.stage.units[i], kw=kw, kva=kw * template.kva / template.kw)
+        return sized(self.stage.units[i], self.setup.units[i], plant_kw)
 
     def stage_with(self, sizes: Sizes) -> Stage:
         units = list(self.stage.units)
@@ -99,22 +112,26 @@ class Bench:
                 terminals[i, CAP_KW] = engine.core.fleet["power_stage"]["most_kw"][i]
                 self._on.append(i)
 
-    def rest(self, sizes: Sizes, tick: int) -> Reading | None:
-        """From the stage's own taps, as a run that starts at rest. None if there is no solution."""
-        engine, unrest = self._engine, list[Happening]()
+    def rest(
+        self, sizes: Sizes, tick: int, start: Positions | None = None, hold: bool = False
+    ) -> Reading | None:
+        """By default from the stage's own taps, as a run that starts at rest. None if there is no
+        solution. With `hold`, only the inverters come to rest."""
+        engine, unrest, start = self._engine, list[Happening](), start or self._own
         self._switch_in(sizes)
         if len(self._stores):
             engine.core.resources.links["tick"], engine.core.resources.stores[:] = -1, self._stores
-        if engine.devices:
-            for device, record in zip(engine.devices, self._devices, strict=True):
+        if engine.devices and start is not self._held:
+            for device, record in zip(engine.devices, start.devices, strict=True):
                 from_record(device, record)
-            engine.configure(self.stage, None)
+            engine.configure(start.stage, None)
+        self._held = start if hold else None
         if self._is_passive:
             if not self._solve(tick):
                 return None
         else:
             try:
-                unrest = self._settler.settle(tick, math.inf)
+                unrest = self._settler.settle(tick, None if hold else math.inf)
                 engine.try_solve(tick)
             except PowerFlowError:
                 engine.core.terminals[:] = self._terminals
@@ -122,10 +139,70 @@ class Bench:
         if reason := why_unknown(unrest):
             raise InputError(f"{reason}, or else use another rule")
         gauges.read(self._gauge_bundle, engine.model.bundle)
-        taps = tuple(device.tap for device in engine.devices)
-        loadings = np.sqrt(self._gauges.squared_loadings)
-        currents = self._gauges.currents[self._rated_rows]
-        return Reading(self.voltmeter.read(), loadings, currents, taps, unrest, tick)
+        if engine.devices and not hold:
+            stop_timers(engine)
+            start = self._held = Positions(engine.stage, as_records(DeviceState, engine.devices))
+        meter, is_wanted = self.voltmeter, self.setup.scenario.limits.unbalance_percent
+        return Reading(
+            meter.read(),
+            np.sqrt(self._gauges.squared_loadings),
+            meter.unbalance_percent() if is_wanted else np.zeros(0),
+            self._gauges.currents[self._rated_rows],
+            start,
+            self._urges(tick),
+            unrest,
+            tick,
+        )
+
+    def _urges(self, tick: int) -> Floats:
+        """The law says whether a device would move, and its main reading roughly how soon."""
+        urges, readings = [], self._engine.core.meters.readings.tolist()
+        for device, meter in zip(self._engine.devices, readings, strict=True):
+            control_rounds.sample(trial := replace(device, timers=[*device.timers]), meter, tick)
+            sign = -1 if device.kind == ON_WHEN_HIGH else 1
+            gaps = [sign * (device.raise_at - meter[MAIN]), sign * (meter[MAIN] - device.lower_at)]
+            can = (device.can_raise, device.can_lower)[:: device.direction]
+            own = [
+                -abs(gap) - 1e-12 if is_free else -1e9
+                for gap, is_free in zip(gaps, can, strict=True)
+            ]
+            if control_rounds.next_due(trial) < math.inf:
+                own[int(gaps[1] > gaps[0])] = abs(max(gaps)) + 1e-12
+            urges += own
+        return np.array(urges)
+
+    def furthest(self, base: Reading, side: int) -> Reading:
+        """The rest without any plant whose devices are as far up (1) or down (−1) as will stay."""
+        seen, has_moved = {base.positions.stage.feeder}, True
+        while has_moved:
+            has_moved = False
+            for k, device in enumerate(self.setup.devices):
+                while found := self._one_further(base, k, side * device.settings.direction):
+                    if found.positions.stage.feeder in seen:
+                        break
+                    seen.add(found.positions.stage.feeder)
+                    base, has_moved = found, len(seen) < _MOST_RESTS * len(self.setup.devices)
+        return base
+
+    def _one_further(self, base: Reading, k: int, step: int) -> Reading | None:
+        stage, devices = base.positions
+        if not devices["can_raise" if step > 0 else "can_lower"][k]:
+            return None
+        (edit := self.setup.edit(stage)).move(self.setup.devices[k], step)
+        moved = self.rest({}, base.tick, Positions(edit.finish(), devices), hold=True)
+        if moved is None or moved.urges[2 * k : 2 * k + 2].max() > 0:
+            return None
+        found = self.rest({}, base.tick, moved.positions)
+        stays = (
+            found and not found.unrest and found.positions.devices["tap"][k] != devices["tap"][k]
+        )
+        return found if stays else None
+
+    def taps(self, positions: Positions) -> dict[str, float]:
+        return {
+            d.name: x
+            for d, x in zip(self.setup.devices, positions.devices["tap"].tolist(), strict=True)
+        }
 
     def _solve(self, tick: int) -> bool:
         """Without the explanation of a failure, which takes as long as a hundred solves."""

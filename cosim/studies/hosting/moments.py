@@ -10,7 +10,7 @@ from cosim.profiles.totals import weighted_levels
 from cosim.scenario.setup.resolved import Setup
 from cosim.studies.hosting.template import plants
 from feeders.errors import InputError
-from feeders.model import Floats
+from feeders.model import Floats, Integers
 
 _MOST_TIMES, _MOST_LEVELS = 500_000, 2e8
 _SPELLS, _ENERGY_SHARES = 48, 48
@@ -30,20 +30,26 @@ class Moments(NamedTuple):
     """Each stands for an equal share of the plant's energy."""
 
 
-def choose_moments(setup: Setup, period_s: float) -> Moments:
-    if setup.profiles.is_constant:
-        return Moments([0], [0], [0])
+def sampled(setup: Setup, period_s: float) -> tuple[Integers, Floats]:
+    """Ticks all through the run, and for each a row of `_sums`."""
     bank, period = setup.profiles.drive.bank(), to_ticks(period_s)
     solves = to_ticks(setup.scenario.run.duration) // period + 1
     stride = -(-solves // int(min(_MOST_TIMES, _MOST_LEVELS / len(bank.levels))))
     ticks = period * np.arange(0, solves, stride)
     levels = weighted_levels(bank, _sums(setup), ticks / TICKS_PER_SECOND)
-    is_sunny = levels[:, 0] > 0  # only while the plant produces can it make anything worse
-    if not is_sunny.any():
+    if not (levels[:, 0] > 0).any():
         name = setup.units[plants(setup)[0][0]].name
         raise InputError(
             f"the candidate has no sun in this run, at {name}; change run.start_time or duration"
         )
+    return ticks, levels
+
+
+def choose_moments(setup: Setup, period_s: float) -> Moments:
+    if setup.profiles.is_constant:
+        return Moments([0], [0], [0])
+    ticks, levels = sampled(setup, period_s)
+    is_sunny = levels[:, 0] > 0  # only while the plant produces can it make anything worse
     ticks, levels = ticks[is_sunny], levels[is_sunny]
     sun, spread = levels[:, 0], np.column_stack([_spread(each) for each in levels.T])
     bright, light = sun / sun.max(), _spread(levels[:, 1] - levels[:, 2])
@@ -86,14 +92,16 @@ def _spread(values: Floats) -> Floats:
 
 def _sums(setup: Setup) -> list[tuple[np.ndarray, Floats | float]]:
     """The plants' sun, the other generation, the load, and the source's voltage."""
-    profiles, first = setup.profiles, plants(setup)[0][0]
+    profiles, own = setup.profiles, [i for plant in plants(setup) for i in plant]
+    others = sorted({*range(len(setup.units))} - {*own})
     panels = [each for each in profiles.resources if isinstance(each.state, PanelState)]
-    channels = [*profiles.sun[:first], *(each.level for each in panels if each.converter)]
-    kw = [unit.kw for unit in setup.units[:first]]
+    channels = [*profiles.sun[others], *(each.level for each in panels if each.converter)]
+    kw = [setup.units[i].kw for i in others]
     kw += [getattr(each.state, "kw_per_sun", 0.0) for each in panels if each.converter]
     return [
-        (profiles.sun[first:], np.array([unit.kw for unit in setup.units[first:]])),
+        (profiles.sun[own], np.array([setup.units[i].kw for i in own])),
         (np.array(channels, dtype=np.int64), np.array(kw)),
         (profiles.load_p, profiles.load_kva.real * setup.initial.feeder.load_scales),
         *((np.array([channel]), 1.0) for channel in (profiles.source, *profiles.sources)),
+        *[(profiles.export, 1.0)] * bool((profiles.export >= 0).any()),
     ]

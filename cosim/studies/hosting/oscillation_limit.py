@@ -1,6 +1,6 @@
 """Whether plants make a feeder oscillate: the margin at rest suspects, and a run decides."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 
 import numpy as np
@@ -120,6 +120,16 @@ class OscillationLimit:
             if (risk[0] >= SUSPECT or kw == anchor) and (
                 breach := self.breach(sizes_at(kw), risk[1])
             ):
+                return self._narrow(sizes_at, kw, breach)
+        return None
+
+    def first_among(
+        self, sizes_at: Callable[[float], Sizes], suspects: Iterable[float]
+    ) -> tuple[Bracket, Breach] | None:
+        """Where only devices answer the voltage, and so nothing hunts that finds a rest."""
+        for kw in suspects:
+            risk = self.risk(sizes := sizes_at(kw))
+            if risk and risk[0] >= SUSPECT and (breach := self.breach(sizes, risk[1])):
                 return self._narrow(sizes_at, kw, breach)
         return None
 

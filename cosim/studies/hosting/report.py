@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from cosim.recording.criteria import HEADINGS, aligned, cells
 from cosim.recording.limits import LIMITS
+from cosim.report.criteria import assumptions_table, criteria_table
 from cosim.report.feeder_map import bus_map
 from cosim.report.page import (
     Opening,
@@ -17,8 +19,10 @@ from cosim.report.page import (
     numbers,
     render_page,
 )
+from cosim.scenario.setup.assumptions import in_lines
 from cosim.scenario.setup.resolved import Setup
-from feeders.errors import counted
+from cosim.scenario.time_style import TimeStyle
+from feeders.errors import counted, some
 
 _LIMITS = {  # in words, with a colour and a shape, so that they differ in grey too
     "voltage": ("voltage", "#0072B2", "circle"),
@@ -58,7 +62,30 @@ def tally(table: pd.DataFrame) -> list[str]:
         )
     counts = table["limit"].value_counts().items()
     causes = (f"{_LIMITS[limit][0]} at {counted(count, 'bus', 'es')}" for limit, count in counts)
-    return [lead, f"Limited by {', '.join(causes)}."]
+    lines = [lead, f"Limited by {', '.join(causes)}."]
+    for key, text in (
+        (
+            "own_taps_kw",
+            "Other taps at which the feeder may rest decide at {}; from its own, {} fit.",
+        ),
+        (
+            "tolerant_kw",
+            "A violation without the plant decides at {}; if it may grow a little, {} fit.",
+        ),
+    ):
+        if len(own := table[key].dropna()):
+            sizes = " to ".join(dict.fromkeys(map(_kw, (own.min(), own.max()))))
+            lines.append(text.format(counted(len(own), "bus", "es"), f"{sizes} kW"))
+    if len(table) == 1 and low["taps"]:
+        lines.append(f"The taps there are {some(low['taps'].split(', '))}.")
+    return lines
+
+
+def tables(table: pd.DataFrame) -> list[str]:
+    """For the terminal."""
+    rows = [cells(x | {"time_s": None}, TimeStyle(None, 0)) for x in table.attrs["headroom"]]
+    lines = aligned([["Without the plant", *HEADINGS[1:-1], "Where"], *rows])
+    return [*["", *lines] * bool(rows), "", *in_lines(table.attrs["assumptions"]), ""]
 
 
 def _named(table: pd.DataFrame) -> pd.DataFrame:
@@ -81,7 +108,10 @@ def render_hosting(setup: Setup, table: pd.DataFrame, notes: Sequence[str]) -> s
     sections = _by_bus(setup, table) if "bus" in table else _by_penetration(table)
     title = setup.scenario.title
     heading = f"Hosting capacity: {title}" if title else "Hosting capacity"
-    return render_page(heading, Opening(lead, "", remarks), list(sections))
+    times = TimeStyle(setup.scenario.run.start_time, setup.scenario.run.duration)
+    headroom = criteria_table(table.attrs["headroom"], times, "Criteria, without the plant")
+    assumed = assumptions_table(table.attrs["assumptions"])
+    return render_page(heading, Opening(lead, "", remarks, tables=headroom), [*assumed, *sections])
 
 
 def _by_bus(setup: Setup, table: pd.DataFrame) -> Iterator[Section]:
@@ -127,7 +157,8 @@ def _by_bus(setup: Setup, table: pd.DataFrame) -> Iterator[Section]:
         ]
         for x in ranked.head(_MOST_ROWS).to_dict("records")
     ]
-    note = "The least come first. A blank limit was not reached. hosting.csv has every bus."
+    note = "The least come first. A blank limit was not reached. hosting.csv has every bus"
+    note += ", with its taps and a remark." if table["remark"].any() else "."
     yield Section("Buses", note, None, columns, rows)
 
 

@@ -1,14 +1,16 @@
 """How far plants take a feeder beyond the limits that are judged at rest."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.ticks import to_seconds
 from cosim.engine.rest.settler import has_given_up
+from cosim.recording.criteria import worst_of
 from cosim.recording.limits import LIMITS, Limit
 from cosim.studies.hosting.bench import Bench, Reading, Sizes
 from cosim.studies.hosting.moments import Moments
@@ -26,11 +28,16 @@ class Point(NamedTuple):
 
     stage: int
     tick: int
+    side: int = 0
+    """Without the plant, the taps rest where their own lead; or at 1 highest, and at −1 lowest."""
 
 
 class Breach(NamedTuple):
     where: str
     point: Point
+    taps: Mapping[str, float] | None = None
+    is_old: bool = False
+    """Whether the limit is broken there without the plant."""
 
 
 class _Allowed(NamedTuple):
@@ -48,73 +55,103 @@ class SteadyLimits:
             stage: {limit: gauge for limit in AT_REST if (gauge := limit.gauge(bench))}
             for stage, bench in benches.items()
         }
-        self.allowed = {
-            Point(stage, tick): self._allow(stage, tick)
-            for stage in benches
-            for tick in moments.screened
-        }
+        self.allowed: dict[Point, _Allowed] = {}
+        for stage, tick in product(benches, moments.screened):
+            if (base := benches[stage].rest({}, tick)) is None:
+                raise InputError(
+                    f"even without the candidate, the power flow has no solution at "
+                    f"{to_seconds(tick):g} s; cosim run says why"
+                )
+            self._allow(Point(stage, tick), base)
         self.sunniest = [Point(stage, moments.screened[0]) for stage in benches]
+        self._sides: dict[Point, list[Point]] = {}
 
-    def _allow(self, stage: int, tick: int) -> _Allowed:
-        bench = self.benches[stage]
-        if (base := bench.rest({}, tick)) is None:
-            raise InputError(
-                f"even without the candidate, the power flow has no solution at "
-                f"{to_seconds(tick):g} s; cosim run says why"
-            )
-        allowed = _Allowed(base, bench.suns(), {}, {})
-        for limit, gauge in self.gauges[stage].items():
+    def _allow(self, point: Point, base: Reading) -> None:
+        allowed = self.allowed[point] = _Allowed(base, self.benches[point.stage].suns(), {}, {})
+        for limit, gauge in self.gauges[point.stage].items():
             now = allowed.readings[limit] = gauge.read(base)
             most = np.minimum(gauge.thresholds, _UNLIMITED)
-            allowed.thresholds[limit.kind] = np.where(now > most, now + limit.worsening, most)
-        return allowed
+            allowed.thresholds[limit.kind] = np.maximum(most, now + limit.noise)
 
-    def existing(self) -> Iterator[str]:
-        """The worst violation of each limit, on each side, that is there without any plant."""
-        worst: dict[object, tuple[float, str]] = {}
-        for point, each in self.allowed.items():
-            when = f"at {to_seconds(point.tick):g} s"
-            when += f", as switched at {to_seconds(point.stage):g} s" if point.stage else ""
-            for (limit, gauge), side in product(self.gauges[point.stage].items(), (1, -1)):
-                now, most = each.readings[limit], gauge.thresholds
-                excess = np.where(side * most > 0, limit.excess(now, most), 0)
-                if excess.max(initial=0) > worst.get((limit, side), (0,))[0]:
-                    k = int(excess.argmax())
-                    text = limit.standing.format(place=gauge.place(k), figure=abs(now[k]))
-                    worst[limit, side] = float(excess[k]), f"{text} {when}"
-        for _, text in worst.values():
-            yield f"without the candidate, {text}; that counts only where a plant worsens it"
+    def sides(self, point: Point) -> list[Point]:
+        """With the other rests that its devices can have, the highest first."""
+        if point not in self._sides:
+            bench, base, self._sides[point] = (
+                self.benches[point.stage],
+                self.allowed[point].base,
+                [point],
+            )
+            for side in (1, -1) if bench.setup.devices else ():
+                edge = bench.furthest(base, side)
+                if edge is not base and (found := bench.rest({}, point.tick, edge.positions)):
+                    self._sides[point].append(point._replace(side=side))
+                    self._allow(self._sides[point][-1], found)
+        return self._sides[point]
 
-    def _excesses(self, sizes: Sizes, point: Point) -> tuple[dict[str, Floats], Reading] | None:
-        bench, allowed = self.benches[point.stage], self.allowed[point]
-        reading = bench.rest(sizes, point.tick) if sizes else allowed.base
-        if reading is None or (sizes and has_given_up(reading.unrest)):
-            return None
-        found = {}
+    def headroom(self) -> list[dict[str, Any]]:
+        """For each limit, the rest without any plant that comes nearest to it."""
+        rows = [
+            replace(row, time_s=to_seconds(point.tick)).as_row() | self._setting(point)
+            for point, each in self.allowed.items()
+            for limit, gauge in self.gauges[point.stage].items()
+            for row in limit.headroom(gauge, each.readings[limit])
+        ]
+        return worst_of(rows)
+
+    def _setting(self, point: Point) -> dict[str, Any]:
+        taps = self.benches[point.stage].taps(self.allowed[point].base.positions)
+        return {"stage_s": to_seconds(point.stage), "taps": in_words(taps)}
+
+    def is_broken_anyway(self) -> bool:
+        return any(
+            (each.readings[limit] > gauge.thresholds).any()
+            for point, each in self.allowed.items()
+            for limit, gauge in self.gauges[point.stage].items()
+        )
+
+    def excess(
+        self, point: Point, reading: Reading, is_tolerant: bool = False
+    ) -> dict[str, Floats]:
+        """If it `is_tolerant`, a plant may add a little to a violation that is there without it."""
+        allowed, found = self.allowed[point], {}
         for limit, gauge in self.gauges[point.stage].items():
-            now = gauge.read(reading) if sizes else allowed.readings[limit]
-            found[limit.kind] = limit.excess(now, allowed.thresholds[limit.kind])
-        return found, reading
+            before, most = allowed.readings[limit], allowed.thresholds[limit.kind]
+            if is_tolerant:
+                most = most + limit.worsening * (before > gauge.thresholds)
+            now = before if reading is allowed.base else gauge.read(reading)
+            found[limit.kind] = limit.excess(now, most)
+        return found
 
-    def trial(self, sizes: Sizes, points: Sequence[Point]) -> Trial | None:
-        parts, taps = [], list[float]()
+    def rest(self, sizes: Sizes, point: Point, *start: Any) -> Reading | None:
+        """None if there is none. `start` is as `Bench.rest` takes it."""
+        base = self.allowed[point].base
+        if not sizes:
+            return base
+        start = start or (base.positions,) * bool(point.side)
+        reading = self.benches[point.stage].rest(sizes, point.tick, *start)
+        return None if reading is None or has_given_up(reading.unrest) else reading
+
+    def trial(
+        self, sizes: Sizes, points: Sequence[Point], is_tolerant: bool = False
+    ) -> Trial | None:
+        parts = []
         for point in points:
-            if (found := self._excesses(sizes, point)) is None:
+            if (reading := self.rest(sizes, point)) is None:
                 return None
-            parts.append(found[0])
-            taps += found[1].taps
+            parts.append(self.excess(point, reading, is_tolerant))
         if len(parts) == 1:
-            return Trial(parts[0], taps)
-        return Trial({key: np.concatenate([part[key] for part in parts]) for key in parts[0]}, taps)
+            return Trial(parts[0])
+        return Trial({key: np.concatenate([part[key] for part in parts]) for key in parts[0]})
 
-    def breach(self, limit: str, trial: Trial, points: Sequence[Point]) -> Breach:
-        k = int(trial.excess[limit].argmax())
+    def breach(self, kind: str, trial: Trial, points: Sequence[Point]) -> Breach:
+        k, limit = int(trial.excess[kind].argmax()), LIMITS[kind]
         for point in points:
-            gauge = self.gauges[point.stage][LIMITS[limit]]
+            gauge = self.gauges[point.stage][limit]
             if k < len(gauge.thresholds):
                 break
             k -= len(gauge.thresholds)
-        return Breach(gauge.place(k), point)
+        is_old = bool(self.allowed[point].readings[limit][k] > gauge.thresholds[k])
+        return Breach(gauge.place(k), point, None, is_old)
 
     @cached_property
     def _stacks(self) -> dict[int, tuple[np.ndarray, ...]]:
@@ -131,7 +168,13 @@ class SteadyLimits:
             )
         return stacks
 
-    def missed(self, sizes: Sizes, limits: Sequence[str], points: Sequence[Point]) -> list[Point]:
+    def missed(
+        self,
+        sizes: Sizes,
+        limits: Sequence[str],
+        points: Sequence[Point],
+        is_tolerant: bool = False,
+    ) -> list[Point]:
         """Other moments at which these plants break one of these limits, or leave no solution.
 
         What they do at the sunniest moment is scaled to the others, and the worst are solved.
@@ -157,7 +200,7 @@ class SteadyLimits:
                 ranked = np.argsort(-excess.max(axis=1, initial=-np.inf))[:_CONFIRMED]
                 suspects += [Point(first.stage, self._moments.screened[k]) for k in ranked]
         trials = {
-            point: self.trial(sizes, [point])
+            point: self.trial(sizes, [point], is_tolerant)
             for point in dict.fromkeys(suspects)
             if point not in points
         }
@@ -174,4 +217,10 @@ class SteadyLimits:
                 row += bench.curtailed_shares(sizes) * count / counts.sum()
         limit = LIMITS["curtailment"]
         most = limit.threshold(self.benches[0].setup)
-        return Trial({limit.kind: limit.excess(100 * shares.ravel(), most)}, ())
+        return Trial({limit.kind: limit.excess(100 * shares.ravel(), most)})
+
+
+def in_words(taps: Mapping[str, float] | None) -> str:
+    return ", ".join(
+        f"{name.removeprefix('transformer.')} at {x:g}" for name, x in (taps or {}).items()
+    )

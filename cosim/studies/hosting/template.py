@@ -1,13 +1,17 @@
 """The group named `candidate`, and whether a scenario suits a search for its capacity."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
 from agents.rules import Feedback
 from cosim.recording.limits import LIMITS, Limit
+from cosim.scenario.inverter_keys import Group
 from cosim.scenario.schema import Scenario
 from cosim.scenario.setup.connections import takes_over
+from cosim.scenario.setup.events import Stage
+from cosim.scenario.setup.fleet import Unit
 from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.traits import REST, refusals
 from feeders.errors import InputError, some
@@ -15,18 +19,21 @@ from feeders.errors import InputError, some
 NAME = "candidate"
 AT_REST = [limit for limit in LIMITS.values() if type(limit).gauge is not Limit.gauge]
 AT_REST.sort(key=lambda limit: limit.kind != "voltage")  # of two that bind, it is the one named
-_NOT_SEARCHED = ["voltage_averaging", "voltage_duration"]
-_NOT_SEARCHED += [x.key for x in LIMITS.values() if x not in (*AT_REST, LIMITS["curtailment"])]
+
+
+def candidate_of(scenario: Scenario) -> Group:
+    for group in (group for group in scenario.inverters if group.name == NAME):
+        return group
+    raise InputError(
+        f'the scenario has no group with name = "{NAME}"; give the plant that name, or add a '
+        "group with its rule, its kw and kva, and its buses"
+    )
 
 
 def as_searched(scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
     """The scenario with the candidate as its last group, on AC and at real speed; and notes."""
     data, notes = scenario.model_dump(exclude_none=True), []
-    if NAME not in (group.name for group in scenario.inverters):
-        raise InputError(
-            f'the scenario has no group with name = "{NAME}"; add one, with the plant\'s rule, '
-            "its kw and kva, and the buses to try"
-        )
+    candidate_of(scenario)
     data["inverters"] = sorted(data["inverters"], key=lambda group: group.get("name") == NAME)
     grid = data["grid"]
     if grid["model"] != "ac":
@@ -36,19 +43,33 @@ def as_searched(scenario: Scenario) -> tuple[dict[str, Any], list[str]]:
         grid["period"] = min(grid["period"], 1.0)
         grid["update"] = "periodic" if grid["update"] == "rest" else grid["update"]
         notes.append(f"oscillation is judged with a solve every {grid['period']:g} s")
-    if keys := [f"limits.{key}" for key in _NOT_SEARCHED if getattr(scenario.limits, key)]:
-        notes.append(
-            f"the search does not apply {some(keys)}, and holds every moment to the voltage "
-            "limits; check the plant that you choose with cosim run"
-        )
     return data, notes
 
 
 def plants(setup: Setup) -> list[list[int]]:
     """The inverters of each of the candidate's entries."""
-    last = len(setup.scenario.inverters) - 1
-    own = (i for i, unit in enumerate(setup.units) if unit.group == last)
+    number = [group.name for group in setup.scenario.inverters].index(NAME)
+    own = (i for i, unit in enumerate(setup.units) if unit.group == number)
     return [list(each) for _, each in groupby(own, lambda i: id(setup.units[i].entry))]
+
+
+def sized(unit: Unit, template: Unit, plant_kw: float) -> Unit:
+    kw = plant_kw * template.share
+    return replace(unit, kw=kw, kva=kw * template.kva / template.kw)
+
+
+def resized(setup: Setup, sizes: Sequence[float]) -> Setup:
+    """With each plant of so many kW."""
+    kw = {i: size for plant, size in zip(plants(setup), sizes, strict=True) for i in plant}
+
+    def changed(stage: Stage) -> Stage:
+        units = (
+            sized(x, setup.units[i], kw[i]) if i in kw else x for i, x in enumerate(stage.units)
+        )
+        return replace(stage, units=tuple(units))
+
+    stages = {tick: changed(stage) for tick, stage in setup.stages.items()}
+    return replace(setup, initial=changed(setup.initial), stages=stages)
 
 
 def takes_steps(setup: Setup) -> bool:
@@ -58,8 +79,12 @@ def takes_steps(setup: Setup) -> bool:
 
 def is_passive(setup: Setup) -> bool:
     """Whether nothing at all answers the voltage."""
-    return not setup.devices and all(
-        u.declaration.feedback is Feedback.OFF and not (u.settings.volt_watt or u.settings.trips)
+    return not setup.devices and has_passive_inverters(setup)
+
+
+def has_passive_inverters(setup: Setup) -> bool:
+    return all(
+        u.declaration.feedback is Feedback.OFF and not (u.moves_power or u.settings.trips)
         for u in setup.all_units
     )
 
@@ -77,9 +102,10 @@ def _faults(setup: Setup) -> Iterator[str]:
     group, own = setup.scenario.inverters[-1], {i for plant in plants(setup) for i in plant}
     if takes_over(group):
         yield f"the group {NAME} is of the feeder's own PV systems; give it buses for a new plant"
-    for key in ("sample", "kwh"):
-        if getattr(group, key) is not None:
-            yield f"the group {NAME} has `{key}`, and must be plain PV at all its buses; remove it"
+    if group.kwh is not None:
+        yield f"the group {NAME} has `kwh`, and must be plain PV; remove it"
+    if not own:
+        yield f"the group {NAME} has an empty sample; raise `sample`"
     if group.profile and (group.profile.in_kw or group.profile.match in ("order", "cycle")):
         yield (
             f"the profile of {NAME} must suit a plant of any size at any bus; "

@@ -21,6 +21,7 @@ def _tallied(core: Core) -> list[tuple[Tallies, np.ndarray]]:
         (inverter_figures.CUSTOMERS, core.tally.customers),
         (trip_cycles.RECORDS, core.tally.trips),
         (flows.TOTALS, core.flows.totals),
+        (flows.WATCHED, core.flows.watched),
     ]
 
 

@@ -68,7 +68,8 @@ def _state(point: State) -> Quantities:
     order = np.argsort(ring.ticks, kind="stable")
     first = max(int(np.searchsorted(ring.ticks[order], tick - ring.counts[MEMORY], "right")) - 1, 0)
     yield "a delayed reading", ring.ticks[order[first:]]
-    yield "a delayed reading", ring.voltage_pu[order[first:]]
+    units = np.append(np.ones(len(unit_kva)), unit_kva)[: ring.voltage_pu.shape[1]]
+    yield "a delayed reading", ring.voltage_pu[order[first:]] / units
     slots = core.tally.excursions.slots
     yield "which voltages are out of range", slots["side"]
     yield "a voltage's mean", slots["sum"] / np.maximum(slots["ticks"], 1)

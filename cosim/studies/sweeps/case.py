@@ -53,7 +53,7 @@ def run_case(
     row["failed_on"] = " ".join(dict.fromkeys(broken))
     if taken := row.keys() & measured.keys():
         raise InputError(f"measures: the table has a column {min(taken)!r} already; rename yours")
-    return Outcome(row | measured, files)
+    return Outcome(row | measured | {"criteria": result.summary["criteria"]}, files)
 
 
 def _plain(text: str, home: Path) -> str:

@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from itertools import islice, product
 from math import prod
 from pathlib import Path
@@ -13,6 +14,8 @@ from cosim.progress import progress_bar
 from cosim.scenario.files import ScenarioLike
 from cosim.scenario.inverter_keys import Group
 from cosim.scenario.schema import Event
+from cosim.scenario.setup.assumptions import assumptions
+from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.resolving import prepare
 from cosim.studies.driver.worker_inputs import Packer, WorkerInputs
 from feeders.errors import InputError
@@ -37,6 +40,7 @@ class Case:
     """Its files are named by their places among the worker's inputs."""
     saving_s: float
     """By the compiled engine."""
+    assumptions: list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,8 @@ class Plan:
     payload: WorkerInputs
     inputs: set[Path]
     notes: list[str]
+    base: Setup
+    """Without the changes of any run; or that of the first, if it cannot do without them."""
 
 
 def make_plan(
@@ -64,10 +70,11 @@ def make_plan(
         count = "too many" if is_cut else f"{total:,}"
         raise InputError(f"the sweep has {count} runs, over the limit of {MOST_RUNS:,}; split it")
     for name, variant in variants.items():
-        if twice := values.keys() & _dotted(name, variant):
+        if twice := values.keys() & dotted(name, variant):
             raise InputError(f"variant {name!r} sets {min(twice)}, which is also varied; keep one")
 
     packer, cases, title, failures = Packer(), [], "", 0
+    base: Setup | None = None
     inputs, notes, problems = set[Path](), dict[str, None](), dict[str, str]()
     with progress_bar("Checking", total, progress) as show:
         for name, *chosen in product(variants or [""], *values.values()):
@@ -75,12 +82,15 @@ def make_plan(
             labels = ({"variant": name} if variants else {}) | {
                 k: _label(v) for k, v in varied.items()
             }
-            changes = _in_layers(common, _dotted(name, variants.get(name, {})), varied)
+            changes = in_layers(common, dotted(name, variants.get(name, {})), varied)
             try:
                 for _ in range(seeds):
                     setup = prepare(source, changes)
                     seed, title = setup.scenario.run.seed, title or setup.scenario.title or ""
-                    cases.append(Case(labels | {"seed": seed}, *packer.add(setup), saving_s(setup)))
+                    assumed, base = list(map(asdict, assumptions(setup))), base or setup
+                    cases.append(
+                        Case(labels | {"seed": seed}, *packer.add(setup), saving_s(setup), assumed)
+                    )
                     inputs.update(setup.inputs)
                     notes |= dict.fromkeys(setup.notes)
                     changes["run.seed"] = seed + 1
@@ -95,7 +105,10 @@ def make_plan(
     if problems:
         raise InputError(*problems.values())
     axes = ["variant"] * bool(variants) + list(values)
-    return Plan(title, axes, cases, packer.payload, inputs, list(notes))
+    with suppress(InputError):
+        base = prepare(source, common)
+    assert base is not None
+    return Plan(title, axes, cases, packer.payload, inputs | {*base.inputs}, list(notes), base)
 
 
 def read_variants(path: Path) -> dict[str, Changes]:
@@ -107,7 +120,7 @@ def read_variants(path: Path) -> dict[str, Changes]:
     return data
 
 
-def _in_layers(*layers: Changes) -> dict[str, Any]:
+def in_layers(*layers: Changes) -> dict[str, Any]:
     """Changes apply in order, so a key that is given again moves to the end."""
     merged: dict[str, Any] = {}
     for key, value in (item for layer in layers for item in layer.items()):
@@ -116,7 +129,7 @@ def _in_layers(*layers: Changes) -> dict[str, Any]:
     return merged
 
 
-def _dotted(name: str, changes: Changes) -> dict[str, Any]:
+def dotted(name: str, changes: Changes) -> dict[str, Any]:
     """TOML turns `inverters.delay = 1` into a table, which must not replace the whole section."""
     if not isinstance(changes, Mapping):
         raise InputError(f"variant {name!r} must map keys to values, as {{'grid.model': 'ac'}}")
@@ -129,13 +142,14 @@ def _dotted(name: str, changes: Changes) -> dict[str, Any]:
         return (
             not rest
             or rest[-1] == "set"
+            or "controls" in rest
             or (is_row and rest[0] not in Group.model_fields | Event.model_fields)
         )
 
     flat: dict[str, Any] = {}
     for key, value in changes.items():
         if isinstance(value, Mapping) and is_section(key, value):
-            flat |= _dotted(name, {f"{key}.{inner}": v for inner, v in value.items()})
+            flat |= dotted(name, {f"{key}.{inner}": v for inner, v in value.items()})
         else:
             flat[key] = value
     return flat

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from cosim.report.criteria import assumptions_table, criteria_table
 from cosim.report.page import (
     COLOURS,
     Figure,
@@ -23,6 +24,7 @@ from cosim.report.page import (
     render_page,
     under,
 )
+from cosim.scenario.time_style import TimeStyle
 
 # Each runs from best to worst, and from light to dark.
 _OUTCOMES = {"pass": "#c9eadf", "not judged": "#c4c4c4", "fail": "#b3261e"}
@@ -89,6 +91,13 @@ def render_sweep(
     outcome, _ = tally(table)
     tone = runs["outcome"].iloc[0] if runs["outcome"].nunique() == 1 else ""
     opening = Opening(outcome, tone, [("verdict", f"{_counted(table['verdict'], _VERDICTS)}.")])
+    worst = criteria_table(
+        table.attrs.get("criteria", ()), TimeStyle(None, 0), "Criteria, each in its worst run"
+    )
+    opening, sections = (
+        opening._replace(tables=worst),
+        [*sections, *assumptions_table(table.attrs.get("assumptions", ()))],
+    )
     return render_page(f"Sweep: {title}" if title else "A sweep", opening, sections)
 
 

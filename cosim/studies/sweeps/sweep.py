@@ -13,14 +13,16 @@ import pandas as pd
 
 from cosim.engine.choice import takes_compiled_engine
 from cosim.errors import warn
+from cosim.recording.criteria import worst_of
 from cosim.recording.folders.csv_tables import csv_text
+from cosim.report.criteria import in_common
 from cosim.result import Result
 from cosim.scenario.files import ScenarioLike
 from cosim.studies.driver.store import Store
 from cosim.studies.driver.study import Study, Task
 from cosim.studies.sweeps.case import failure, run_case
 from cosim.studies.sweeps.measures import SCORES, WHY, Measures
-from cosim.studies.sweeps.plan import Changes, Plan, make_plan
+from cosim.studies.sweeps.plan import Case, Changes, Plan, make_plan
 from cosim.studies.sweeps.report import render_sweep
 from cosim.version import __version__
 from feeders.errors import InputError
@@ -76,7 +78,8 @@ def sweep(
     with study.opened("sweep", plan.inputs, plan.payload) as folder:
         store, keys = study.store, {case.key: case for case in plan.cases}
         known = {case.earlier_key: key for key, case in keys.items()} | {key: key for key in keys}
-        store.open(known.get, ("runs.csv", "report.html"))
+        files = study.saving(plan.base)
+        store.open(known.get, ("runs.csv", "report.html", *files))
         if traces:
             store.keep_those_with("summary.json")
         missing = {key: case for key, case in keys.items() if key not in store.rows}
@@ -95,9 +98,13 @@ def sweep(
         if further and WHY in table:
             table = table.astype(dict.fromkeys(first, float))
             warn([f"some runs lack a figure: {x}" for x in table[WHY].dropna().unique() if x][:3])
+        assumed = in_common({_name(case): case.assumptions for case in plan.cases})
+        table.attrs = {"assumptions": assumed, "criteria": _worst_criteria(plan, store)}
         if folder:
-            folder.write("runs.csv", csv_text(table))
-            folder.write("report.html", render_sweep(plan.title, plan.axes, table, first))
+            files |= {"runs.csv": csv_text(table)}
+            files |= {"report.html": render_sweep(plan.title, plan.axes, table, first)}
+            for name, content in files.items():
+                folder.write(name, content)
     return table
 
 
@@ -122,6 +129,21 @@ def _run(plan: Plan, study: Study, missing: deque[Task]) -> None:
 def _table(plan: Plan, store: Store) -> pd.DataFrame:
     cases = [case for case in plan.cases if case.key in store.rows]
     table = pd.DataFrame([case.labels | store.rows[case.key] for case in cases])
+    table = table.drop(columns="criteria", errors="ignore")
     if store.releases:
         table["release"] = [store.releases.get(case.key, __version__) for case in cases]
     return table
+
+
+def _name(case: Case) -> str:
+    labels = {k: x for k, x in case.labels.items() if k != "seed"} or case.labels
+    return " and ".join(f"{key.rpartition('.')[2]} = {value}" for key, value in labels.items())
+
+
+def _worst_criteria(plan: Plan, store: Store) -> list[dict[str, Any]]:
+    """Each names its run in place of a time."""
+    return worst_of(
+        row | {"place": "; ".join(filter(None, [row["place"], _name(case)])), "time_s": None}
+        for case in plan.cases
+        for row in store.rows[case.key].get("criteria", ())
+    )

@@ -16,8 +16,9 @@ from cosim.stability.default_step import choose_steps
 from cosim.studies.analysis.hunting import expected_hunting
 from cosim.studies.driver.store import Row
 from cosim.studies.driver.worker import located
+from cosim.studies.tuning import set_points
 from cosim.studies.tuning.layout import CENTRE, DIGITS, LEAST, MOST, Layout
-from cosim.studies.tuning.linearised import topologies
+from cosim.studies.tuning.linearised import Topology, topologies
 from cosim.studies.tuning.observing import Aim, Course, Look, figures, observe
 from cosim.studies.tuning.optimising import Problem, flattened
 from feeders.model import Floats
@@ -34,7 +35,7 @@ MOST_LOAD = 0.7
 """Of the margin, with every inverter on the steepest part of its curve."""
 _MOST_SUM = 0.99
 _START = (1.0, 0.002, 0.03, 1.0)
-_ROUNDS, _FLATTENINGS, _POINTS = 4, 12, 96
+_ROUNDS, _SETTINGS, _FLATTENINGS, _POINTS = 4, 2, 12, 96
 _AFTER_HUNTING, _WORTH_A_ROUND = 0.6, 0.97
 _SUMMARY_KEYS = ["voltage_min_pu", "voltage_max_pu", "reactive_kvarh", "curtailed_kwh"]
 _SUMMARY_KEYS += ["losses_kwh", "tap_operations", "trips", "verdict", "passed"]
@@ -79,6 +80,8 @@ class CurvesTask:
     aim: Aim
     kind: str
     response_s: float = 0.0
+    ranges: set_points.Ranges | None = None
+    """For the regulators' set points, if those are designed too."""
 
     def __call__(self, home: Path) -> Row:
         scenario, row = located(self.scenario, home), Row()
@@ -87,14 +90,17 @@ class CurvesTask:
             if (found := self._design(scenario)) is None:
                 return row
             design, course = found
-            row = {
-                "design": design.tolist(),
-                "seen_cost": figures(self._seen(course), self.aim)["cost"],
-            }
+            volts = set_points.present(course.setup) if self.ranges else {}
+            row = {"design": design.tolist(), "set_volts": volts, "seen_steps": course.steps}
+            row["seen_cost"] = figures(self._seen(course), self.aim, course.steps)["cost"]
             if self.check:
+                judged = set_points.with_set_points(judged, volts)
                 course = self._observe(self.layout.designed(judged, design, self.response_s))
         elif self.kind == GIVEN:
-            course = self._observe(judged.model_dump(exclude_none=True))
+            course = seen = self._observe(judged.model_dump(exclude_none=True))
+            if self.ranges and self.check:
+                seen = self._observe(scenario.model_dump(exclude_none=True))
+            row["seen_steps"] = seen.steps
         elif self.kind == NONE:
             course = self._observe(self.layout.without_control(judged))
         else:
@@ -109,19 +115,24 @@ class CurvesTask:
 
     def _judge(self, course: Course) -> Row:
         unseen, summary = course.looks if self.check else course.spells(first=False), course.summary
-        own: Row = figures(unseen, self.aim) | {key: summary[key] for key in _SUMMARY_KEYS}
+        own: Row = figures(unseen, self.aim, course.steps) | {
+            key: summary[key] for key in _SUMMARY_KEYS
+        }
         own |= {"hunts": any(each["kind"] == "hunting" for each in summary["findings"])}
         own["margin_used"] = margin_load(course.setup)
         own["findings"] = " | ".join(
             x["sentence"] for x in summary["findings"] if x["severity"] == "fail"
         )
-        row = {"figures": own, "course": _errors(unseen)}
+        row = {"figures": own, "course": _errors(unseen), "criteria": summary["criteria"]}
         if self.kind == DESIGN and unseen:
             parts = topologies(course.setup, unseen, self.layout.inverters, self.aim.target_pu)
             best = sorted(
                 (look for part in parts for look in part.best_dispatch()), key=lambda x: x.tick
             )
-            row["best"] = {"figures": figures(best, self.aim), "course": _errors(best)}
+            row["best"] = {
+                "figures": figures(best, self.aim, course.steps),
+                "course": _errors(best),
+            }
         return row
 
     def _design(self, scenario: Scenario) -> tuple[Floats, Course] | None:
@@ -133,11 +144,14 @@ class CurvesTask:
         design[:, CENTRE] = np.clip(aim.target_pu, LEAST[CENTRE], MOST[CENTRE])
         if not course.looks:  # the feeder may need control to carry its power at all
             course = self._observe(layout.on_default_curve(scenario))
-        for _ in range(_ROUNDS if course.looks else 0):
-            seen = self._seen(course)
-            parts = topologies(
-                course.setup, seen[:: max(len(seen) // _POINTS, 1)], layout.inverters, aim.target_pu
-            )
+        for _ in range(_SETTINGS if self.ranges and course.looks else 0):
+            moved = self._with_better_set_points(scenario, course)
+            if (trial := self._observe(layout.without_control(moved))).looks:
+                scenario, course = moved, trial
+        for number in range(_ROUNDS if course.looks else 0):
+            if self.ranges and number:
+                scenario = self._with_better_set_points(scenario, course)
+            parts = self._topologies(course)
             problem = Problem(layout, [part.points() for part in parts], aim.var_weight)
             load = margin_load(prepare(layout.designed(scenario, design, self.response_s)))
             most_gain = (
@@ -154,12 +168,21 @@ class CurvesTask:
             if not trial.looks or (trial.hunters | _predicted(trial.setup)) - excused:
                 caution = _AFTER_HUNTING * min(self._load(scenario, problem, design), caution)
                 continue
-            course, cost = trial, figures(self._seen(trial), aim)["cost"]
+            course, cost = trial, figures(self._seen(trial), aim, trial.steps)["cost"]
             best = (design, trial) if cost < least else best
             if cost > _WORTH_A_ROUND * least:
                 break
             least = cost
         return best
+
+    def _topologies(self, course: Course) -> list[Topology]:
+        seen = self._seen(course)
+        looks = seen[:: max(len(seen) // _POINTS, 1)]
+        return topologies(course.setup, looks, self.layout.inverters, self.aim.target_pu)
+
+    def _with_better_set_points(self, scenario: Scenario, course: Course) -> Scenario:
+        volts = set_points.improved(course.setup, self._topologies(course), self.ranges or {})
+        return set_points.with_set_points(scenario, volts)
 
     def _load(self, scenario: Scenario, problem: Problem, design: Floats) -> float:
         """At most 1 for a design that is stable enough."""

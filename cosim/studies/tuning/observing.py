@@ -26,6 +26,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 class Aim(NamedTuple):
     target_pu: float
     var_weight: float
+    tap_weight: float = 0.0
+    """In pu² for each step of the run."""
 
 
 class Look(NamedTuple):
@@ -52,13 +54,17 @@ class Course(NamedTuple):
         found = self.summary["findings"]
         return {each["place"] for each in found if each["kind"] in ("hunting", "failure")}
 
+    @property
+    def steps(self) -> int:
+        return int(self.summary["tap_operations"])
+
     def spells(self, first: bool) -> list[Look]:
         """The looks in half of the run's parts. They do not alternate, as days and nights do."""
         end = to_ticks(self.setup.scenario.run.duration) + 1
         return [x for x in self.looks if (x.tick * _SPELLS // end).bit_count() % 2 != first]
 
 
-def figures(looks: list[Look], aim: Aim) -> dict[str, float]:
+def figures(looks: list[Look], aim: Aim, steps: int) -> dict[str, float]:
     """The mean squared deviation, the reactive power per unit of the ratings, and their cost."""
     if not looks:
         return {"deviation_pu2": np.inf, "reactive_share": 0.0, "cost": np.inf}
@@ -67,7 +73,7 @@ def figures(looks: list[Look], aim: Aim) -> dict[str, float]:
     return {
         "deviation_pu2": deviation,
         "reactive_share": share,
-        "cost": deviation + aim.var_weight * share,
+        "cost": deviation + aim.var_weight * share + aim.tap_weight * steps,
     }
 
 

@@ -8,8 +8,19 @@ import numpy as np
 import pandas as pd
 
 from agents.ticks import TICKS_PER_SECOND
-from cosim.report.page import Opening, Section, figure, first_finding, label, numbers, render_page
+from cosim.report.criteria import assumptions_table, side_by_side
+from cosim.report.page import (
+    Opening,
+    Section,
+    cell,
+    figure,
+    first_finding,
+    label,
+    numbers,
+    render_page,
+)
 from cosim.scenario.setup.resolved import Setup
+from feeders.errors import some
 
 _COLOURS = {
     "no control": "#999999",
@@ -19,47 +30,32 @@ _COLOURS = {
     "design": "#0072B2",
     "best dispatch": "#009E73",
 }
-_RIVALS = {
-    "no control": "no control",
-    "default curve": "the default curve",
-    "as given": "the scenario's own curves",
-}
-_NOTABLE = 0.98
 _MOST_CURVES, _SPELLS = 300, 48
-
-
-def _better(table: pd.DataFrame) -> list[str]:
-    """The rivals that do not hunt, and that the design does not clearly beat."""
-    cost = table.loc["design", "cost"]
-    rivals = table[table.index.isin(list(_RIVALS)) & ~table["hunts"].eq(True)]
-    return [_RIVALS[k] for k in rivals.index if not cost < _NOTABLE * rivals.loc[k, "cost"]]
-
-
-def _is_better(table: pd.DataFrame) -> bool:
-    design = table.loc["design"] if "design" in table.index else None
-    is_sound = design is not None and design["verdict"] != "failed" and not design["hunts"]
-    return is_sound and not _better(table)
 
 
 def tally(table: pd.DataFrame) -> list[str]:
     """The outcome in a few sentences, for the terminal and the page."""
-    if "design" not in table.index:
-        return ["No design was found that keeps its margin and does not hunt, so none is written."]
-    design, default = table.loc["design"], table.loc["default curve"]
-    if design["verdict"] == "failed" or design["hunts"]:
-        fault = "hunts" if design["hunts"] else "fails"
-        lead = f"The design {fault} when it is checked; see its findings before you use it."
-    elif better := _better(table):
-        lead = f"The design is no better than {' or '.join(better)}."
+    default = table.loc["default curve"]
+    if refusal := table.attrs["refusal"]:
+        lead = f"{refusal} The present settings are kept."
     else:
-        time_s = design["response_time_s"]
-        lead = f"The design is better than the default curve, with a response time of {time_s:g} s."
+        time_s = table.loc["design", "response_time_s"]
+        rival = "the present settings" if "as given" in table.index else "the default curve"
+        lead = f"The design is better than {rival}, with a response time of {time_s:g} s."
     means = ", ".join(f"{k} {_small(x)}" for k, x in table["deviation_pu2"].items())
     lines = [lead, f"Mean squared deviation on unseen moments, in pu²: {means}."]
+    if table["tap_operations"].any():
+        steps = ", ".join(f"{k} {x:,.0f}" for k, x in table["tap_operations"].dropna().items())
+        lines.append(f"Tap steps: {steps}.")
+        if refusal and "Set points" not in (x["topic"] for x in table.attrs["assumptions"]):
+            lines.append("Regulators can undo what curves gain; try --regulators.")
+    if moved := table.attrs["set_points"]:
+        volts = (f"{each['regulator']} {each['set_volts']:g} V" for each in moved)
+        lines.append(f"Set points: {some(volts, 12)}.")
     if default["hunts"]:
         lines.append("The default curve hunts here.")
-    if not design["passed"]:
-        lines.append(f"With the design: {first_finding(design['findings'])}")
+    if "design" in table.index and not table.loc["design", "passed"]:
+        lines.append(f"With the design: {first_finding(table.loc['design', 'findings'])}")
     return lines
 
 
@@ -93,12 +89,21 @@ def render_tuning(
     sections.append(
         Section("Response times", note, None, ["Seconds", "Cost, on the moments seen"], rows)
     )
-    tone = "pass" if _is_better(table) else "fail"
+    if moved := table.attrs["set_points"]:
+        columns = ["Regulator", "Given (V)", "Designed (V)", "Least (V)", "Most (V)"]
+        sections.insert(
+            2, Section("Set points", "", None, columns, [[*map(cell, x.values())] for x in moved])
+        )
+    sections[:0] = assumptions_table(table.attrs["assumptions"])
+    tone, judged = (
+        "fail" if table.attrs["refusal"] else "pass",
+        side_by_side(table.attrs["criteria"]),
+    )
     title = f"Tuned curves: {setup.scenario.title}" if setup.scenario.title else "Tuned curves"
     warnings, agreement = exports
     remarks = [("result", text) for text in (*rest, agreement) if text]
     remarks += [("warning", text) for text in warnings]
-    return render_page(title, Opening(lead, tone, remarks), sections)
+    return render_page(title, Opening(lead, tone, remarks, tables=judged), sections)
 
 
 def _comparison(table: pd.DataFrame, note: str) -> Iterator[Section]:

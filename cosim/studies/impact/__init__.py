@@ -1,0 +1,1 @@
+"""What one plant does to a feeder, and what some mitigations do about it."""
