@@ -23,17 +23,20 @@ def best_single_curve(changes: dict) -> tuple[float, tuple]:
         course = observe(scenario, [0], aim := Aim(1.0, 0.0))
         if not course.hunters:
             found.append(
-                (figures(course.looks, aim)["deviation_pu2"], (centre, band, width, response_s))
+                (figures(course.looks, aim, 0)["deviation_pu2"], (centre, band, width, response_s))
             )
     return min(found)
 
 
 def main() -> None:
-    for regulators in ("bypass", "auto"):
+    for regulators, sets_them in (("bypass", False), ("auto", False), ("auto", True)):
         changes, start = CHANGES | {"feeder.regulators": regulators}, time.perf_counter()
-        table = cosim.tune("cloudy-day", changes=changes, check=UNSEEN).comparison
+        table = cosim.tune("cloudy-day", changes=changes, check=UNSEEN, regulators=sets_them)[0]
         print(f"regulators = {regulators}: {time.perf_counter() - start:.0f} s")
         columns = ["deviation_pu2", "response_time_s", "margin_used", "hunts", "tap_operations"]
-        print(table[columns].to_string())
-        deviation, curve = best_single_curve(changes)
-        print(f"Best single curve: {deviation:.3g}; centre, dead band, width and seconds {curve}\n")
+        print(table[columns].to_string(), *table.attrs["set_points"], sep="\n")
+        if not sets_them:
+            deviation, curve = best_single_curve(changes)
+            print(
+                f"Best single curve: {deviation:.3g}; centre, dead band, width, seconds {curve}\n"
+            )

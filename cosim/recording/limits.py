@@ -484,6 +484,8 @@ class Curtailment(_OfATable):
 
     def _figures(self, run: Measured) -> pd.Series:
         table = run.tables["inverters"][[u.battery is None for u in run.setup.units]]
+        if table.empty:
+            return pd.Series()
         plants = table.groupby("plant", sort=False)[["curtailed_kwh", "available_kwh"]].sum()
         return (100 * plants["curtailed_kwh"] / plants["available_kwh"]).fillna(0)
 

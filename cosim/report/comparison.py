@@ -21,7 +21,7 @@ from cosim.recording.folders.output_folder import write_file
 from cosim.recording.folders.run_data import RunData, load_run
 from cosim.recording.summary_text import engineering_figures, headline, outcome
 from cosim.report import series
-from cosim.report.criteria import assumptions_table, in_common, side_by_side
+from cosim.report.criteria import Label, assumptions_table, in_common, side_by_side
 from cosim.report.page import Opening, Section, figure, in_volts, render_page
 from cosim.report.time_axis import TIME, timed
 from cosim.scenario.setup.assumptions import in_lines
@@ -70,12 +70,9 @@ def compare(
 
 def in_words(table: pd.DataFrame) -> list[str]:
     """For the terminal."""
+    assumed: dict[Label, Any] = {(name,): x for name, x in table.attrs["assumptions"].items()}
     parts = [aligned([x.columns, *x.rows]) for x in side_by_side(table.attrs["criteria"])]
-    return [
-        line
-        for part in (*parts, in_lines(in_common(table.attrs["assumptions"])))
-        for line in (*part, "")
-    ]
+    return [line for part in (*parts, in_lines(in_common(assumed))) for line in (*part, "")]
 
 
 def _swept(results: dict[str, RunData]) -> list[str]:
@@ -139,8 +136,10 @@ def _page(results: dict[str, RunData], keys: pd.DataFrame) -> str:
         for name, result in results.items()
         for finding in result.summary.get("findings", ())
     ]
-    assumed = {
-        name: x.summary["assumptions"] for name, x in results.items() if "assumptions" in x.summary
+    assumed: dict[Label, Any] = {
+        (name,): x.summary["assumptions"]
+        for name, x in results.items()
+        if "assumptions" in x.summary
     }
     sections = []
     for title, table in (("What differs", keys), ("Figures", figures)):

@@ -8,6 +8,9 @@ from cosim.report.page import Section
 from cosim.scenario.time_style import TimeStyle
 from feeders.errors import some
 
+Label = tuple[str, ...]
+"""What tells a run from the others, such as the value of each varied key."""
+
 
 def criteria_table(rows: Iterable[Row], times: TimeStyle, title: str = "Criteria") -> list[Section]:
     shown = criteria.telling(rows)
@@ -43,9 +46,9 @@ def assumptions_table(rows: Iterable[Row]) -> list[Section]:
     ] * bool(body)
 
 
-def in_common(runs: Mapping[str, Iterable[Row]], most: int = 6) -> list[Row]:
+def in_common(runs: Mapping[Label, Iterable[Row]], most: int = 6) -> list[Row]:
     """The assumptions of several runs. One that is not shared says whose it is."""
-    owners: dict[tuple[str, str, bool], list[str]] = {}
+    owners: dict[tuple[str, str, bool], list[Label]] = {}
     for run, rows in runs.items():
         for row in rows:
             owners.setdefault((row["topic"], row["text"], row["is_default"]), []).append(run)
@@ -53,8 +56,16 @@ def in_common(runs: Mapping[str, Iterable[Row]], most: int = 6) -> list[Row]:
     for topic in dict.fromkeys(key[0] for key in owners):
         own = [(key, names) for key, names in owners.items() if key[0] == topic]
         for (_, text, is_default), names in own[:most]:
-            whose = f"For {some(names, 2)}: " * (len(names) < len(runs))
+            whose = f"For {_whose(names, list(runs))}: " * (len(names) < len(runs))
             found.append({"topic": topic, "text": whose + text, "is_default": is_default})
         if own[most:]:
             found.append({"topic": topic, "text": "Other runs differ again.", "is_default": False})
     return found
+
+
+def _whose(own: list[Label], runs: list[Label]) -> str:
+    """By the parts that they alone share, if there are such."""
+    shared = [x for x in own[0] if all(x in y for y in own) and not all(x in y for y in runs)]
+    if [run for run in runs if {*shared} <= {*run}] == own:
+        return " and ".join(shared)
+    return some((" and ".join(each) for each in own), 2)

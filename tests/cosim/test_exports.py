@@ -213,10 +213,11 @@ OTHER_VALUES = {
     **{"loss_probability": 0.1, "noise": 0.001, "resolution": 0.001, "filter_time": 1},
     **{"actuation_delay": 1, "ramp_kvar_per_s": 5, "v_ref": 1.01, "response_time": 7},
     **{"volt_var": [[0.9, 0.2], [0.99, 0], [1.01, 0], [1.1, -0.2]], "v_ref_time": 300},
-    "vars_available": True,
+    **{"vars_available": True, "export_limit_kw": 10, "self_consumption": True},
 }
 NEEDS = {
     **{key: {"kwh": 40} for key in BATTERY_KEYS},
+    "self_consumption": {"kwh": 40, "profile": None, "kw": None},
     "watt_response_time": {"rule": "volt_var_watt"},
     "clock_error": {"clock": "framed"},
     "times": {"clock": "times", "times": [1, 3]},

@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 
 import cosim
 from cosim.studies.hosting import assessment, hosting
-from cosim.studies.hosting.search import Search, Trial
-from tests.support.bisection import LIMITS, Bisection, study
+from tests.support import random_hosting
+from tests.support.bisection import LEAST_STEP_KW, LIMITS, Bisection, study
 from tests.support.feeders import two_bus, two_bus_voltage
 from tests.support.runs import run, scenario
 
@@ -73,7 +73,8 @@ def test_against_a_bisection_in_opendss(file, source_pu, floating, count, data):
     table, peer = table[table["phases"].str.count(" ") == 2], Bisection(path, source_pu, floating)
     theirs = pd.DataFrame([peer.capacities(row.bus, row.phases) for row in table.itertuples()])
     assert len(table) >= 30
-    np.testing.assert_allclose(table[[f"{limit}_kw" for limit in LIMITS]], theirs, rtol=0.01)
+    ours = table[[f"{limit}_kw" for limit in LIMITS]]
+    np.testing.assert_allclose(ours, theirs, rtol=0.01, atol=LEAST_STEP_KW)
 
 
 def test_a_larger_plant_that_passes_hides_no_breach(saved):
@@ -84,24 +85,16 @@ def test_a_larger_plant_that_passes_hides_no_breach(saved):
     assert row["kw"] == pytest.approx(brentq(lambda kw: voltage(kw) - 1.05005, 0, 7000), rel=0.003)
 
 
-def test_a_breach_just_before_a_tap_moves_is_found():
-    def evaluate(kw):
-        tap = int(kw // 1000)
-        return Trial({"voltage": np.array([-0.0058 + 6e-6 * (kw - 1000 * tap)])}, [tap])
-
-    search = Search(evaluate, 20_000)
-    assert search.found["voltage"].passes_kw == pytest.approx(966.7, rel=0.003)
-
-
 def test_an_existing_violation_counts_only_if_it_is_worsened(saved):
     low = on_a_line(saved, two_bus(3, 4, kw=2000))
     with pytest.warns(
-        cosim.CosimWarning, match=r"without the candidate, the voltage at a.1 is 0.93"
+        cosim.CosimWarning, match=r"without the candidate, the lowest voltage is 0.93\d+ pu at a.1"
     ):
         assert capacity(low)["kw"] == pytest.approx(by_hand(1.05005, 2000), rel=0.003)
     high = on_a_line(saved)
     high["feeder"]["source_pu"] = 1.06
-    assert capacity(high)["kw"] == pytest.approx(0.001 * 1.06 / 3e-5, rel=0.01)
+    row = capacity(high)
+    assert row["kw"] < 0.01 and row["tolerant_kw"] == pytest.approx(0.001 * 1.06 / 3e-5, rel=0.01)
 
 
 def test_every_topology_counts(saved):
@@ -180,6 +173,45 @@ def test_with_live_taps_a_whole_run_confirms_the_capacity(saved):
     assert failures(with_plant(case, 1.011 * row["kw"])) == {"voltage"}
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_random_capacity_passes_a_run_and_more_fails_or_is_explained(seed, saved):
+    assert "WRONG" not in str([*random_hosting.outcomes(seed, saved)])
+
+
+def test_unbalance_and_tap_operations_against_runs(saved):
+    case = on_a_line(
+        saved, two_bus(3, 4, single_phase=False), {"unbalance_percent": 1}, buses=["a.1"]
+    )
+    row = capacity(case)
+    assert row["limit"] == "unbalance" and not failures(with_plant(case, row["kw"]))
+    assert failures(with_plant(case, 1.01 * row["kw"])) == {"unbalance"}
+    control = {"set_volts": 120, "band_volts": 2, "pt_ratio": 60, "bus": "a"}
+    feeder = two_bus(3, 4, single_phase=False) | {"source": {"bus": "top", "kv": 12.47}}
+    feeder["regulators"] = [{"name": "reg", "from": "top", "to": "s", "control": control}]
+    case = on_a_line(
+        saved, feeder, {"tap_operations": 2}, profile={"values": [0, 1, 0], "step": 300}
+    )
+    case["feeder"]["regulators"] = "auto"
+    row = capacity(case)
+    assert row["limit"] == "tap_operations" and not failures(with_plant(case, row["kw"]))
+    assert failures(with_plant(case, 1.03 * row["kw"])) == {"tap_operations"}
+
+
+def test_primary_buses_and_a_sample_of_them():
+    case = scenario(
+        "ieee13", PLANT | {"buses": "primary"}, model="ac", regulators="bypass", load_scale=0.3
+    )
+    every = cosim.hosting(case, jobs=1).set_index("bus")["kw"]
+    assert {"632", "671", "675", "680"} <= set(every.index) and every.index.intersection(
+        ["634", "645", "611"]
+    ).empty
+    sample = cosim.hosting(case, changes={"inverters.sample": 3}, jobs=1).set_index("bus")["kw"]
+    assert len(sample) == 3 and sample.tolist() == pytest.approx(every[sample.index].tolist())
+    assert set(run(cosim.load_scenario(case, {"inverters.sample": 3})).inverters["bus"]) == set(
+        sample.index
+    )
+
+
 def test_in_the_example_oscillation_binds_first():
     table = cosim.hosting("weak-feeder", changes={"inverters.buses": ["83"]}, jobs=1)
     (row,) = table.itertuples()
@@ -232,7 +264,7 @@ def test_random_placements_pass_as_often_as_they_miss_the_weak_bus(saved, tmp_pa
     [
         ({"inverters.name": "plant"}, {}, 'no group with name = "candidate"'),
         ({"inverters.kw": None}, {}, "has no kw"),
-        ({"inverters.sample": 1}, {}, "has `sample`"),
+        ({"inverters.sample": 0}, {}, "has an empty sample"),
         ({"inverters.rule": "dual_ascent"}, {}, "does not have a rest"),
         ({"events": [{"at": 5, "trip": "a"}]}, {}, "event 1 names 'a'"),
         ({"events": [{"at": 5, "set": {"kw": 9}}]}, {}, "an event sets the size"),

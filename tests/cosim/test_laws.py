@@ -5,6 +5,7 @@ COSIM_LAW_CASES=2000 tries that many scenarios.
 """
 
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -91,6 +92,24 @@ def check_totals_against_tables(result):
         assert summary["messages_lost"] == result.links["lost"].sum()
 
 
+def check_the_meters_and_the_criteria(result):
+    summary, table = result.summary, result.inverters
+    causes = table.filter(like="curtailed_by_")
+    assert_equal(causes.sum(axis=1), table["curtailed_kwh"], "causes")
+    assert (causes > -1e-9).all(axis=None)
+    buses = table.reindex(columns=[*table.columns.union(STORED)], fill_value=0).groupby("bus").sum()
+    given = buses[["import_kwh", "generated_kwh", "discharged_kwh"]].sum(axis=1)
+    assert_equal(given, buses[["export_kwh", "load_kwh", "charged_kwh"]].sum(axis=1), "meters")
+    failed = {row["criterion"] for row in summary["criteria"] if row["passed"] is False}
+    failed = {"voltage" if re.search("voltage_m|time_", name) else name for name in failed}
+    kinds = {each["kind"] for each in summary["findings"] if each["severity"] == "fail"}
+    assert failed == kinds - {"failure", "no_rest"} or summary["voltage_min_pu"] is None
+    results = {row["criterion"]: row["result"] for row in summary["criteria"]}
+    for key in ("voltage_min", "voltage_max") * (not result.scenario.limits.voltage_averaging):
+        assert results.get(key) == summary[f"{key}_pu"]
+        assert results.get(f"customer_{key}") == summary[f"customer_{key}_pu"]
+
+
 def check_tables_against_solves(case, result, solves):
     table, hours = result.inverters, solves.hours
     assert result.summary["solves"] == len(hours)
@@ -120,7 +139,7 @@ def sunshine_kw(case, group, solves, inverter):
     """On one entry of the group, for as long as this inverter is connected and live."""
 
     def size(event):
-        return event["set"]["kw"] if event.get("inverters") == group["name"] else None
+        return event["set"].get("kw") if event.get("inverters") == group["name"] else None
 
     def connected(event):
         return 1 if "reconnect" in event else 0 if event.get("trip") == group["name"] else None
@@ -140,6 +159,10 @@ def check_the_head_and_the_extremes(result, solves):
     if solves.are_traced:
         head_kw = trace["branch_kw"].sel(branch="head").values
         assert_equal(summary["forward_flow_kwh"], solves.hours @ np.maximum(head_kw, 0), "forward")
+        back_kw = [
+            x["result"] for x in summary["criteria"] if x["criterion"] == "reverse_flow_head"
+        ]
+        assert back_kw == pytest.approx([max(-head_kw.min(), 0)] * bool(judged.size), abs=0.01)
         assert_equal(summary["reverse_flow_kwh"], solves.hours @ np.maximum(-head_kw, 0), "reverse")
 
 
@@ -166,6 +189,7 @@ def test_a_whole_scenario_keeps_the_laws(seed, saved, spans_here):
     case, table, manner = whole_scenario(seed, saved)
     result = finished(lambda: run_in_its_manner(case, manner))
     check_totals_against_tables(result)
+    check_the_meters_and_the_criteria(result)
     if not result.summary["solves"]:
         assert result.verdict == "failed"
         return

@@ -1,4 +1,4 @@
-"""The three reports in a real browser, and the same odd names in spreadsheets and plots."""
+"""The reports in a real browser, and the same odd names in spreadsheets and plots."""
 
 import os
 import shutil
@@ -13,7 +13,7 @@ from tests.support.runs import run, scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 ODD, FORMULA = "<b>&=1", "=1+2"
-PAGES = ["a/report.html", "sweep/report.html", "comparison.html"]
+PAGES = ["a/report.html", "sweep/report.html", "comparison.html", "impact/report.html"]
 PLOTS = "[...document.querySelectorAll('[id^=figure-]')]"
 CUT_OFF = """[...document.querySelectorAll('section table, section svg text')].filter(each => {
     const box = each.getBoundingClientRect(), page = document.body.getBoundingClientRect();
@@ -38,6 +38,8 @@ def folder(saved, tmp_path_factory):
     cosim.hosting(scenario(feeder, plant), path / "hosting", jobs=1)
     cosim.hosting(scenario(feeder, plant), path / "placements", placements=2, jobs=1)
     plant |= {"rule": "volt_var", "profile": {"values": [0.2, 1, 0.5], "step": 100}}
+    variants = {ODD: {"inverters.kw": 400}, FORMULA: {"inverters.rule": "none"}}
+    cosim.impact(scenario(feeder, plant, duration=200), path / "impact", variants=variants, jobs=1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("cosim.studies.tuning.tune.RESPONSE_TIMES_S", (2.0, 10.0))
         cosim.tune(scenario(feeder, plant, duration=200), path / "tuned", jobs=1)

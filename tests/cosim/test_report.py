@@ -48,12 +48,12 @@ def test_one_kind_of_time(saved, tmp_path, start_time, duration, axis, x, event,
 def test_it_opens_with_why_it_fails_and_maps_the_overload(tmp_path):
     group = {"buses": ["634"], "kva": 1500, "kw": 1400, "rule": "none"}
     summary = run(scenario("ieee13", group, model="ac", duration=2), tmp_path).summary
-    opening = body_of(tmp_path).partition("<h2>")[0]
+    opening = body_of(tmp_path).partition("<h2>The feeder")[0]
     assert re.search(r'class="lead fail">Fails: equipment is overloaded', opening)
     tags = re.findall(r"<dt.*?>(.*?)</dt>", opening)
     assert tags == [*(finding["severity"] for finding in summary["findings"]), "verdict"]
-    title, feeder_map = next(iter(sections_of(tmp_path).items()))
-    assert (title, feeder_map.chosen[:7]) == ("The feeder", "Loading")
+    feeder_map = sections_of(tmp_path)["The feeder"]
+    assert feeder_map.chosen[:7] == "Loading"
     assert len(feeder_map.traces["over 100%"]["x"]) == 3  # two ends and a gap: the transformer
 
 
@@ -108,7 +108,7 @@ def test_the_limits_drawn_are_the_scenarios(saved, tmp_path):
     layout = sections_of(tmp_path)["Voltage"].figure["layout"]
     assert not layout["annotations"]  # they would cover the curves
     assert {line["name"]: line["y0"] for line in layout["shapes"]} == pytest.approx(
-        {"limit 398 V": 398 / 400, "limit 401 V": 401 / 400}
+        {"limit 398 V": 398, "limit 401 V": 401}
     )
 
 
@@ -160,4 +160,4 @@ def test_a_sweeps_runs_are_compared_by_what_differs(saved, tmp_path):
     table = cosim.sweep(case, {"inverters.kw": [1000, 2000]}, jobs=1, traces=True, out=tmp_path)
     cosim.compare([tmp_path / folder for folder in table["folder"]], tmp_path / "c.html")
     page = (tmp_path / "c.html").read_text(encoding="utf-8")
-    assert "<th>kw=1000</th><th>kw=2000</th>" in page
+    assert re.search("<th.*?>kw=1000</th><th.*?>kw=2000</th>", page)

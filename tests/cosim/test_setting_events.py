@@ -13,7 +13,7 @@ from tests.support.feeders import two_bus
 from tests.support.runs import run, scenario
 
 CASE = Path(__file__).parent.parent / "cases" / "python" / "curve-change-event" / "s.toml"
-GROUP = {"buses": ["675", "611"], "kva": 300, "kw": 280, "rule": "volt_var"}
+GROUP = {"buses": ["675", "611"], "kva": 300, "kw": 280, "rule": "volt_var", "export_limit_kw": 500}
 LINE = {"volt_var": [[0.9, 0.4], [1.1, -0.4]], "response_time": 0}
 CHANGES = {
     "curves": {"volt_var": [[0.96, 0.3], [1.04, -0.3]], "volt_watt": [[0.9, 1], [1.1, 0]]}
@@ -36,10 +36,12 @@ CHANGES = {
     "sensor": {"delay": 2.5, "delay_spread": 2, "loss_probability": 0.2, "bias": 0.01}
     | {"noise": 0.003, "resolution": 0.001, "filter_time": 1},
     "actuator": {"actuation_delay": 1.5, "reaction_time": 1, "ramp_kvar_per_s": 2},
+    "export": {"export_limit_kw": 20},
     "clock": {"period": 0.7, "offset": 0.2, "jitter": 0.3, "update_probability": 0.8},
 }
 FIXED = {"name": "x", "buses": ["632"], "sample": 1, "connection": "delta", "three_phase": True}
 FIXED |= {"profile": "sun.csv", "penetration": 1, "oversize": 2, "clock": "poisson", "times": [1]}
+FIXED |= {"self_consumption": True}
 FIXED |= dict.fromkeys(("kwh", "state_of_charge", "reserve"), 0.5)
 FIXED |= dict.fromkeys(("charge_efficiency", "discharge_efficiency", "clock_error"), 0.9)
 
@@ -149,7 +151,7 @@ def test_a_poisson_clock_takes_its_new_rate(stiff):
 def test_a_new_code_replaces_the_groups_own_keys():
     group = GROUP | LINE | {"v_ref": 1.02, "reaction_time": 1}
     setup = prepare(case({"at": 0, "set": {"grid_code": "vde4105"}}, group=group))
-    fresh = {"buses": GROUP["buses"], "kva": 300, "kw": 280, "reaction_time": 1}
+    fresh = {key: GROUP[key] for key in GROUP.keys() - {"rule"}} | {"reaction_time": 1}
     assert setup.stages[0].units == prepare(case(group=fresh | {"grid_code": "vde4105"})).units
 
 

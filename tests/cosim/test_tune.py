@@ -215,7 +215,9 @@ def test_a_weight_saves_reactive_power_and_a_target_moves_the_voltage(line):
 
 def test_a_design_that_is_no_better_says_so(line):
     again = cosim.tune(cosim.tune(line, jobs=1).scenario, jobs=1)
-    assert tally(again.comparison)[0] == "The design is no better than the scenario's own curves."
+    assert tally(again.comparison)[0] == (
+        "The design is no better than the scenario's own settings. The present settings are kept."
+    )
 
 
 def test_it_resumes(line, tmp_path, monkeypatch):
@@ -267,3 +269,39 @@ def test_each_node_can_have_its_own_curve():
     ):
         with pytest.raises(cosim.InputError, match=words):
             cosim.load_scenario(scenario("ieee13", group | {"volt_var": wrong}))
+
+
+def with_a_regulator(saved, set_volts):
+    feeder = two_bus(2, 4, kw=600) | {"source": {"bus": "top", "kv": 12.47}}
+    control = {"set_volts": set_volts, "band_volts": 1, "pt_ratio": 60, "delay_s": 30}
+    feeder["regulators"] = [{"name": "reg", "from": "top", "to": "s", "control": control}]
+    group = {"buses": ["a"], "kw": 900, "kva": 1000, "rule": "volt_var", "profile": sunshine(0)}
+    case = scenario(saved(feeder), group, model="ac", duration=2400, regulators="auto")
+    case["run"]["start"] = "rest"
+    return case
+
+
+def test_a_set_point_is_chosen_within_its_range(saved, tmp_path):
+    def deviation(source):
+        return float(((run(source).trace["voltage"] - 1) ** 2).mean())
+
+    case = with_a_regulator(saved, 125)
+    free = cosim.tune(case, tmp_path, regulators=True, jobs=1)
+    held = cosim.tune(case, regulators=True, set_volts=(123, 126), jobs=1)
+    (volts,), (bounded,) = (
+        [row["set_volts"] for row in each.comparison.attrs["set_points"]] for each in (free, held)
+    )
+    assert (volts, bounded) == (pytest.approx(120, abs=0.7), 123)
+    assert deviation(tmp_path / "scenario.toml") < 0.05 * deviation(case)
+    assert pd.read_csv(tmp_path / "set_points.csv")["given_volts"].tolist() == [125]
+
+
+def test_a_tap_step_has_its_price(saved):
+    case = with_a_regulator(saved, 120)
+    case["feeder"]["controls"] = {"reg": {"bus": "a"}}
+    table = cosim.tune(case, tap_weight=1e-6, jobs=1).comparison.drop(
+        "best dispatch", errors="ignore"
+    )
+    assert table.loc["no control", "tap_operations"] > 5
+    priced = table["deviation_pu2"] + 1e-6 * table["tap_operations"]
+    assert table["cost"].to_numpy() == pytest.approx(priced.to_numpy())

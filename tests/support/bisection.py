@@ -18,6 +18,9 @@ def study(path, buses, source_pu):
     }
 
 
+LEAST_STEP_KW = 0.005
+
+
 class Bisection:
     """`floating` buses have no ground, so their voltages are those between phases."""
 
@@ -32,9 +35,9 @@ class Bisection:
         self.is_floating = np.array([node.partition(".")[0] in floating for node in nodes])
         self.before, loading = self.read()
         low, high = BAND_PU[0] - 5e-5, BAND_PU[1] + 5e-5
-        self.low = np.where(self.before < low, self.before - 0.001, low)
-        self.high = np.where(self.before > high, self.before + 0.001, high)
-        self.most = np.where(loading > 100, loading + 1, 100)
+        self.low = np.where(self.before < low, self.before - 1e-7, low)
+        self.high = np.where(self.before > high, self.before + 1e-7, high)
+        self.most = np.where(loading > 100, loading + 1e-4, 100)
 
     def base_kv(self, bus):
         self.dss.Circuit.SetActiveBus(bus)
@@ -81,7 +84,7 @@ class Bisection:
             )
         for limit in LIMITS:
             low, high = 0.0, MOST_KW
-            while high - low > max(0.002 * high, 0.005):
+            while high - low > max(0.002 * high, LEAST_STEP_KW):
                 middle = (low + high) / 2
                 low, high = (middle, high) if self.keeps(limit, names, middle) else (low, middle)
             found[limit] = np.nan if high == MOST_KW else low

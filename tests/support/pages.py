@@ -29,7 +29,7 @@ def sections_of(path):
     sections = {}
     for part in body_of(path).split("<h2>")[1:]:
         figure = re.search(r"const figure = (.*);\n", part)
-        rows = (re.findall(r"<td.*?>(.*?)</td>", row) for row in re.findall(r"<tr>.*", part))
+        rows = (re.findall(r"<td.*?>(.*?)</td>", row) for row in re.findall(r"<tr\b.*", part))
         chosen = re.search(r"<option selected>(.*?)</option>", part)
         sections[unescape(part.partition("</h2>")[0])] = Shown(
             figure and json.loads(figure[1]),

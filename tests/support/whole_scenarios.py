@@ -74,6 +74,22 @@ def whole_events(rng, table, groups, duration):
     return [{"at": at} | event for at, event in zip(times.tolist(), events, strict=True)]
 
 
+def add_limits_and_controls(rng, case):
+    duration, groups = case["run"]["duration"], {x["name"]: x for x in case["inverters"]}
+    schedule = {"values": rng.uniform(0, 90, 5).tolist(), "step": duration / 4}
+    for name, limit in (("first", float(rng.uniform(0, 60))), ("second", schedule)):
+        groups.get(name, {}).update(some(rng, 0.35, {"export_limit_kw": limit}))
+    if "battery" in groups and "profile" not in groups["battery"]:
+        groups["battery"] |= {"self_consumption": True, "buses": groups["first"]["buses"][:1]}
+    case["feeder"] |= some(rng, 0.3, {"controls": {"reg": {"band_volts": 2.5, "r_volts": 1}}})
+    events = [{"controls": {"reg": {"set_volts": 121}, "bank": {"off": 122}}}]
+    events += [{"inverters": "second", "set": {"export_limit_kw": 10}}] * ("second" in groups)
+    case["events"] += [{"at": 0.55 * duration} | event for event in events if rng.random() < 0.3]
+    limits = {"voltage_duration": 0.1 * duration, "voltage_averaging": duration / 10}
+    limits |= {"voltage_change_percent": 2, "unbalance_percent": 1, "tap_operations": 3}
+    case["limits"] = some(rng, 0.25, limits | {"curtailment_percent": 10})
+
+
 def whole_scenario(seed, save, first_rule=None):
     """The scenario, its feeder's table, and how to run it: "straight", "fork" or "spans".
 
@@ -136,4 +152,5 @@ def whole_scenario(seed, save, first_rule=None):
         case["links"] = some(rng, 0.5, {"delay": 2, "delay_spread": 3, "loss_probability": 0.2})
         worse = {"at": 0.4 * duration, "links": {"delay": 1, "loss_probability": 0.4}}
         case["events"] += [worse] * (rng.random() < 0.5)
+    add_limits_and_controls(np.random.default_rng([seed, 8]), case)
     return case, table, manner

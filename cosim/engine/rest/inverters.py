@@ -268,14 +268,20 @@ def _settles(stage: Stage) -> Flags:
 
 
 class _Damper:
-    """Goes a share of the way, and a smaller one whenever a move would undo the last."""
+    """Goes a share of the way, and a smaller one whenever a move would undo the last.
+
+    So too where the moves go round and hardly shrink, as coupled phases make them.
+    """
 
     def __init__(self, share: float, most: float = 1.0) -> None:
         self.share, self._most, self._last = share, most, np.zeros(0)
 
     def damped(self, move: Floats) -> Floats:
         last, self._last = self._last, move
-        if last.size and np.vdot(move, last) < -0.5 * np.vdot(last, last):
+        along, old, new = (
+            np.vdot(*x) if last.size else 0 for x in ((move, last), (last, last), (move, move))
+        )
+        if along < -0.5 * old or (along < 0.5 * old and new > 0.8 * old):
             self.share = max(self.share / 2, _LEAST_SHARE)
         else:
             self.share = min(1.1 * self.share, self._most)

@@ -1,5 +1,6 @@
 """What a result takes for granted, in plain words, and where a default may decide it."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -172,8 +173,10 @@ def _span(setup: Setup) -> Iterator[Assumption]:
 
 def _taps(setup: Setup) -> Iterator[Assumption]:
     feeder, settings, stage = setup.feeder, setup.scenario.feeder, setup.stages[0]
-    taps = zip(feeder.regulators, stage.feeder.switching.taps, strict=True)
-    places = some((f"{r.name} at {'/'.join(f'{x:.3g}' for x in own)}" for r, own in taps), 4)
+    taps = defaultdict[str, list[str]](list)
+    for regulator, own in zip(feeder.regulators, stage.feeder.switching.taps, strict=True):
+        taps[regulator.name] += (f"{x:.3g}" for x in own)
+    places = some((f"{name} at {'/'.join(own)}" for name, own in taps.items()), 4)
     text = {
         "fixed": f"The regulators do not move: {places}.",
         "bypass": "The regulators are bypassed.",

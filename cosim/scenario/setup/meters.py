@@ -76,6 +76,13 @@ def regulator_meter(
     )
     if control.bus:
         remote, phases = locate(feeder.buses, control.bus, ground=True)
+        own = tuple(filter(None, windings[0]))
+        if (
+            len(windings) == 1
+            and control.bus.lower() == remote.name.lower()
+            and {*own} <= {*phases}
+        ):
+            phases = own  # no node is named, so each control reads its own phase there
         lines = remote.without_neutrals(phases)
         across = all(windings[0]) and len(lines) > 1
         if len(windings) == 1 and not across:

@@ -58,6 +58,13 @@ def _records(table: pd.DataFrame) -> Rows:
 def _worst(rows: Rows) -> dict[str, list[dict[str, Any]]]:
     """For each variant, each criterion in the case where it is worst."""
     variants = dict.fromkeys(row["variant"] for row in rows)
+    limited = {row["name"] for row in rows if row["limit"] is not None}
+    rows = [  # what may pass its limit for a while must not hide behind the cases where it may not
+        x | {"name": f"{x['name']}, for a moment"}
+        if x["limit"] is None and x["name"] in limited and "voltage_m" in x["criterion"]
+        else x
+        for x in rows
+    ]
     return {name: worst_of(row for row in rows if row["variant"] == name) for name in variants}
 
 

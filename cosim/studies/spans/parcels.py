@@ -14,21 +14,25 @@ _OTHERS = {
     "collections": ("Counter",),
     "numpy": ("dtype", "ndarray", "_reconstruct", "_frombuffer", "scalar"),
 }
+_SETTINGS = ("units", "controls")
 _PLAIN_CLASSES = ("Operations", "FirstActions", "Cause")
 
 
 def packed(setup: Setup, content: object) -> bytes:
-    """A stage's inverters are not sent. Both sides have them, in the stages of their setup."""
-    ticks: dict[int, int] = {}
+    """A stage's settings are not sent. Both sides have them, in the stages of their setup."""
+    ticks: dict[tuple[str, int], int] = {}
+
+    def tick_of(key: str, value: object) -> int:
+        if (key, id(value)) not in ticks:
+            alike = (tick for tick, stage in setup.stages.items() if getattr(stage, key) == value)
+            ticks[key, id(value)] = next(alike, -1)
+        return ticks[key, id(value)]
 
     class Packer(pickle.Pickler):
         def persistent_id(self, each: object) -> Any:
             if not isinstance(each, Stage):
                 return None
-            if id(each.units) not in ticks:
-                alike = (tick for tick, stage in setup.stages.items() if stage.units == each.units)
-                ticks[id(each.units)] = next(alike, -1)
-            return vars(each) | {"units": ticks[id(each.units)]}
+            return vars(each) | {key: tick_of(key, getattr(each, key)) for key in _SETTINGS}
 
         def reducer_override(self, each: object) -> Any:
             return (State, (*vars(each).values(),)) if isinstance(each, State) else NotImplemented
@@ -42,7 +46,8 @@ def unpacked(setup: Setup, parcel: bytes) -> Any:
 
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, saved: Any) -> Stage:
-            return Stage(**saved | {"units": setup.stages.get(saved["units"], setup.initial).units})
+            stages = {key: setup.stages.get(saved[key], setup.initial) for key in _SETTINGS}
+            return Stage(**saved | {key: getattr(stage, key) for key, stage in stages.items()})
 
         def find_class(self, module: str, name: str) -> Any:
             if name in _OTHERS.get(module.partition(".")[0], ()):

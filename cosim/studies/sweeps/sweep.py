@@ -98,7 +98,7 @@ def sweep(
         if further and WHY in table:
             table = table.astype(dict.fromkeys(first, float))
             warn([f"some runs lack a figure: {x}" for x in table[WHY].dropna().unique() if x][:3])
-        assumed = in_common({_name(case): case.assumptions for case in plan.cases})
+        assumed = in_common({_label(case): case.assumptions for case in plan.cases})
         table.attrs = {"assumptions": assumed, "criteria": _worst_criteria(plan, store)}
         if folder:
             files |= {"runs.csv": csv_text(table)}
@@ -135,15 +135,19 @@ def _table(plan: Plan, store: Store) -> pd.DataFrame:
     return table
 
 
-def _name(case: Case) -> str:
+def _label(case: Case) -> tuple[str, ...]:
     labels = {k: x for k, x in case.labels.items() if k != "seed"} or case.labels
-    return " and ".join(f"{key.rpartition('.')[2]} = {value}" for key, value in labels.items())
+    return tuple(f"{key.rpartition('.')[2]} = {value}" for key, value in labels.items())
 
 
 def _worst_criteria(plan: Plan, store: Store) -> list[dict[str, Any]]:
     """Each names its run in place of a time."""
     return worst_of(
-        row | {"place": "; ".join(filter(None, [row["place"], _name(case)])), "time_s": None}
+        row
+        | {
+            "place": "; ".join(filter(None, [row["place"], " and ".join(_label(case))])),
+            "time_s": None,
+        }
         for case in plan.cases
         for row in store.rows[case.key].get("criteria", ())
     )

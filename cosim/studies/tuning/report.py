@@ -83,7 +83,7 @@ def render_tuning(
     )
     sections.append(_course(courses, target_pu))
     if len(curves):
-        sections += _curves(curves)
+        sections += _curves(curves, "as given" if table.attrs["refusal"] else "design")
     rows = [[f"{time:g}", _small(x) if x == x else "no stable design"] for time, x in costs.items()]
     note = "A slower response allows steeper curves, but follows the clouds later."
     sections.append(
@@ -175,7 +175,7 @@ def _course(courses: Mapping[str, list[list[float]]], target_pu: float) -> Secti
     return Section("Through the run", "", plot)
 
 
-def _curves(curves: pd.DataFrame) -> Iterator[Section]:
+def _curves(curves: pd.DataFrame, kind: str) -> Iterator[Section]:
     volts, shares = (
         curves[[key.format(k) for k in range(1, 5)]].to_numpy() for key in ("v{}_pu", "q{}")
     )
@@ -186,7 +186,7 @@ def _curves(curves: pd.DataFrame) -> Iterator[Section]:
             "x": numbers([ends[0], *volts[k], ends[1]], 5),
             "y": numbers(shares[k, [0, 0, 1, 2, 3, 3]], 4),
         }
-        | {"mode": "lines", "line": {"color": _COLOURS["design"], "width": 1.5}, "name": "design"}
+        | {"mode": "lines", "line": {"color": _COLOURS[kind], "width": 1.5}, "name": kind}
         | {"opacity": max(0.25, len(distinct) ** -0.5), "showlegend": bool(k == distinct[0])}
         | {"text": label(curves["inverter"][k]), "hoverinfo": "text"}
         for k in distinct
@@ -198,4 +198,5 @@ def _curves(curves: pd.DataFrame) -> Iterator[Section]:
     line = {"color": _COLOURS["default curve"], "dash": "dash", "width": 3}
     data.append(default | {"mode": "lines", "name": "Category B's default", "line": line})
     note = "curves.csv has each inverter's points, and the folder settings has its file."
-    yield Section("The curves", note, figure(data, "Voltage (pu)", "kvar per kVA"))
+    title = "The curves" if kind == "design" else "The present curves, which are kept"
+    yield Section(title, note, figure(data, "Voltage (pu)", "kvar per kVA"))

@@ -100,6 +100,7 @@ def tune(
     say_if_quickened(setup)
     with study.opened("tune", [*setup.inputs, *(other or setup).inputs], packer.payload) as folder:
         texts = study.saving(setup, _AS_GIVEN)
+        files += exports.units_of(setup, layout.inverters).keys() - files
         files += [*texts.keys() - files, *[_SET_POINTS] * bool(ranges)]
         rows = dict(zip(kinds, study.finish_all(tasks, files), strict=True))
         designs = {time: rows[DESIGN, time] for time in times_s if rows[DESIGN, time]}
@@ -122,7 +123,10 @@ def tune(
             tuned = prepare(
                 layout.designed(set_points.with_set_points(setup.scenario, volts), design, time_s)
             )
-        gangs = exports.units_of(tuned, layout.inverters) if tuned else {}
+        handed = tuned or setup
+        gangs = exports.units_of(handed, layout.inverters)
+        if not designs or any(len(x[0].settings.volt_var or ()) != 4 for x in gangs.values()):
+            gangs = {}  # the files have room for four points
         table, curves = _comparison(shown), exports.curves_table(gangs)
         moved = [
             (name, old, volts[name], *ranges[name])
@@ -146,13 +150,11 @@ def tune(
 
             courses = {kind: shown[kind]["course"] for kind in table.index}
             costs = {time: rows[DESIGN, time].get("seen_cost", math.nan) for time in times_s}
-            exported = exports.export(tuned, gangs) if tuned else exports.Exports({}, [])
+            exported = exports.export(handed, gangs) if gangs else exports.Exports({}, [])
             warn(said := list(map(str, exported.warnings)))
-            texts |= input_copies(setup) | {
-                "scenario.toml": stored_form((tuned or setup).scenario)[0]
-            }
+            texts |= input_copies(setup) | {"scenario.toml": stored_form(handed.scenario)[0]}
             texts |= {"comparison.csv": csv_text(table.reset_index()), **exported.texts}
-            texts |= {"curves.csv": csv_text(curves)} if tuned else {}
+            texts |= {"curves.csv": csv_text(curves)} if gangs else {}
             texts |= (
                 {_SET_POINTS: csv_text(pd.DataFrame(table.attrs["set_points"]))} if moved else {}
             )
@@ -167,7 +169,7 @@ def tune(
             )
             for name, text in texts.items():
                 folder.write(name, text)
-    return Tuning(table, curves, (tuned or setup).scenario if designs else None)
+    return Tuning(table, curves, handed.scenario if designs else None)
 
 
 def _aim(target_pu: Any, var_weight: Any, tap_weight: Any) -> Aim:
