@@ -272,7 +272,7 @@ def test_each_node_can_have_its_own_curve():
 
 
 def with_a_regulator(saved, set_volts):
-    feeder = two_bus(2, 4, kw=600) | {"source": {"bus": "top", "kv": 12.47}}
+    feeder = two_bus(2, 4, kw=600, single_phase=False) | {"source": {"bus": "top", "kv": 12.47}}
     control = {"set_volts": set_volts, "band_volts": 1, "pt_ratio": 60, "delay_s": 30}
     feeder["regulators"] = [{"name": "reg", "from": "top", "to": "s", "control": control}]
     group = {"buses": ["a"], "kw": 900, "kva": 1000, "rule": "volt_var", "profile": sunshine(0)}
@@ -289,11 +289,11 @@ def test_a_set_point_is_chosen_within_its_range(saved, tmp_path):
     free = cosim.tune(case, tmp_path, regulators=True, jobs=1)
     held = cosim.tune(case, regulators=True, set_volts=(123, 126), jobs=1)
     (volts,), (bounded,) = (
-        [row["set_volts"] for row in each.comparison.attrs["set_points"]] for each in (free, held)
+        {row["set_volts"] for row in each.comparison.attrs["set_points"]} for each in (free, held)
     )
     assert (volts, bounded) == (pytest.approx(120, abs=0.7), 123)
     assert deviation(tmp_path / "scenario.toml") < 0.05 * deviation(case)
-    assert pd.read_csv(tmp_path / "set_points.csv")["given_volts"].tolist() == [125]
+    assert pd.read_csv(tmp_path / "set_points.csv")["given_volts"].tolist() == [125] * 3
 
 
 def test_a_tap_step_has_its_price(saved):

@@ -26,6 +26,7 @@ PROFILES = "through the profiles"
 _DAYLIGHT = 0.5  # of the plant's best sun
 _MOST_ROWS = 20_000
 _FULL = {"csv": "1\n1\n", "step": 1.0, "after_end": "repeat"}
+_STEP = "voltage_change"
 _NAMING = ("inverters", "trip", "reconnect")
 
 
@@ -121,16 +122,26 @@ class CaseTask:
         every = int(run["duration"] / grid["period"] / _MOST_ROWS) + 1
         record = {"nodes": [], "actions": 0, "every": every}
         setup = prepare(located(self.scenario | {"record": record}, home))
-        if self.tick is not None:
-            limits = setup.scenario.limits
-            duration_s = max(HELD_S, 2 * limits.voltage_duration, limits.voltage_averaging)
-            setup = setup.changed(duration=duration_s).untraced()
+        limits = setup.scenario.limits
+        if self.tick is None:
+            return self._judged(setup)
+        duration_s = max(HELD_S, 2 * limits.voltage_duration, limits.voltage_averaging)
+        row = self._judged(setup.changed(duration=duration_s).untraced())
+        if limits.voltage_change_percent:  # of the trip itself, not of a capacitor that follows it
+            step = self._judged(setup.changed(duration=grid["period"]).untraced())
+            for key, kind in (("criteria", "criterion"), ("findings", "kind")):
+                row[key] = [x for x in row[key] if x[kind] != _STEP]
+                row[key] += [x for x in step[key] if x[kind] == _STEP]
+            row["breaches"][_STEP] = step["breaches"].get(_STEP, {})
+        return row
+
+    def _judged(self, setup: Setup) -> Row:
         engine = new_engine(on_quicker_engine(setup))
         if self.tick is not None:
             engine.core.pace["held_at"] = max(self.tick, 1)
         result = run_through(engine)
         summary, first = result.summary, next(iter(engine.recorder.journal.moments), None)
-        row: Row = {key: summary[key] for key in ("findings", "passed")}
+        row: Row = {"findings": summary["findings"]}
         row["criteria"] = [*summary["criteria"], *(x.as_row() for x in _further(setup, result))]
         row["breaches"] = {
             kind: {place: float(x) for place, x in places.items()}
