@@ -89,21 +89,26 @@ class Control:
         if relay.checked_at == NEVER or not had_mean:
             relay.averaged, relay.integrals = 0, [0.0] * len(relay.integrals)
         if not relay.tripped:
-            may_be_capped = self.rule.has_links or (not self.rule.is_built_in and not is_new_rule)
+            is_told = self.rule.has_links or self.rule.is_external
+            may_be_capped = is_told or (not self.rule.is_built_in and not is_new_rule)
             curtails = inverter.volt_watt.points or inverter.reads_meter or may_be_capped
             held_kw = terminal[CAP_KW] if was_running and curtails else math.inf
             caps_kw = controller.cap_kw, terminal[CAP_KW]
             switch(inverter, terminal, RETURNS)
             terminal[CAP_KW] = min(terminal[CAP_KW], held_kw)
-            is_steered = inverter.volt_watt.points or self.rule.agent or self.export.self_consumes
-            is_steered = is_steered and not stage.is_idle
+            is_steered = (inverter.volt_watt.points or self._sets_power) and not stage.is_idle
             if was_running and self.has_battery and is_steered:
                 controller.cap_kw, terminal[CAP_KW] = caps_kw
+
+    @property
+    def _sets_power(self) -> bool:
+        return bool(self.rule.agent or self.rule.is_external or self.export.self_consumes)
 
     def load(self, inverter: InverterState) -> None:
         """Write the settings into an inverter, and leave what it remembers alone."""
         standard = self.standard.for_rule(self.rule)
         inverter.is_protected, inverter.talks = bool(standard.trips), self.rule.talks
+        inverter.is_external = self.rule.is_external
         self._load_power_stage(inverter.power_stage, standard)
         self._load_controller(inverter.controller, standard)
         _load_protection(inverter.protection, standard)
@@ -119,9 +124,7 @@ class Control:
         curve.response_s, curve.of_available = standard.lags_s[1], self.nameplate.watts_available
         stage.has_battery = curve.can_charge = self.has_battery
         stage.has_set_point = self.has_battery and not self.has_profile
-        curve.starts_idle = stage.has_set_point and not (
-            self.rule.agent or self.export.self_consumes
-        )
+        curve.starts_idle = stage.has_set_point and not self._sets_power
         stage.is_idle = curve.starts_idle and not standard.charges
 
     def _load_controller(self, controller: Controller, standard: Standard) -> None:

@@ -27,7 +27,10 @@ from agents.terminal import (
     ONLINE,
     OWN_CAP_KW,
     RAMP_FROM_KVAR,
+    READING,
     TARGET_KVAR,
+    TOLD_KVAR,
+    TOLD_KW,
     Terminal,
 )
 from agents.ticks import NEVER, TICKS_PER_SECOND
@@ -42,6 +45,7 @@ class InverterState:
     is_protected: bool = False
     talks: bool = False
     reads_meter: bool = False
+    is_external: bool = False
     clock: ClockState = field(default_factory=ClockState)
     sensor: Sensor = field(default_factory=Sensor)
     actuator: Actuator = field(default_factory=Actuator)
@@ -80,16 +84,9 @@ def decide(
     controller.limit_kvar = terminal[LIMIT_KVAR]
     controller.q_kvar = clip(controller.q_kvar, controller.limit_kvar)
     if controller.is_timed:
-        since = period if controller.decided_at == NEVER else tick - controller.decided_at
-        controller.decided_at, controller.elapsed_s = tick, since / TICKS_PER_SECOND
-        controller.available_kw = terminal[AVAILABLE_KW]
-        controller.cap_kw = terminal[ALLOWED_KW] = _most_kw(inverter)
-        if inverter.volt_watt.points:
-            curtail(inverter.volt_watt, controller, terminal, voltage_pu)
-        if inverter.power_stage.is_idle:
-            controller.cap_kw = 0.0
-        if inverter.reads_meter:
-            keep_within(inverter.export, controller, terminal, terminal[ALLOWED_KW])
+        _take_stock(inverter, terminal, voltage_pu, tick)
+        if inverter.is_external:
+            return
         if inverter.talks:
             find_reach(controller, inverter.power_stage, terminal)
     q_kvar = law(voltage_pu, controller)
@@ -98,6 +95,34 @@ def decide(
     if actuator.kvar_per_tick:
         q_kvar = within_reach(actuator, controller.q_kvar, q_kvar, tick, period)
     controller.q_kvar = q_kvar
+
+
+def _take_stock(inverter: InverterState, terminal: Terminal, voltage_pu: float, tick: int) -> None:
+    """The time, the sun, and all that caps the active power before the rule has its say."""
+    controller = inverter.controller
+    is_first = controller.decided_at == NEVER
+    since = inverter.clock.period if is_first else tick - controller.decided_at
+    controller.decided_at, controller.elapsed_s = tick, since / TICKS_PER_SECOND
+    controller.available_kw = terminal[AVAILABLE_KW]
+    controller.cap_kw = terminal[ALLOWED_KW] = _most_kw(inverter)
+    if inverter.volt_watt.points:
+        curtail(inverter.volt_watt, controller, terminal, voltage_pu)
+    if inverter.power_stage.is_idle:
+        controller.cap_kw = 0.0
+    if inverter.is_external:
+        terminal[READING], controller.q_kvar = voltage_pu, clip(terminal[TOLD_KVAR], controller.kva)
+        controller.cap_kw = min(controller.cap_kw, max(terminal[TOLD_KW], -terminal[ALLOWED_KW]))
+    if inverter.reads_meter:
+        keep_within(inverter.export, controller, terminal, terminal[ALLOWED_KW])
+
+
+def decide_again(inverter: InverterState, terminal: Terminal, since: int) -> bool:
+    """An external inverter that has had a turn since this tick takes a new command as its own."""
+    decided_at = inverter.controller.decided_at
+    if inverter.is_external and inverter.running and decided_at >= since:
+        _take_stock(inverter, terminal, terminal[READING], decided_at)
+        return True
+    return False
 
 
 def switch(inverter: InverterState, terminal: Terminal, change: int) -> None:
@@ -203,14 +228,14 @@ class Inverter:
             speak(exchange, self._number, state.controller, tick)
         return done
 
-    def command(self) -> None:
+    def command(self, is_reported: bool = True) -> None:
         """Hand the controller's decision to the actuator."""
         actuator, controller, tick = self.state.actuator, self.state.controller, self.env.tick
         if actuator.delay:
             self.send(Command(tick + actuator.delay, controller.q_kvar, controller.cap_kw))
         else:
             inject(actuator, self.terminal, controller.q_kvar, controller.cap_kw, tick)
-            self._report(tick, INJECTS)
+            self._report(tick, INJECTS * is_reported)
 
     def send(self, command: Command) -> None:
         self.on_their_way.append(command)

@@ -19,4 +19,7 @@ TERMINAL_COLUMNS = 13
 CAN_GIVE_KW, CAN_TAKE_KW, ROOM_KW = range(13, 16)
 # The inverter writes the cap that it would have without the meter, and the one that this sets.
 OWN_CAP_KW, EXPORT_CAP_KW = range(16, 18)
-ALL_COLUMNS = 18
+METERED_COLUMNS = 18
+# Only a run with external inverters has these: what each was last told, and what it last read.
+TOLD_KVAR, TOLD_KW, READING = range(18, 21)
+ALL_COLUMNS = 21

@@ -8,7 +8,7 @@ from importlib import import_module
 
 PARTS = ("cloudy_hour", "speed", "size", "cores", "long_runs", "million", "accuracy", "days")
 PARTS += ("restarts", "predictions", "hunting", "meters", "hosting", "tuning")
-PARTS += ("boundaries", "acceleration")
+PARTS += ("boundaries", "acceleration", "learning")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

@@ -49,8 +49,8 @@ def _opendss(case: Case, fleet: Fleet) -> tuple[Any, list[tuple[str, float]]]:
     return dss, places
 
 
-def opendss_loop(case: Case, fleet: Fleet) -> Runner:
-    """Set every output in one batch, solve, read the engine's own voltage array, apply the rule.
+def opendss_solver(case: Case, fleet: Fleet) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """From kW and kvar to squared pu: set them in one batch, solve, and read the engine's array.
 
     The outputs are negative loads, which the engine sets faster than generators, and the flag
     keeps it from rebuilding its matrix.
@@ -68,17 +68,26 @@ def opendss_loop(case: Case, fleet: Fleet) -> Runner:
     memory = dss._api_util.ffi.buffer(dss.YMatrix.GetVPointer(), 16 * (dss.NumNodes + 1))
     volts = np.frombuffer(memory, dtype=complex)
 
+    def solve(p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
+        batch._set_kW(-p_kw, SetterFlags.AvoidFullRecalc)
+        batch._set_kvar(-q_kvar, SetterFlags.AvoidFullRecalc)
+        dss.Solution.SolveNoControl()
+        across = volts[a] - volts[b]
+        return (across.real**2 + across.imag**2) * scale
+
+    return solve
+
+
+def opendss_loop(case: Case, fleet: Fleet) -> Runner:
+    solve = opendss_solver(case, fleet)
+
     def run(periods: int) -> np.ndarray:
-        wanted = np.zeros(len(places))
+        wanted = np.zeros(len(fleet.kva))
         for period in range(periods + 1):
             p_kw = fleet.p_kw[period]
             limit = np.sqrt(fleet.kva**2 - p_kw * p_kw)
             q_kvar = np.minimum(np.maximum(wanted, -limit), limit)
-            batch._set_kW(-p_kw, SetterFlags.AvoidFullRecalc)
-            batch._set_kvar(-q_kvar, SetterFlags.AvoidFullRecalc)
-            dss.Solution.SolveNoControl()
-            across = volts[a] - volts[b]
-            wanted = q_kvar - fleet.mu * ((across.real**2 + across.imag**2) * scale - 1)
+            wanted = q_kvar - fleet.mu * (solve(p_kw, q_kvar) - 1)
             wanted = np.minimum(np.maximum(wanted, -limit), limit)
         return q_kvar
 

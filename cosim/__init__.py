@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from cosim.engine.state import State as State
     from cosim.errors import CosimWarning as CosimWarning
     from cosim.errors import RunError as RunError
+    from cosim.federation.federate import federate as federate
+    from cosim.learning import gym_env as gym_env
+    from cosim.learning import parallel_env as parallel_env
     from cosim.network import Network as Network
     from cosim.powerflow import flow as flow
     from cosim.report.comparison import compare as compare
@@ -51,11 +54,14 @@ _HOMES = {
     "analyze": "cosim.studies.analysis.analyze",
     "compare": "cosim.report.comparison",
     "equilibrium": "cosim.engine.optimum.convergence",
+    "federate": "cosim.federation.federate",
     "flow": "cosim.powerflow",
+    "gym_env": "cosim.learning",
     "hosting": "cosim.studies.hosting.hosting",
     "impact": "cosim.studies.impact.impact",
     "load_result": "cosim.result",
     "load_scenario": "cosim.scenario.setup.resolving",
+    "parallel_env": "cosim.learning",
     "register_clock": "cosim.scenario.extensions",
     "register_rule": "cosim.scenario.extensions",
     "run": "cosim.studies.running",

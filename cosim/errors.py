@@ -4,6 +4,8 @@ import logging
 import sys
 import warnings
 from collections.abc import Iterable
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from feeders.errors import CosimError
@@ -19,6 +21,10 @@ class RunError(CosimError):
 
 class RuleError(CosimError):
     """A user's rule gave no usable value."""
+
+
+class FederationError(CosimError):
+    """A broker or a partner is missing, has left, or has sent something unusable."""
 
 
 class RuleNote(str):
@@ -49,3 +55,13 @@ def warn(messages: Iterable[str]) -> None:
         frame, level = frame.f_back, level + 1
     for message in messages:
         warnings.warn(message, CosimWarning, stacklevel=level)
+
+
+def extra(module: str, name: str) -> ModuleType:
+    """A library that only this extra installs."""
+    try:
+        return import_module(module)
+    except ModuleNotFoundError:
+        raise CosimError(
+            f"this needs {module}; install it with: pip install 'inverter-cosim[{name}]'"
+        ) from None

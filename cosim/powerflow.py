@@ -4,12 +4,9 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import warn
-from cosim.recording.metering.flows import branch_table
-from feeders.branches import metered_branches
+from cosim.recording.metering.flows import branch_flows
 from feeders.errors import InputError, unknown
-from feeders.flow.gauges import read_branches
 from feeders.flow.models import MODELS, GridModel
-from feeders.flow.network import Circuit
 from feeders.opening import FeederLike, open_feeder
 from feeders.state import initial_state
 
@@ -35,20 +32,9 @@ def flow(
     grid = GridModel(circuit, initial_state(circuit.feeder), model.lower())
     solution = grid.solve(np.zeros(0), np.zeros(0))
     if branches:
-        return _branch_flows(circuit, grid)
+        return branch_flows(circuit, grid)
     columns = {"voltage_pu": solution.voltage_pu, "angle_deg": grid.angles_deg()}
     if volts:
         base_volts = 1000 * circuit.feeder.base_kv
         columns |= {"voltage_volts": solution.voltage_pu * base_volts, "base_volts": base_volts}
     return pd.DataFrame(columns, index=pd.Index(circuit.feeder.nodes, name="node"))
-
-
-def _branch_flows(circuit: Circuit, grid: GridModel) -> pd.DataFrame:
-    branches = metered_branches(circuit.feeder)
-    readings, amps = read_branches(circuit, grid, branches)
-    table = branch_table(branches).set_index("branch")
-    table["loading_percent"], table["amps"] = readings["percent"], readings["amps"]
-    table["p_kw"], table["q_kvar"] = readings["kva"].real, readings["kva"].imag
-    for phase in () if circuit.feeder.single_phase else (1, 2, 3):
-        table[f"amps_{phase}"] = [by_phase.get(phase, np.nan) for by_phase in amps]
-    return table

@@ -5,20 +5,21 @@ from collections.abc import Callable, Generator
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
-import pandas as pd
 import simpy
+from numpy.typing import ArrayLike
 
 from agents.environment import Alarm, Order
 from agents.ticks import to_seconds, to_ticks
 from cosim.engine.base import Engine
 from cosim.engine.choice import could_be_compiled
+from cosim.engine.readout import Readout
 from cosim.engine.running import conclude, give_warnings, new_engine
 from cosim.engine.standing import unseen_oscillation
 from cosim.engine.state import State, Waiting
-from cosim.errors import RuleError, RunError, warn
+from cosim.errors import FederationError, RuleError, RunError, warn
 from cosim.progress import SpeedTip, Supervisor
 from cosim.recording.folders.folder import claim_for_run
 from cosim.recording.folders.output_folder import OutputFolder, owned
@@ -32,7 +33,9 @@ from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.resolving import prepare
 from cosim.scenario.setup.written_defaults import with_defaults
 from feeders.errors import CosimError, InputError, PowerFlowError
-from feeders.model import Floats, locate
+
+if TYPE_CHECKING:
+    from cosim.engine.trial_rest import TrialRest
 
 Hook = Callable[["Simulation"], object]
 Process = Callable[["Simulation"], Generator[simpy.Event, Any, Any]]
@@ -40,7 +43,7 @@ _Hooks = tuple[list[Waiting], list[Any]]
 """Those that wait for their time, and those that watch the solves."""
 
 
-class Simulation:
+class Simulation(Readout):
     """One run of a scenario. Each hook and process receives this object."""
 
     def __init__(self, scenario: ScenarioLike | Setup) -> None:
@@ -48,6 +51,7 @@ class Simulation:
         self._setup, self._speed_tip = setup, SpeedTip(partial(could_be_compiled, setup))
         self._hooks_at = WeakKeyDictionary[State, _Hooks]()
         """For the snapshots that it and its forks have taken."""
+        self._spare: Engine | None = None
         self._go_on_with(new_engine(setup), ([], []))
 
     def _go_on_with(self, engine: Engine, hooks: _Hooks) -> None:
@@ -119,31 +123,32 @@ class Simulation:
         """In seconds."""
         return to_seconds(self._engine.now if self._is_running else max(self._engine.reached, 0))
 
-    def voltage(self, node: str) -> float:
-        """One node's magnitude in the last solution, in pu."""
-        feeder = self._setup.feeder
-        bus, phases = locate(feeder.buses, str(node))
-        if len(phases) > 1:
-            raise InputError(
-                f"{node!r} has several phases; name one, such as '{bus.name}.{phases[0]}'"
-            )
-        return float(self._last_voltages()[feeder.index[bus.name, phases[0]]])
+    def command(self, q_kvar: ArrayLike | None = None, p_kw: ArrayLike | None = None) -> None:
+        """Tell the inverters of `external`, in that order, their kvar and the most kW to give.
 
-    @property
-    def voltages(self) -> pd.Series:
-        """Every phase's magnitude in the last solution, in pu; 0 where de-energised."""
-        voltages = pd.Series(self._last_voltages(), self._engine.recorder.node_index, copy=True)
-        return voltages[~self._setup.feeder.neutral]
+        Each holds until it is given again. A battery charges at a negative `p_kw`.
+        """
+        if self._is_finished:
+            self._check_paused()
+        self._engine.command(q_kvar, p_kw)
 
-    @property
-    def q_kvar(self) -> pd.Series:
-        """Every inverter's reactive power in the last solution."""
-        return pd.Series(self._engine.core.q_kvar, self._engine.recorder.inverter_index, copy=True)
+    def rest_under(
+        self,
+        q_kvar: ArrayLike | None = None,
+        p_kw: ArrayLike | None = None,
+        state: State | None = None,
+    ) -> "TrialRest":
+        """Where all would come to rest under this command, from a snapshot or else from now.
 
-    @property
-    def p_kw(self) -> pd.Series:
-        """Every inverter's active power in the last solution."""
-        return pd.Series(self._engine.core.p_kw, self._engine.recorder.inverter_index, copy=True)
+        The profiles stand still, and the run itself is not changed.
+        """
+        from cosim.engine.trial_rest import rest_under
+
+        state = self._snapshot() if state is None else self._own(state)
+        if state.tick < 0:
+            raise CosimError("there is no solution yet; call step() before rest_under()")
+        self._spare = self._spare or new_engine(self._setup, self._engine.steps, state)
+        return rest_under(self._spare, state, q_kvar, p_kw)
 
     def step(self, seconds: float | None = None) -> None:
         """Go on by this long, or through the next periodic solve, and pause."""
@@ -186,13 +191,7 @@ class Simulation:
         The hooks become those that it had then. With a snapshot from elsewhere, it keeps its own.
         """
         self._check_not_running()
-        if not isinstance(state, State):
-            raise InputError(f"restore() takes what snapshot() returns, not {type(state).__name__}")
-        if state.inputs != self._setup.identity:
-            raise InputError(
-                "this snapshot is of another scenario, feeder or profile, or of a rule with other "
-                "settings or memory; restore it to the same inputs, and then apply() your changes"
-            )
+        self._own(state)
         if state not in self._hooks_at and self._engine.env.has_waiting_guests:
             raise CosimError("restore() would end your running process; start it afterwards")
         engine, hooks = self._engine, self._hooks_at.get(state) or self._hooks
@@ -201,6 +200,16 @@ class Simulation:
         else:
             engine.begin(state)
         self._go_on_with(engine, hooks)
+
+    def _own(self, state: State) -> State:
+        if not isinstance(state, State):
+            raise InputError(f"a state is what snapshot() returns, not {type(state).__name__}")
+        if state.inputs != self._setup.identity:
+            raise InputError(
+                "this snapshot is of another scenario, feeder or profile, or of a rule with other "
+                "settings or memory; restore it to the same inputs, and then apply() your changes"
+            )
+        return state
 
     def fork(self, seed: int | None = None) -> "Simulation":
         """An independent copy that goes on from the same state, with the same hooks.
@@ -288,16 +297,18 @@ class Simulation:
         last = self._engine.now if self._is_running else self._engine.reached
         return (last // self._engine.period + 1) * self._engine.period
 
-    def _last_voltages(self) -> Floats:
-        if not self._engine.core.tally.totals["solves"][0]:
-            raise CosimError("there is no solution yet; read voltages after the first solve")
-        return self._engine.core.solver.voltage_pu
-
 
 def supervised(
-    engine: Engine, until: int, progress: bool = False, tip: SpeedTip | None = None
+    engine: Engine,
+    until: int,
+    progress: bool = False,
+    tip: SpeedTip | None = None,
+    advance: Callable[[int], None] | None = None,
 ) -> BaseException | None:
-    """Returns what stopped it early, which must not pass for a failure to write."""
+    """Returns what stopped it early, which must not pass for a failure to write.
+
+    `advance` takes the place of the engine's own.
+    """
 
     def tend() -> int:
         engine.recorder.keep_fresh()
@@ -310,7 +321,7 @@ def supervised(
     with Supervisor(until, progress, tend) as supervisor:
         engine.env.tend = supervisor.check
         try:
-            engine.advance(until)
+            (advance or engine.advance)(until)
         except BaseException as error:
             return error
     return None
@@ -339,7 +350,7 @@ def run_into(
 
 def outcome(data: RunData, error: BaseException | None) -> Result:
     result = Result(**vars(data) | {"events": data.events[EVENT_COLUMNS]})
-    if isinstance(error, PowerFlowError | RuleError):
+    if isinstance(error, PowerFlowError | RuleError | FederationError):
         raise RunError(result.summary["reason"], result)
     if error is not None:
         raise error

@@ -149,7 +149,7 @@ def test_the_tables_of_inverters_are_those_of_the_declarations():
 
 
 def test_the_public_names_are_those_of_the_docs():
-    members = {name for name in vars(cosim.Simulation) if not name.startswith("_")}
+    members = {name for name in dir(cosim.Simulation) if not name.startswith("_")}
     assert not {*cosim.__all__, *members} - first_column("python.md")
     assert all(getattr(cosim, name) for name in cosim.__all__)
 

@@ -71,6 +71,8 @@ class Rule:
     """Whether each inverter's μ is divided by its own Xₙₙ."""
     is_standard: bool = False
     """Whether it comes with the limits, the trips and the response time of IEEE 1547."""
+    is_external: bool = False
+    """Whether `Simulation.command` decides for it."""
     follows_power: bool = False
     """Whether it ties Q to P, so that both give way at the rating."""
     needs: tuple[str, ...] = ()
@@ -147,7 +149,8 @@ def rule(name: str, feedback: Feedback = Feedback.UNKNOWN, **traits: Any) -> Cal
     def declare(law: F) -> F:
         if name in BUILT_IN:
             raise ValueError(f"the rule {name!r} is declared twice; rename one")
-        BUILT_IN[name] = Rule(name, law, feedback, copyable=True, compiles=True, **traits)
+        traits.setdefault("copyable", True)
+        BUILT_IN[name] = Rule(name, law, feedback, compiles=True, **traits)
         return law
 
     return declare

@@ -1,8 +1,10 @@
 """The commands for one scenario or feeder."""
 
 import json
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -21,6 +23,7 @@ from cosim.cli.application import (
 from cosim.errors import RunError, rule_note, warn
 from feeders.errors import InputError, unknown
 
+NoReport = Annotated[bool, typer.Option("--no-report", help="Skip report.html.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
 
 
@@ -30,7 +33,7 @@ def run(
     out: Out,
     changes: Changes = None,
     plugins: Plugins = None,
-    no_report: Annotated[bool, typer.Option("--no-report", help="Skip report.html.")] = False,
+    no_report: NoReport = False,
     force: Force = False,
     jobs: Annotated[
         int | None, typer.Option(metavar="N", help="Cut a long run into spans, for N processes.")
@@ -40,38 +43,55 @@ def run(
     ] = None,
 ) -> None:
     """Run a scenario, and write its trace, summary and report."""
-    from cosim.recording.summary_text import details, lead, profile_sentences, tables
     from cosim.scenario.setup.resolving import prepare
     from cosim.studies.running import run as run_scenario
 
     with messages(plugins):
         setup = prepare(scenario, parsed(changes))
-        try:
-            result = run_scenario(
-                setup,
-                out,
-                force=force,
-                report=not no_report,
-                progress=True,
-                jobs=jobs,
-                scheduler=scheduler,
-            )
-        except KeyboardInterrupt:
-            if jobs or scheduler:
-                raise RunError("interrupted; the same command does what is missing") from None
-            raise RunError(f"interrupted; the partial result is in {out}") from None
-        except RunError as error:
-            if error.result is None:
-                raise
-            raise RunError(f"{error}. The partial result is in {out}") from None
-        except Exception as error:
-            if not (note := rule_note(error)):
-                raise
-            raise RunError(f"{note}. The partial result is in {out}") from None
-        summary = result.summary
-        print(*lead(summary), *details(summary), *profile_sentences(summary, 5), sep="\n")
-        print(*tables(summary), "", sep="\n")
-        print(f"Results: {out}" if no_report else f"Report: {(out / 'report.html').resolve()}")
+        options: Any = {"force": force, "report": not no_report, "progress": True}
+        go = partial(run_scenario, setup, out, jobs=jobs, scheduler=scheduler, **options)
+        _tell_outcome(go, out, no_report, resumes=bool(jobs or scheduler))
+
+
+@app.command()
+def federate(
+    scenario: ScenarioArgument,
+    config: Annotated[Path, typer.Option(metavar="FILE", help="The broker, and the keys.")],
+    out: Out,
+    changes: Changes = None,
+    plugins: Plugins = None,
+    no_report: NoReport = False,
+    force: Force = False,
+) -> None:
+    """Run a scenario as a member of a HELICS federation."""
+    from cosim.federation.federate import federate as join
+
+    with messages(plugins):
+        options: Any = {"force": force, "report": not no_report, "progress": True}
+        go = partial(join, scenario, config, out, changes=parsed(changes), **options)
+        _tell_outcome(go, out, no_report)
+
+
+def _tell_outcome(go: Callable[[], Any], out: Path, no_report: bool, resumes: bool = False) -> None:
+    from cosim.recording.summary_text import details, lead, profile_sentences, tables
+
+    try:
+        summary = go().summary
+    except KeyboardInterrupt:
+        if resumes:
+            raise RunError("interrupted; the same command does what is missing") from None
+        raise RunError(f"interrupted; the partial result is in {out}") from None
+    except RunError as error:
+        if error.result is None:
+            raise
+        raise RunError(f"{error}. The partial result is in {out}") from None
+    except Exception as error:
+        if not (note := rule_note(error)):
+            raise
+        raise RunError(f"{note}. The partial result is in {out}") from None
+    print(*lead(summary), *details(summary), *profile_sentences(summary, 5), sep="\n")
+    print(*tables(summary), "", sep="\n")
+    print(f"Results: {out}" if no_report else f"Report: {(out / 'report.html').resolve()}")
 
 
 @app.command()

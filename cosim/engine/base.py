@@ -14,8 +14,9 @@ import numpy as np
 from agents.environment import Order
 from agents.equipment.device_control import DeviceState
 from agents.records import as_records
+from agents.terminal import TOLD_KVAR
 from agents.ticks import NEVER_AGAIN, to_ticks
-from cosim.engine import grid
+from cosim.engine import commands, grid
 from cosim.engine.state import COMMAND, Change, Hook, State, Waiting, copied, in_use
 from cosim.engine.system import System
 from cosim.recording.verdict.device_hunting import Moves
@@ -54,6 +55,8 @@ class Engine(System, ABC):
             recorder.trace.go_on_from(state.rows)
         if state and start:
             self.take_up(state)
+        elif state:
+            self.core.terminals[:, TOLD_KVAR:] = state.core.terminals[:, TOLD_KVAR:]
         self.waiting: list[Waiting] = []
         self.watches: list[tuple[Hook | None, Hook]] = []
         """Hooks for every solve, or for the first at which their condition holds."""
@@ -88,6 +91,15 @@ class Engine(System, ABC):
     def run(self, until: int) -> None:
         """Do everything that happens up to and including this tick."""
 
+    def command(self, q_kvar: Any, p_kw: Any) -> None:
+        commands.tell(self, q_kvar, p_kw)
+        totals = self.core.tally.totals[0]
+        if totals["solves"]:
+            self.obey(int(totals["tick"]) // self.period * self.period)
+
+    def obey(self, since: int) -> None:
+        """Pass on the commands of the external inverters that have had a turn since this tick."""
+
     def advance(self, until: int) -> None:
         """Like `run`, with a pause wherever the judge may want to try a copy."""
         try:
@@ -100,6 +112,12 @@ class Engine(System, ABC):
         except BaseException:
             self.reached = min(self.now, until)
             raise
+
+    def rewind(self, first: State, running: Sequence[Any]) -> None:
+        """Back to before the start. Both were taken once the first stage was configured."""
+        self.take_up(first)
+        self.running = list(running)
+        self.begin(first)
 
     def snapshot(self) -> State:
         rows = self.recorder.trace.so_far()
@@ -230,6 +248,8 @@ class Engine(System, ABC):
             self._move_and_measure(stage, moves)
         live = self.model.network.live
         recorder.log(tick, [*edit.log, *self._energisation(live)])
+        if not tick and len(self.setup.external):
+            commands.start_as_told(self)
         if is_event and not tick and self.starts_at_rest:
             from cosim.engine.rest.start import start_at_rest
 

@@ -105,6 +105,10 @@ class CompiledEngine(Engine):
                 env.next_event()
                 env.tend()
 
+    def obey(self, since: int) -> None:
+        while compiled_loop.obey(self.bundle, self._agents_bundle, since, self.now):
+            self._enlarge_queues()
+
     def _catch_up(self, needs: int) -> None:
         loop = self.agents.loop[0]
         if (reached := int(loop["now"])) > self.env.tick:

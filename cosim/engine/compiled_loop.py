@@ -14,7 +14,7 @@ from agents.coordinator import NEXT_TICK, NUMBER, Pricing, set_prices
 from agents.equipment.control_rounds import MOST_ROUNDS, take_round
 from agents.equipment.device_control import LOCAL_VOLTS, MAIN, operate
 from agents.exchange import Exchange, has_room, listen, speak
-from agents.inverter import DECIDES, INJECTS, take_turn
+from agents.inverter import DECIDES, INJECTS, decide_again, take_turn
 from agents.parts.actuator import inject
 from agents.parts.clock import wind
 from agents.parts.controller import Law
@@ -103,6 +103,14 @@ def any_law(voltage_pu: float, controller: Any) -> float:
 
 
 @inlined
+def _send(agents: Agents, inverter: Any, i: int, tick: int) -> None:
+    post = agents.posts[i]
+    sent = agents.queues[i, (post.head + post.queued) % agents.queues.shape[1]]
+    sent.tick, post.queued = tick + inverter.actuator.delay, post.queued + 1
+    sent.q_kvar, sent.cap_kw = inverter.controller.q_kvar, inverter.controller.cap_kw
+
+
+@inlined
 def _follow_up(agents: Agents, inverter: Any, i: int, tick: int, done: int) -> None:
     """Keep the queue of commands, and the log."""
     loop, post = agents.loop[0], agents.posts[i]
@@ -111,9 +119,7 @@ def _follow_up(agents: Agents, inverter: Any, i: int, tick: int, done: int) -> N
     if done & TRIPS:
         post.queued = 0
     if done & DECIDES and not done & INJECTS:
-        sent = agents.queues[i, (post.head + post.queued) % agents.queues.shape[1]]
-        sent.tick, post.queued = tick + inverter.actuator.delay, post.queued + 1
-        sent.q_kvar, sent.cap_kw = inverter.controller.q_kvar, inverter.controller.cap_kw
+        _send(agents, inverter, i, tick)
     if done & loop.logged_flags:
         row, loop.logged = agents.log[loop.logged], loop.logged + 1
         row[0], row[1], row[2] = tick, i, done & loop.logged_flags
@@ -257,3 +263,21 @@ def advance(core: grid.Core, agents: Agents, until: int) -> int:
         loop.solves_left -= 1
         if needs or loop.solves_left <= 0 or (loop.has_moves and not moves_here):
             return needs | PAUSED
+
+
+@compiler(*MODULES, entry=True)
+def obey(core: grid.Core, agents: Agents, since: int, tick: int) -> int:
+    """See `Engine.obey`. Returns QUEUE_FULL before it has done anything, or else 0."""
+    for i in range(len(agents.posts)):
+        if agents.posts[i].queued == agents.queues.shape[1]:
+            return QUEUE_FULL
+    for i in range(len(agents.posts)):
+        inverter, terminal, post = core.fleet[i], core.terminals[i], agents.posts[i]
+        if decide_again(inverter, terminal, since):
+            controller, actuator = inverter.controller, inverter.actuator
+            if actuator.delay:
+                _send(agents, inverter, i, tick)
+                post.due = min(post.due, tick + actuator.delay)
+            else:
+                inject(actuator, terminal, controller.q_kvar, controller.cap_kw, tick)
+    return 0

@@ -68,7 +68,7 @@ class Host:
         kind: type[Coordinator],
         phases: list[Inverter],
     ) -> None:
-        self._engine, self.env, self._number, self._phases = engine, engine.env, number, phases
+        self.engine, self.env, self._number, self._phases = engine, engine.env, number, phases
         self._hosts, self._kind, self._names = hosts, kind, engine.setup.links.names
         self._name = self._names[number]
         self._memory = Memory(len(phases), self._seeded())
@@ -126,7 +126,7 @@ class Host:
         return life
 
     def _seeded(self) -> np.random.Generator:
-        return np.random.default_rng(stream_key(self._engine.seed, self._name, "agent"))
+        return np.random.default_rng(stream_key(self.engine.seed, self._name, "agent"))
 
     def call(self, method: str) -> None:
         """A result would be lost, and a generator's body would never run."""
@@ -146,7 +146,7 @@ class Host:
                     raise ValueError(f"live() yielded {event!r}, and not an event like self.turn()")
                 if self._unwaited:
                     self._unwaited = {x for x in self._unwaited if not (x is event or x.callbacks)}
-                    self._note_unwaited(self._engine.end)
+                    self._note_unwaited(self.engine.end)
                 try:
                     resume = partial(life.send, (yield event))
                 except Exception as error:
@@ -175,7 +175,7 @@ class Host:
             )
 
     def _warn_once(self, fault: str, text: str) -> None:
-        if fault not in (journal := self._engine.recorder.journal).warned_of:
+        if fault not in (journal := self.engine.recorder.journal).warned_of:
             journal.warned_of.append(fault)
             journal.warnings.append(text)
             warn([text])
@@ -186,8 +186,8 @@ class Host:
 
     def _clock(self) -> Life:
         """A coordinator's."""
-        period, offset = self._engine.setup.links.clock(self._number, self._engine.setup.initial)
-        start = self._engine.start
+        period, offset = self.engine.setup.links.clock(self._number, self.engine.setup.initial)
+        start = self.engine.start
         tick = max(start + (offset - start) % period, offset)
         while True:
             yield Alarm(self.env, tick, Order.COORDINATE + self._number)
@@ -268,13 +268,13 @@ class Host:
             number, memory.posted = memory.posted, memory.posted + 1
         memory.letters[number] = letter
         order = Order.ARRIVE if letter.arrival > letter.sent else Order.HEAR
-        self._engine.call_at(letter.arrival, order, partial(self._receive, number))
+        self.engine.call_at(letter.arrival, order, partial(self._receive, number))
 
     def _receive(self, number: int) -> None:
         memory = self._memory
         _, sender, sent, content = memory.letters.pop(number)
         memory.inbox.append(Message(self._names[sender], content, to_seconds(sent)))
-        if sent >= (link := self._engine.wiring.ever[sender, self._number]).newest:
+        if sent >= (link := self.engine.wiring.ever[sender, self._number]).newest:
             link.newest, memory.newest[sender] = sent, content
         news, self._news = self._news, None
         if news is not None:
@@ -297,7 +297,7 @@ class Host:
             values = _numbers(name, value, length) if length > 1 else [float(value)]
             if len(values) < length:
                 raise ValueError(f"{name} must be {length} numbers, as `signals` says")
-            self._engine.recorder.note_signal(name, self._number, values)
+            self.engine.recorder.note_signal(name, self._number, values)
 
     def read(self) -> float:
         readings = list(map(self._sensed, range(self._sensors)))
@@ -345,7 +345,7 @@ class Host:
 
     def solved(self, key: str) -> float:
         """A total from the last solve."""
-        core = self._engine.core
+        core = self.engine.core
         if not core.past.counts[COUNT]:
             raise ValueError(f"{key} is not known before the first solve; read it at a turn")
         column = {"limit_kvar": LIMIT_KVAR, "available_kw": AVAILABLE_KW}.get(key)
@@ -353,11 +353,11 @@ class Host:
         return float(values[self._number : self._number + len(self._phases)].sum())
 
     def stored_kwh(self) -> float:
-        records = self._engine.core.batteries.view(np.recarray)
+        records = self.engine.core.batteries.view(np.recarray)
         return sum(stored_at(records[k], self.env.tick) for k in self._batteries)
 
     def capacity_kwh(self) -> float:
-        return float(self._engine.core.batteries["kwh"][self._batteries].sum())
+        return float(self.engine.core.batteries["kwh"][self._batteries].sum())
 
     def snapshot(self) -> Any:
         if self._kind.live is not Coordinator.live:

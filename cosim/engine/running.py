@@ -58,7 +58,7 @@ def conclude(engine: Engine, error: BaseException | None = None) -> RunData:
     scenario = with_defaults(setup, steps.default, steps.momentum, recorder.journal.applied)
     rules = setup.rules + [declared(e.set.rule) for e in scenario.events if e.set and e.set.rule]
     can_repeat = isinstance(error, PowerFlowError | None) and all(x.copyable for x in rules)
-    from_rest = partial(_from_rest, engine) if can_repeat else None
+    from_rest = partial(_from_rest, engine) if can_repeat and not engine.is_coupled else None
     engine.count_messages()
     return recorder.close(
         engine.reached,

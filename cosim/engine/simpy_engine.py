@@ -15,7 +15,7 @@ from agents.environment import Alarm, Life, Order
 from agents.equipment.control_rounds import MOST_ROUNDS
 from agents.equipment.processes import device_process, prompt_device_process
 from agents.exchange import Exchange, has_room
-from agents.inverter import DECIDES, INJECTS, Command, Inverter, InverterState
+from agents.inverter import DECIDES, INJECTS, Command, Inverter, InverterState, decide_again
 from agents.parts.protection import RETURNS, TRIPS
 from agents.parts.sensor import Past
 from agents.records import as_records
@@ -76,6 +76,11 @@ class SimpyEngine(Engine):
 
     def run(self, until: int) -> None:
         self.env.run_through(until)
+
+    def obey(self, since: int) -> None:
+        for i in self.setup.external.tolist():
+            if decide_again(self.states[i], self.terminals[i], since):
+                self.inverters[i].command(is_reported=False)
 
     def _grid(self) -> Life:
         for tick in self.solve_ticks:

@@ -1,5 +1,6 @@
 """A feeder with its inverters and devices. An `Engine` takes it through time."""
 
+import math
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import cached_property
@@ -16,7 +17,7 @@ from agents.parts.sensor import EARLIEST
 from agents.records import as_records, from_record, record_type, to_record
 from agents.rules.coordinated import Coordination
 from agents.streams import stream_key
-from agents.terminal import ALL_COLUMNS, TERMINAL_COLUMNS
+from agents.terminal import ALL_COLUMNS, METERED_COLUMNS, READING, TERMINAL_COLUMNS, TOLD_KW
 from agents.ticks import to_ticks
 from cosim.engine import delayed_voltages, grid
 from cosim.engine.meters import wire_meters
@@ -40,6 +41,10 @@ class System:
     """Whether the records hold what the inverters remember, and the objects may be out of date."""
     is_nudged = True
     """Whether a start at rest is disturbed where it may be unstable, so that this shows."""
+    is_coupled = False
+    """Whether another simulator drives it, so that the run cannot be repeated."""
+    starts_cold: Any = ()
+    """The positions of inverters that a start at rest leaves out."""
 
     def __init__(self, setup: Setup, seed: int | None = None, takes_up: bool = False) -> None:
         """If it `takes_up` a state, its inverters are blank until then."""
@@ -61,8 +66,12 @@ class System:
 
         times, spans = listed_times([unit.hardware.clock for unit in units])
         self.times = np.array(times, dtype=np.int64)
-        columns = ALL_COLUMNS if setup.batteries or setup.reads_meters else TERMINAL_COLUMNS
-        terminals = np.zeros((len(units), columns))
+        columns = METERED_COLUMNS if setup.batteries or setup.reads_meters else TERMINAL_COLUMNS
+        terminals = np.zeros((len(units), ALL_COLUMNS if len(setup.external) else columns))
+        for i in setup.external.tolist():
+            unit = units[i]
+            is_idle = unit.battery and not (unit.has_profile or unit.export.self_consumes)
+            terminals[i, [TOLD_KW, READING]] = 0.0 if is_idle else math.inf, math.nan
         self.terminals: list[Any] = [row.data for row in terminals]
         for i, unit in enumerate(() if takes_up else units):
             self.states[i].clock.times_at, self.states[i].clock.times_end = spans[i]
@@ -137,7 +146,11 @@ class System:
 
     def take_up(self, state: State) -> None:
         """In place of all that it holds. Only another topology has to be factored."""
-        self.seed, self.env, self.stage = state.seed, Environment(state.tick), state.journal.stage
+        self.seed, self.env, self.stage = (
+            state.seed,
+            Environment(max(state.tick, 0)),
+            state.journal.stage,
+        )
         is_wired = self.bundle is not None and self._wired == self.stage.controls
         if not (is_wired and self.model.is_factored_for(self.stage.feeder)):
             self.rewire(self.stage)

@@ -1,6 +1,7 @@
 """Give each inverter, each load and the source the series that a scenario asks for."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -55,6 +56,13 @@ class Drive:
         """With cursors and levels of its own, for one run."""
         times, values, channels = self._arrays
         return Bank(times, values, channels.copy(), np.ones(len(channels) + 1))
+
+    def later(self, by_s: float) -> "Drive":
+        """With every channel this much further on."""
+        (times, values, channels), other = self._arrays, copy(self)
+        other._arrays = times, values, (channels := channels.copy())
+        channels["shift_s"] += by_s
+        return other
 
     def assign(
         self, profile: Profile, role: str, followers: Sequence[Follower], key: str = ""

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from cosim.scenario.time_style import TimeStyle
 
 REVERSE_FLOW = "reverse_flow"
@@ -33,9 +35,10 @@ class Criterion:
     def as_row(self) -> dict[str, Any]:
         margin = None
         if self.limit is not None and self.result is not None:
-            margin = self.result - self.limit if self.is_lower else self.limit - self.result
+            margin = float(self.result - self.limit if self.is_lower else self.limit - self.result)
         passed = None if margin is None else bool(margin >= -self.tolerance)
-        return vars(self) | {"margin": margin, "passed": self.result is not None and passed}
+        plain = {k: x.item() if isinstance(x, np.generic) else x for k, x in vars(self).items()}
+        return plain | {"margin": margin, "passed": self.result is not None and passed}
 
 
 def worst_of(rows: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:

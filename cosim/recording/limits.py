@@ -311,10 +311,12 @@ class Voltage(Limit):
         slots, peaks = excursions.in_use(run.excursions), self._peaks(run)[0]
         excess = peaks - [-slots["low"], slots["high"]]
         ends, feeder = slots[["node", "other"]].tolist(), run.setup.feeder
-        return {
-            f"{place_name(feeder, *ends[k])} ({('low', 'high')[end]})": excess[end, k]
-            for k, end in np.argwhere(slots["has_broken"]).tolist()
-        }
+        found = {}
+        for k, end in np.argwhere(slots["has_broken"]).tolist():
+            place, side = place_name(feeder, *ends[k]), ("(low)", "(high)")[end]
+            found[f"{place} {side}"] = excess[end, k]
+            found[f"{place} (seconds) {side}"] = to_seconds(int(slots["broken_ticks"][k, end]))
+        return found
 
     def _out_of_band(self, run: Measured, end: int) -> Finding:
         found, limits = run.excursions, run.setup.scenario.limits
@@ -368,16 +370,22 @@ class Voltage(Limit):
 
     def headroom(self, gauge: Gauge, now: Floats) -> Iterator[Criterion]:
         assert gauge.volts is not None
-        rooms = (gauge.thresholds - now).reshape(2, -1)
-        for side, (word, name) in enumerate(
-            (("max", "Highest voltage"), ("min", "Lowest voltage"))
+        is_main = ~np.isnan(gauge.volts) | np.isnan(gauge.volts).all()
+        for (level, where, within), (side, (word, name)) in product(
+            (("", "", is_main), ("other_", ", other levels", ~is_main)),
+            enumerate((("max", "Highest voltage"), ("min", "Lowest voltage"))),
         ):
+            rooms = np.where(within, gauge.thresholds - now, math.inf).reshape(2, -1)
+            if not within.any():
+                continue
             k = side * rooms.shape[1] + int(rooms[side].argmin())
             scale, unit = (1.0, "pu") if math.isnan(gauge.volts[k]) else (gauge.volts[k], "V")
             tolerance = scale * excursions.TOLERANCE_PU
             limit = float(f"{abs(scale * gauge.thresholds[k] - tolerance):.7g}")
             worst = scale * abs(now[k]), gauge.place(k), None
-            yield Criterion(f"voltage_{word}", name, unit, *worst, limit, tolerance, bool(side))
+            yield Criterion(
+                f"{level}voltage_{word}", name + where, unit, *worst, limit, tolerance, bool(side)
+            )
 
 
 class VoltageChange(Limit):
@@ -394,6 +402,13 @@ class VoltageChange(Limit):
             f"The voltage at {place} {went} by {percent:.3g}% in one step at {run.moment(time_s)}"
         )
         return Worst(percent, place, time_s, fact)
+
+    def breaches(self, run: Measured) -> dict[str, float]:
+        slots = excursions.in_use(run.excursions)
+        excess = self.excess(100 * slots["largest_step"], self.threshold(run.setup))
+        ends = slots[["node", "other"]][excess > 0].tolist()
+        names = (place_name(run.setup.feeder, *each) for each in ends)
+        return dict(zip(names, excess[excess > 0], strict=True))
 
     def gauge(self, bench: Bench) -> Gauge | None:
         """When the plants trip."""
@@ -419,6 +434,11 @@ class Unbalance(Limit):
             return None
         fact = f"The unbalance at {bus} reached {percent:.3g}% at {run.moment(time_s)}"
         return Worst(percent, bus, time_s, fact)
+
+    def breaches(self, run: Measured) -> dict[str, float]:
+        percent = 100 * np.sqrt(run.excursions.slots["squared_unbalance"])
+        excess, nodes = self.excess(percent, self.threshold(run.setup)), [*run.setup.feeder.index]
+        return {nodes[k][0]: excess[k] for k in np.flatnonzero(excess > 0)}
 
     def unchecked(self, run: Measured) -> Iterator[Finding]:
         if self.threshold(run.setup) and not self.worst(run):

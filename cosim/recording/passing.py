@@ -31,8 +31,10 @@ def limit_findings(run: Measured, has_guesses: bool) -> Iterator[Finding]:
 def criteria(run: Measured, has_guesses: bool) -> list[dict[str, Any]]:
     """The summary has all its findings by now."""
     setup, summary = run.setup, run.summary
+    failure = Criterion("failure", "A failure of the run", "", None, "", summary["end_s"], 0)
+    failed = [failure.as_row()] * (summary["verdict"] == "failed")
     if summary["voltage_min_pu"] is None:
-        return []
+        return failed
     rows = [x for each in _judged(has_guesses) for x in each.criteria(run)]
     rows.sort(
         key=lambda row: "voltage_m" not in row.criterion and not row.criterion.startswith("time")
@@ -50,7 +52,7 @@ def criteria(run: Measured, has_guesses: bool) -> list[dict[str, Any]]:
             rows.append(Criterion(kind, name, unit, result or None, place, time_s, 0.0))
         elif applies:
             rows.append(Criterion(kind, name, unit, 0.0, limit=0.0))
-    return [row.as_row() for row in (*rows, *reverse_flow_criteria(summary, run.flows))]
+    return failed + [row.as_row() for row in (*rows, *reverse_flow_criteria(summary, run.flows))]
 
 
 def breaches(run: Measured, has_guesses: bool) -> dict[str, dict[str, float]]:

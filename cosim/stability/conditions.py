@@ -60,7 +60,7 @@ class Loop:
         self.feedbacks = {unit.declaration.feedback for unit in self.units}
         self._teams = Teams(setup, stage) if self.feedbacks & TALKING else None
         self.fleet = self.fleet_within(math.inf)
-        self.is_known = Feedback.UNKNOWN not in self.feedbacks
+        self.is_known = Feedback.UNKNOWN not in self.feedbacks and not setup.has_policy
         self._in_step = in_step
         self._period = to_ticks(setup.scenario.grid.period)
         self._on_change = setup.scenario.grid.update == "on_change"

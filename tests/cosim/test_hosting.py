@@ -307,3 +307,24 @@ def test_it_resumes_and_is_the_same_on_cores_and_on_a_cluster(tmp_path, monkeypa
     assert done == [0, 4, 4, 8, 12]
     with pytest.raises(cosim.InputError, match="the inputs have changed"):
         cosim.hosting(case, tmp_path, up_to_kw=100, jobs=1)
+
+
+def test_an_overload_excuses_none_in_the_other_direction(saved):
+    feeder = two_bus(0.01, 0.01, kw=1500)
+    feeder["lines"][0]["amps"] = 50
+    assert capacity(on_a_line(saved, feeder))["kw"] == pytest.approx(1500 + 500 * 3**0.5, rel=0.003)
+
+
+def test_the_headroom_covers_the_night_and_is_in_volts_where_the_limits_are(saved, tmp_path):
+    def steps(*values):
+        return {"values": values, "step": 300, "interpolation": "steps"}
+
+    feeder = two_bus(0.01, 0.01, kw=1000) | {"source": {"bus": "s", "kv": 0.4}}
+    case = on_a_line(saved, feeder, {"voltage_volts": [380, 420]}, profile=steps(0, 1, 1))
+    case["feeder"]["load_profile"] = steps(1, 0.2, 0.2)
+    rows = {x["criterion"]: x for x in cosim.hosting(case, tmp_path, jobs=1).attrs["headroom"]}
+    lowest = 400 * two_bus_voltage(0.01 / 160, 0.01 / 160, 1000, 0)
+    assert [rows["voltage_min"][key] for key in ("result", "passed")] == [
+        pytest.approx(lowest),
+        False,
+    ]

@@ -188,3 +188,30 @@ def test_two_megawatts_on_the_ieee_8500_against_opendss(data):
             assert [own["voltage_min"], own["voltage_max"]] == pytest.approx(
                 [np.min(seen), np.max(seen)], abs=1e-4
             )
+
+
+def test_an_event_at_the_start_cannot_undo_a_case(saved):
+    events = [{"at": 0, "trip": "candidate", "load_scale": 1}, {"at": 10, "reconnect": "candidate"}]
+    table = study(on_a_line(saved) | {"events": events}, light_load=0.2)["result"]
+    assert table["light load", "after", "voltage_max"] == pytest.approx(by_hand(2300))
+
+
+def test_an_old_violation_excuses_no_longer_one(saved):
+    def steps(*values):
+        return {"values": values, "step": 200, "interpolation": "steps"}
+
+    case = on_a_line(saved, kw=2000, profile=steps(0, 1, 1, 1))
+    case["feeder"]["source_profile"] = steps(1.1, 1.04, 1.04, 1.04)
+    table = study(case | {"limits": {"voltage_duration": 30}}, light_load=1)
+    assert table["effect"]["through the profiles", "after", "time_above"] == "broken further"
+
+
+def test_an_old_violation_excuses_none_elsewhere(saved):
+    feeder = two_bus(4, 8, single_phase=False)
+    feeder["lines"].append(feeder["lines"][0] | {"to": "b"})
+    feeder["loads"] = [{"bus": "b.1", "kw": 500, "kvar": 0}]
+    case = scenario(saved(feeder), PLANT | {"buses": ["a.1"], "kw": 350}, model="ac")
+    row = study(case | {"limits": {"unbalance_percent": 2}}, light_load=1).loc[
+        "light load", "after", "unbalance"
+    ]
+    assert (row["place"], row["newly_broken_at"]) == ("b", "a")

@@ -13,7 +13,7 @@ import pytest
 
 import cosim
 from cosim.scenario.setup.events import Cause
-from tests.support.whole_scenarios import whole_scenario
+from tests.support.whole_scenarios import commanded, whole_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 SEEDS = range(int(os.environ.get("COSIM_LAW_CASES", 20)))
@@ -38,7 +38,7 @@ def finished(go):
 def run_in_its_manner(case, manner):
     if manner == "spans":
         return cosim.run(case, jobs=2)
-    simulation = cosim.Simulation(case)
+    simulation = commanded(case)
     if manner == "fork":
         simulation.step(0.37 * case["run"]["duration"])
         simulation = simulation.fork()
@@ -53,7 +53,7 @@ class Solves:
         self.are_traced = case["grid"]["update"] != "on_change"
         columns = [trace[name].values for name in ("time", "p_kw", "q_kvar", "voltage")]
         if not self.are_traced:
-            twin, rows = cosim.Simulation(case), []
+            twin, rows = commanded(case), []
             twin.after_solve(lambda s: rows.append((s.time, s.p_kw, s.q_kvar, s.voltages)))
             finished(twin.run)
             columns = [np.array(each) for each in zip(*rows, strict=True)]

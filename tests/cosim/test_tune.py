@@ -305,3 +305,14 @@ def test_a_tap_step_has_its_price(saved):
     assert table.loc["no control", "tap_operations"] > 5
     priced = table["deviation_pu2"] + 1e-6 * table["tap_operations"]
     assert table["cost"].to_numpy() == pytest.approx(priced.to_numpy())
+
+
+def test_a_design_may_not_overload_a_line_because_another_is_overloaded(saved):
+    feeder = two_bus(2, 8)
+    feeder["lines"][0]["amps"] = 64.5
+    feeder["lines"].append({"from": "s", "to": "b", "r_ohm": 0.01, "x_ohm": 0.01, "amps": 10})
+    feeder["loads"] = [{"bus": "b", "kw": 2000, "kvar": 0}]
+    sun = {"values": [0.5, 1, 0.5, 1], "step": 100}
+    group = {"buses": ["a"], "kw": 1125, "kva": 1300, "rule": "volt_var", "profile": sun}
+    table = cosim.tune(scenario(saved(feeder), group, model="ac", duration=300), jobs=1).comparison
+    assert "a limit that the present settings keep (loading at s-a)" in table.attrs["refusal"]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+import cosim
 from agents.rules import BUILT_IN, RULES
 from tests.support.cases import random_timing
 from tests.support.feeders import buses_of, random_feeder
@@ -109,7 +110,7 @@ def whole_scenario(seed, save, first_rule=None):
         return {"values": rng.uniform(low, high, count + 1).tolist(), "step": duration / count}
 
     table, buses = whole_feeder(rng, has_storage=not is_long and rng.random() < 0.25)
-    rules = WITH_NO_PAST if is_long else list(BUILT_IN)
+    rules = WITH_NO_PAST if is_long else [rule for rule in BUILT_IN if rule != "external"]
     rules = [rule for rule in rules if update != "rest" or not BUILT_IN[rule].talks]
     places = {"first": rng.choice(buses, 2, replace=False).tolist()}
     places |= some(rng, 0.7, {"second": rng.choice(buses, 2, replace=False).tolist()})
@@ -153,4 +154,20 @@ def whole_scenario(seed, save, first_rule=None):
         worse = {"at": 0.4 * duration, "links": {"delay": 1, "loss_probability": 0.4}}
         case["events"] += [worse] * (rng.random() < 0.5)
     add_limits_and_controls(np.random.default_rng([seed, 8]), case)
+    if not is_long and (own := np.random.default_rng([seed, 9])).random() < 0.4:
+        where = [str(own.choice(buses))]
+        case["inverters"].append(whole_group(own, "told", where, "external", profile, period))
     return case, table, manner
+
+
+def commanded(case):
+    """A simulation whose external inverters answer their readings, if it has any."""
+
+    def answer(run):
+        kva, error = run.kva[run.external].to_numpy(), np.nan_to_num(run.readings - 1)
+        run.command(q_kvar=-5 * error * kva, p_kw=(0.6 + 0.4 * np.sin(run.time)) * kva)
+
+    simulation = cosim.Simulation(case)
+    if len(simulation.external):
+        simulation.after_solve(answer)
+    return simulation

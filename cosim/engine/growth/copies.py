@@ -117,7 +117,7 @@ class Copies:
     def stays_at_rest(self, engine: Engine) -> bool:
         """If all of it has begun at rest, it goes on until every inverter has had a turn."""
         has_unrest = any(x.event == NO_REST for *_, x in engine.recorder.journal.log)
-        if has_unrest or any(rule.has_links for rule in self.setup.rules):
+        if has_unrest or self.setup.has_policy or any(rule.has_links for rule in self.setup.rules):
             return False
         self.go_on(engine, self._start // self._loop + 2)
         self._age_momentum(engine)

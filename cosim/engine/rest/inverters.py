@@ -77,6 +77,8 @@ class Relaxation:
 
     def __init__(self, system: System) -> None:
         self._system, self._units, self._acts = system, system.stage.units, _settles(system.stage)
+        self.left_out: Any = ()
+        """The positions of those that are to stay as they are."""
         self._strides: tuple[object, Strides] | None = None
         self.with_memory = np.zeros(len(self._units), dtype=bool)
         """Those whose unknown rule writes to `memory`, and may not rest. They are left alone."""
@@ -160,6 +162,7 @@ class Relaxation:
         trial["controller"]["parameters"][marked(trial["controller"]["rule"], LAG)] = 0
         trial["volt_watt"]["response_s"], self._stirring = 0, np.zeros(len(trial))
         trial["running"] &= self._acts & ~trial["protection"]["tripped"] & ~self.with_memory
+        trial["running"][list(self.left_out)] = False
         rules = np.minimum(trial["controller"]["rule"], _COUNT)
         self._integrates, is_known = _INTEGRATES[rules], np.append(_IS_KNOWN, False)[rules]
         steps = trial["running"] & self._integrates & (trial["controller"]["mu"] > 0)

@@ -24,6 +24,7 @@ _NEAR_EXACT_MARGIN, _NEAR_ESTIMATED_MARGIN = 0.9, 0.6
 def start_at_rest(system: System, stage: Stage, steps: Steps) -> Stage:
     """The system is in `stage`, at tick 0. Returns the stage that it has come to."""
     settler, before = Settler(system), [device.tap for device in system.devices]
+    settler.inverters.left_out = system.starts_cold
     cold = system.core.fleet.copy(), system.core.terminals.copy()
     unrest = settler.settle(0, math.inf)
     stop_timers(system)

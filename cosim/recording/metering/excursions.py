@@ -22,11 +22,13 @@ _SLOT = np.dtype(
     [(name, float) for name in ("value", "low", "high", "sum", "worst")]
     + [(name, np.int64) for name in ("node", "other", "ticks", "side", "since", "worst_tick")]
     + [("has_broken", np.int64, 2), ("first_until", np.int64), ("first_worst_tick", np.int64)]
-    + [("first_worst", float)]
+    + [("first_worst", float), ("broken_ticks", np.int64, 2), ("counted_until", np.int64)]
+    + [("largest_step", float), ("squared_unbalance", float)]
 )
 """One judged voltage; its `value` is NaN while it does not count. `side` is −1 or 1 while it is
-out of its band, and `sum` and `ticks` gather its mean. The last three tell of the first excursion
-to end, which in a span of a run may have begun in an earlier one."""
+out of its band, and `sum` and `ticks` gather its mean. Those named `first` tell of the first
+excursion to end, which in a span of a run may have begun in an earlier one. The rest are for
+studies that hold one run against another, place by place."""
 _BREACH = np.dtype(
     [(name, float) for name in ("excess", "value", "limit")]
     + [(name, np.int64) for name in ("node", "other", "tick", "longest")]
@@ -34,6 +36,7 @@ _BREACH = np.dtype(
 _TERMS = np.dtype(
     [(name, np.int64) for name in ("averaging", "tolerated", "watches_steps")]
     + [(name, np.int64) for name in ("count", "tick", "open", "now")]
+    + [("squared_unbalance", float)]
 )
 
 
@@ -56,6 +59,7 @@ def new_excursions(count: int, limits: Limits, watches_steps: bool) -> Excursion
     terms["averaging"] = to_ticks(limits.voltage_averaging)
     terms["tolerated"] = to_ticks(limits.voltage_duration)
     terms["watches_steps"] = watches_steps
+    terms["squared_unbalance"] = ((limits.unbalance_percent or math.inf) / 100) ** 2
     slots["value"], slots["node"] = math.nan, -1
     breaches, quiet = np.zeros(STAYS + 2, _BREACH), np.full((2, count), math.nan)
     peaks = np.full((4 if limits.voltage_averaging else 2, count), -math.inf)
@@ -112,6 +116,8 @@ def _count(breaches: np.ndarray, slot: Any, tolerated: int, until: int) -> None:
     if ticks > tolerated or not tolerated:
         breach, slot.has_broken[end] = breaches[end], 1
         breach.longest = max(breach.longest, until - slot.since)
+        slot.broken_ticks[end] += until - max(slot.since, slot.counted_until)
+        slot.counted_until = until
         excess = slot.worst - slot.high if slot.side > 0 else slot.low - slot.worst
         is_earlier = excess == breach.excess and slot.worst_tick < breach.tick
         if excess > breach.excess or is_earlier:
@@ -209,8 +215,11 @@ def take_in(excursions: Excursions, values: Floats, tick: int) -> None:
     terms, breaches = excursions.terms[0], excursions.breaches
     for k in range(len(values) if terms.watches_steps or terms.averaging else 0):
         slot, value = excursions.slots[k], values[k]
-        if terms.watches_steps and abs(value - slot.value) > breaches[CHANGE].excess:
-            _record(breaches[CHANGE], slot, abs(value - slot.value), value - slot.value, tick)
+        step = math.fabs(value - slot.value)
+        if terms.watches_steps and step > slot.largest_step:
+            slot.largest_step = step
+            if step > breaches[CHANGE].excess:
+                _record(breaches[CHANGE], slot, step, value - slot.value, tick)
         slot.value = value
     if terms.averaging:
         return
@@ -239,6 +248,7 @@ def begin_span(excursions: Excursions) -> None:
     slots["worst"] = np.where(slots["side"] > 0, slots["high"], slots["low"])
     slots["has_broken"], slots["first_until"], excursions.breaches[:] = 0, 0, 0
     excursions.quiet[:], excursions.peaks[:] = math.nan, -math.inf
+    slots["largest_step"] = 0
 
 
 def join(later: Excursions, earlier: Excursions) -> None:

@@ -15,8 +15,9 @@ from feeders.branches import Metered, metered_branches
 from feeders.flow import gauges, kernels
 from feeders.flow.bundles import bundled
 from feeders.flow.compiling import compiler
-from feeders.flow.gauges import Gauges, Panel
+from feeders.flow.gauges import Gauges, Panel, read_branches
 from feeders.flow.models import GridModel
+from feeders.flow.network import Circuit
 from feeders.heads import Watched, watched_branches
 from feeders.model import Floats, Integers
 
@@ -123,6 +124,17 @@ def branch_table(branches: Sequence[Metered]) -> pd.DataFrame:
     ]
     columns = ["branch", "kind", "from_bus", "to_bus", "rating_amps", "rating_is_default"]
     return pd.DataFrame(rows, columns=columns).astype({columns[-2]: float, columns[-1]: bool})
+
+
+def branch_flows(circuit: Circuit, grid: GridModel) -> pd.DataFrame:
+    branches = metered_branches(circuit.feeder)
+    readings, amps = read_branches(circuit, grid, branches)
+    table = branch_table(branches).set_index("branch")
+    table["loading_percent"], table["amps"] = readings["percent"], readings["amps"]
+    table["p_kw"], table["q_kvar"] = readings["kva"].real, readings["kva"].imag
+    for phase in () if circuit.feeder.single_phase else (1, 2, 3):
+        table[f"amps_{phase}"] = [by_phase.get(phase, np.nan) for by_phase in amps]
+    return table
 
 
 class FlowRecord:

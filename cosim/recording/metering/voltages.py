@@ -164,7 +164,7 @@ def _note(extreme: Any, value: float, voltage: Floats, ignored: Floats, tick: in
 def _unbalance(tally: Tally, solver: kernels.Solver, tick: int) -> None:
     """Negative over positive sequence, in whichever order the bus's phases come."""
     record = tally.extremes[2]
-    largest = record.value
+    largest, limit = record.value, tally.excursions.terms[0].squared_unbalance
     for k in range(tally.totals[0].live_three_phase):
         i, j, n = tally.three_phase[k, 0], tally.three_phase[k, 1], tally.three_phase[k, 2]
         a, b, c = kernels.phasor(solver, i), kernels.phasor(solver, j), kernels.phasor(solver, n)
@@ -175,6 +175,9 @@ def _unbalance(tally: Tally, solver: kernels.Solver, tick: int) -> None:
         if negative > largest * positive:
             largest = negative / positive
             record.value, record.node, record.tick = largest, i, tick
+        if largest > limit and negative > limit * positive:
+            slot = tally.excursions.slots[i]
+            slot.squared_unbalance = max(slot.squared_unbalance, negative / positive)
 
 
 @compiler(*MODULES, inline=True)

@@ -104,7 +104,10 @@ class Judge:
         self._set_power = [
             i
             for i, unit in enumerate(stage.units)
-            if unit.moves_power or unit.key("curtailment_weight") or unit.declaration.agent
+            if unit.moves_power
+            or unit.key("curtailment_weight")
+            or unit.declaration.agent
+            or unit.declaration.is_external
         ]
         self._may_curtail = [i for i, u in enumerate(stage.units) if u.rule not in BUILT_IN]
         self.devices.events += 1

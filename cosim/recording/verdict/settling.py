@@ -73,7 +73,7 @@ class Actors(NamedTuple):
     @classmethod
     def in_stage(cls, setup: Setup, stage: Stage, acting: Sequence[Unit]) -> "Actors":
         actors = cls.of(acting, to_ticks(setup.scenario.grid.period) if setup.devices else 0)
-        if not any(unit.declaration.has_links for unit in acting):
+        if not (setup.has_policy or any(unit.declaration.has_links for unit in acting)):
             return actors
         waits = [setup.links.clock(number, stage)[0] for number in setup.links.coordinators]
         there_and_back = 2 * setup.links.longest_delay(stage) + max(waits)

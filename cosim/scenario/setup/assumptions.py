@@ -15,7 +15,9 @@ from cosim.profiles.shapes import shape_name
 from cosim.scenario.inverter_keys import Group
 from cosim.scenario.settings import numbers_in
 from cosim.scenario.setup.fleet import Unit
+from cosim.scenario.setup.inverter_changes import in_keys
 from cosim.scenario.setup.resolved import Setup
+from cosim.scenario.setup.service_voltages import volts_per_unit
 from cosim.scenario.time_style import TimeStyle, lasting
 from feeders.errors import counted, some
 from feeders.model import Load
@@ -48,7 +50,7 @@ def assumptions(setup: Setup) -> list[Assumption]:
         *_span(setup),
         *_taps(setup),
         _own_pv(setup),
-        _limits(setup),
+        *_limits(setup),
     ]
 
 
@@ -108,6 +110,8 @@ def _range(setting: Any, otherwise: float) -> str:
 
 def _aim(unit: Unit) -> str:
     settings, rule = unit.settings, unit.declaration
+    if rule.is_external:
+        return "on commands from outside"
     if rule.feedback is not Feedback.OPEN_LOOP:
         return _AIMS.get(rule.feedback, _OTHER_AIM).format(rule=unit.rule, v_ref=unit.v_ref)
     if rule.uses("power_factor") and abs(factor := settings.power_factor or 1) < 1:
@@ -180,7 +184,7 @@ def _taps(setup: Setup) -> Iterator[Assumption]:
     text = {
         "fixed": f"The regulators do not move: {places}.",
         "bypass": "The regulators are bypassed.",
-        "auto": f"The regulators follow their controls, from {places}.",
+        "auto": f"The regulators follow their controls. Before any has acted: {places}.",
     }[settings.regulators]
     if not feeder.regulators:
         text = "The feeder has no regulators."
@@ -202,8 +206,10 @@ def _taps(setup: Setup) -> Iterator[Assumption]:
         text = f"They {how}; {len(on)} of {counted(len(banks), 'bank')} on at first."
         yield Assumption("Capacitors", text, _is_unset(settings, "capacitors"))
     changes = [settings.controls or {}, *(x.controls or {} for x in setup.scenario.events)]
-    if names := some(name for each in changes for name in each):
-        yield Assumption("Taps", f"The scenario changes the controls of {names}.")
+    if listed := some(
+        (f"{k} ({in_keys(dict(x))})" for each in changes for k, x in each.items()), 4
+    ):
+        yield Assumption("Device controls", f"The scenario changes those of {listed}.")
 
 
 def _own_systems(setup: Setup) -> tuple[list[Load], list[Load], list[Load]]:
@@ -232,7 +238,7 @@ def _own_pv(setup: Setup) -> Assumption:
     return Assumption("Model's own PV", f"{'; '.join(parts) or 'None'}.", bool(fixed))
 
 
-def _limits(setup: Setup) -> Assumption:
+def _limits(setup: Setup) -> Iterator[Assumption]:
     limits = setup.scenario.limits
     low, high = limits.voltage_volts or limits.voltage
     text = f"{low:g} to {high:g} {'V' if limits.voltage_volts else 'pu'}"
@@ -240,7 +246,10 @@ def _limits(setup: Setup) -> Assumption:
     text += f", but for {lasting(limits.voltage_duration)} at a time" * bool(
         limits.voltage_duration
     )
-    return Assumption("Voltage limits", f"{text}.", _is_unset(limits, "voltage", "voltage_volts"))
+    yield Assumption("Voltage limits", f"{text}.", _is_unset(limits, "voltage", "voltage_volts"))
+    if limits.voltage_volts and np.isnan(volts_per_unit(setup.feeder, limits)).any():
+        text = "{:g} to {:g} pu at the other voltage levels.".format(*limits.voltage)
+        yield Assumption("Voltage limits", text, _is_unset(limits, "voltage"))
 
 
 def doubts_of_a_run(setup: Setup) -> Iterator[str]:

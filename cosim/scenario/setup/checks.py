@@ -295,7 +295,12 @@ def checked_event(
             faults.append(
                 ("set", "no meter is read in this run; give a group export_limit_kw at the start")
             )
-        for key, message in faults + (edit.add(event) if is_whole else []):
+        faults += edit.add(event) if is_whole else []
+        if not faults and event.set and event.set.rule and declared(event.set.rule).is_external:
+            known = {setup.units[i].name for i in setup.external}
+            if any(unit.name not in known for unit in _named(setup, event, [edit.finish()])):
+                faults.append(("set", "only the scenario itself can make an inverter external"))
+        for key, message in faults:
             document.fault(tuple(key.split(".")) if key else (), message)
     document.raise_faults()
     assert event is not None

@@ -236,7 +236,7 @@ class LinkPlan:
             if scenario.links or scenario.coordinators or any(x.cuts or x.links for x in stages):
                 yield "no rule talks, so the links and the coordinators have no effect"
             return
-        if scenario.run.start == "rest":
+        if scenario.run.start == "rest" and any(rule.has_links for rule in rules):
             yield 'run.start = "rest" leaves out the inverters that talk, which start from 0 kvar'
         sets = [("links.graph", *ends) for ends in self._given]
         sets += [("links.link", one, other) for one, other, *_ in self._special]

@@ -160,7 +160,13 @@ class _Assigner:
             raise InputError("must be a number, or a file or values with each customer's own kW")
         firsts = [self._units[entry[0]] for entry in entries]
         followers = [_follower(unit, Counter())._replace(kw=1.0) for unit in firsts]
-        in_kw = profile.model_copy(update={"in_kw": True, "shared": False})
+        in_kw = profile.model_copy(
+            update={
+                "in_kw": True,
+                "shared": False,
+                "interpolation": profile.interpolation or "steps",
+            }
+        )
         key = f"inverters[{firsts[0].group + 1}].export_limit_kw"
         channels = self._drive.assign(in_kw, "limit", followers, key).power
         for entry, channel in zip(entries, channels, strict=True):

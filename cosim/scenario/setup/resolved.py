@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from agents.rules import Rule, declared
+from agents.ticks import to_ticks
 from cosim.scenario.files import map_profiles
 from cosim.scenario.schema import NO_TRACE, Event, Scenario
 from cosim.scenario.setup.customers import Customer, find_customers
@@ -23,6 +24,7 @@ from cosim.scenario.setup.model_pv_systems import follows_model
 from cosim.scenario.setup.profile_assignment import ProfileAssignment
 from cosim.scenario.setup.regulators_and_capacitors import Device, find_devices
 from cosim.scenario.setup.sensed_voltages import Gang
+from cosim.scenario.time_style import DAY_S
 from feeders.flow.admittance import incidence
 from feeders.flow.models import GridModel
 from feeders.flow.movables import Movables
@@ -93,6 +95,17 @@ class Setup:
     @cached_property
     def reads_meters(self) -> bool:
         return any(unit.export.reads_meter for unit in self.all_units)
+
+    @cached_property
+    def external(self) -> Integers:
+        """The positions of the inverters that are external in any stage."""
+        marks = [[unit.declaration.is_external for unit in x.units] for x in self.stages.values()]
+        return np.flatnonzero(np.any(marks, axis=0))
+
+    @property
+    def has_policy(self) -> bool:
+        """Whether a coordinator of the user's may be commanding those."""
+        return bool(self.links.own_coordinators and len(self.external))
 
     @cached_property
     def customers(self) -> list[Customer]:
@@ -185,6 +198,17 @@ class Setup:
         changes: dict[str, Any] = {"run": self.scenario.run.model_copy(update=run)}
         changes |= {} if events is None else {"events": tuple(events)}
         return replace(self, scenario=self.scenario.model_copy(update=changes))
+
+    def later(self, by_s: float, duration_s: float) -> "Setup":
+        """A run that begins this far into the profiles. Its events keep their times."""
+        clock_s = self.scenario.run.start_time
+        run: Any = {} if clock_s is None else {"start_time": (clock_s + by_s) % DAY_S}
+        profiles = replace(self.profiles, drive=self.profiles.drive.later(by_s))
+        end = to_ticks(duration_s)
+        events = (event for event in self.scenario.events if to_ticks(event.at) <= end)
+        stages = {tick: stage for tick, stage in self.stages.items() if tick <= end}
+        setup = self.changed(events, duration=duration_s, **run)
+        return replace(setup, profiles=profiles, stages=stages, _devices={})
 
     def solved_to(self, tolerance_pu: float) -> "Setup":
         grid = self.scenario.grid.model_copy(update={"tolerance": tolerance_pu})

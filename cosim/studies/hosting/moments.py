@@ -1,5 +1,6 @@
 """The moments of a scenario's profiles at which a plant is tried."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ class Moments(NamedTuple):
     """With more and less sun, since a curve is steep at some outputs and flat at others."""
     yielding: list[int]
     """Each stands for an equal share of the plant's energy."""
+    dark: Sequence[int] = ()
+    """The extremes while the plant gives nothing, which only tell of the feeder as it is."""
 
 
 def sampled(setup: Setup, period_s: float) -> tuple[Integers, Floats]:
@@ -50,6 +53,8 @@ def choose_moments(setup: Setup, period_s: float) -> Moments:
         return Moments([0], [0], [0])
     ticks, levels = sampled(setup, period_s)
     is_sunny = levels[:, 0] > 0  # only while the plant produces can it make anything worse
+    night, unlit = ticks[~is_sunny], levels[~is_sunny, 1:]
+    dark = np.unique(night[[unlit.argmin(axis=0), unlit.argmax(axis=0)]]) if len(night) else night
     ticks, levels = ticks[is_sunny], levels[is_sunny]
     sun, spread = levels[:, 0], np.column_stack([_spread(each) for each in levels.T])
     bright, light = sun / sun.max(), _spread(levels[:, 1] - levels[:, 2])
@@ -71,7 +76,9 @@ def choose_moments(setup: Setup, period_s: float) -> Moments:
             found.setdefault(np.round(_GRAIN * spread[k]).tobytes(), int(ticks[k]))
         return list(found.values())
 
-    return Moments(distinct([first, *chosen]), distinct(swinging), ticks[yielding].tolist())
+    return Moments(
+        distinct([first, *chosen]), distinct(swinging), ticks[yielding].tolist(), dark.tolist()
+    )
 
 
 def _corners(spread: Floats) -> list[int]:

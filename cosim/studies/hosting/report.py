@@ -24,6 +24,7 @@ from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.time_style import TimeStyle
 from feeders.errors import counted, some
 
+_MOST_LABELS = 25
 _LIMITS = {  # in words, with a colour and a shape, so that they differ in grey too
     "voltage": ("voltage", "#0072B2", "circle"),
     "loading": ("loading", "#E69F00", "square"),
@@ -121,13 +122,24 @@ def _by_bus(setup: Setup, table: pd.DataFrame) -> Iterator[Section]:
 
     def hover(rows: pd.DataFrame) -> Trace:
         texts = [f"{x.bus}: {_kw(x.kw)} kW, by {_LIMITS[x.limit][0]}" for x in rows.itertuples()]
-        return {"text": list(map(label, texts)), "hoverinfo": "text"}
+        named = {
+            "mode": "markers+text",
+            "text": list(map(label, rows["bus"])),
+            "textposition": "top center",
+        }
+        return {"hovertext": list(map(label, texts)), "hoverinfo": "text"} | (
+            named if len(shown) <= _MOST_LABELS else {}
+        )
 
     logs = np.log10(np.maximum(shown["kw"], max(shown["kw"].max() / 1e4, 0.1)))
     steps = (1,) if np.ptp(logs) > 2.5 else (1, 3) if np.ptp(logs) > 1.3 else (1, 2, 5)
     marks = [step * 10.0**k for k in range(-1, 8) for step in steps]
     marks = [m for m in marks if logs.min() <= np.log10(m) <= logs.max()]
-    marks = marks if len(marks) > 1 else [10 ** logs.min(), 10 ** logs.max()]
+    marks = (
+        marks
+        if len(marks) > 1
+        else [round(10**x, 1) for x in np.linspace(logs.min(), logs.max(), 6)[[1, 4]]]
+    )
     bar = colour_bar("Capacity (kW)") | {"tickangle": 0}
     bar |= {"tickvals": numbers(np.log10(marks)), "ticktext": list(map(_kw, marks))}
     style = {"size": size, "line": {"width": 0.5, "color": "#333333"}}

@@ -56,7 +56,7 @@ class SteadyLimits:
             for stage, bench in benches.items()
         }
         self.allowed: dict[Point, _Allowed] = {}
-        for stage, tick in product(benches, moments.screened):
+        for stage, tick in product(benches, (*moments.screened, *moments.dark)):
             if (base := benches[stage].rest({}, tick)) is None:
                 raise InputError(
                     f"even without the candidate, the power flow has no solution at "
@@ -102,13 +102,6 @@ class SteadyLimits:
         taps = self.benches[point.stage].taps(self.allowed[point].base.positions)
         return {"stage_s": to_seconds(point.stage), "taps": in_words(taps)}
 
-    def is_broken_anyway(self) -> bool:
-        return any(
-            (each.readings[limit] > gauge.thresholds).any()
-            for point, each in self.allowed.items()
-            for limit, gauge in self.gauges[point.stage].items()
-        )
-
     def excess(
         self, point: Point, reading: Reading, is_tolerant: bool = False
     ) -> dict[str, Floats]:
@@ -118,6 +111,12 @@ class SteadyLimits:
             before, most = allowed.readings[limit], allowed.thresholds[limit.kind]
             if is_tolerant:
                 most = most + limit.worsening * (before > gauge.thresholds)
+            if limit.kind == "loading" and (before > gauge.thresholds).any():
+                # An overload in one direction excuses none in the other.
+                turned = (reading.currents * allowed.base.currents.conj()).real < 0
+                branches = self.benches[point.stage].conductors[0][turned]
+                most = most.copy()
+                most[branches] = np.minimum(gauge.thresholds, most)[branches]
             now = before if reading is allowed.base else gauge.read(reading)
             found[limit.kind] = limit.excess(now, most)
         return found

@@ -47,6 +47,11 @@ def is_short_enough(scenario: Scenario, period_s: float) -> bool:
     return scenario.run.duration <= MOST_SOLVES * period_s
 
 
+def _is_of_time(harm: tuple[str, str, bool]) -> bool:
+    """The place to name is that of the worst voltage, and not of the longest."""
+    return "(seconds)" in harm[1]
+
+
 class WholeRuns:
     """Of the scenario from rest, with the candidate at some entries of its `buses`."""
 
@@ -94,7 +99,7 @@ class WholeRuns:
             found = self._tried[sizes] = {}
             for (setup, taps), before in zip(self._setups, self._without, strict=True):
                 after, findings = self._run(setup, sizes)
-                for kind, place, is_new in worsened(before, after):
+                for kind, place, is_new in sorted(worsened(before, after), key=_is_of_time):
                     own = [each for each in findings if each["kind"] == kind]
                     first = next((x for x in own if place.startswith(x["place"])), own[0])
                     where, tick = (

@@ -98,6 +98,12 @@ def held(data: dict[str, Any], loading: Loading, trips: bool, has_plant: bool) -
         ):
             group.setdefault("profile", shape)
     data["events"] = [event for event in data["events"] if not to_ticks(event["at"])]
+    for event in data["events"]:  # none may undo what the case is about
+        if trip := [name for name in event.pop("trip", ()) if name != NAME]:
+            event["trip"] = trip
+        if loading.scale is not None and "loads" not in event:
+            event.pop("load_scale", None)
+    data["events"] = [event for event in data["events"] if len(event) > 1]
     for key in ("tap_operations", "curtailment_percent"):  # they are sums over a real day
         limits.pop(key, None)
     if trips:
@@ -166,8 +172,4 @@ def _further(setup: Setup, result: RunData) -> list[Criterion]:
     ):
         name, key = f"All {kind} operations", f"{kind}_operations"
         found += [Criterion(f"all_{key}", name, "", summary[key])] * bool(is_there)
-    if result.verdict == "failed":
-        found.append(
-            Criterion("failure", "A failure of the run", "", None, "", summary["end_s"], 0)
-        )
     return found

@@ -43,7 +43,7 @@ def _rows(before: Row, after: Row, is_before: bool) -> Iterator[dict[str, Any]]:
         last = was["result"] if was else 0.0 if before["criteria"] and not row["is_lower"] else None
         change = None if is_before or None in (last, row["result"]) else row["result"] - last
         own = [(place, is_new) for kind, place, is_new in harms if _is_of(row, kind, place)]
-        effect, new = "", [place.partition(" (")[0] for place, is_new in own if is_new and place]
+        effect, new = "", [x.partition(" (")[0] for x, is_new in own if is_new and x]
         if row["passed"] is False and not is_before:
             was_broken = was and was["passed"] is False
             effect = NEWLY if not was_broken else FURTHER if own else ALREADY

@@ -10,6 +10,7 @@ import pandas as pd
 
 from cosim.engine.choice import say_if_quickened
 from cosim.errors import warn
+from cosim.recording.findings import ARTEFACTS
 from cosim.recording.folders.csv_tables import csv_text
 from cosim.scenario.files import ScenarioLike
 from cosim.scenario.setup.assumptions import Assumption, assumptions, doubts_of_a_plant
@@ -25,9 +26,10 @@ from cosim.studies.impact import cases
 from cosim.studies.impact.effects import AFTER, BEFORE, as_table, compared
 from cosim.studies.sweeps.plan import Changes, dotted, in_layers
 from feeders.distances import line_ohms, shortest_routes
-from feeders.errors import InputError
+from feeders.errors import InputError, some
 from feeders.io.writer import toml_pairs
 
+_DOUBTS, _MOST_DOUBTS = ("failure", "no_rest", "trips", *ARTEFACTS), 6
 _NEVER_ASSESSED = (
     "Fault currents, and the reach and coordination of protection",
     "Grounding, and overvoltage in a ground fault or on loss of load",
@@ -100,6 +102,10 @@ def impact(
         )
         order = list(dict.fromkeys(case for case, _ in tasks))
         outcomes = {k: done[tasks[k][0]] for k in sorted(tasks, key=lambda k: order.index(k[0]))}
+        found = (x for row in outcomes.values() for x in row["findings"] if x["kind"] in _DOUBTS)
+        warn(doubts := [*dict.fromkeys(x["sentence"] for x in found)][:_MOST_DOUBTS])
+        if more and (unsaved := sorted(file.name for file in inputs - {*given.inputs})):
+            warn([f"variants.toml needs {some(unsaved)}, which is not copied; keep it too"])
         table = as_table(rows := compared(outcomes))
         table.attrs = {
             "assumptions": list(map(asdict, _assumptions(given, loadings))),
@@ -108,7 +114,7 @@ def impact(
         if folder:
             from cosim.studies.impact.report import render_impact
 
-            page = render_impact(given, table, outcomes, mitigations, path, notes)
+            page = render_impact(given, table, outcomes, mitigations, path, [*notes, *doubts])
             files |= {"impact.csv": csv_text(table), "report.html": page}
             files |= {name: _variants_text(variants) for name in more}
             for name, content in files.items():

@@ -6,7 +6,6 @@ from typing import Any
 import pandas as pd
 
 from cosim.recording.criteria import aligned, amount, limit_text, whereabouts, worst_of
-from cosim.recording.findings import ARTEFACTS
 from cosim.report import series
 from cosim.report.criteria import assumptions_table, side_by_side
 from cosim.report.page import Opening, Section, figure, in_volts, label, numbers, render_page
@@ -22,7 +21,6 @@ from cosim.studies.impact.effects import AFTER, ALREADY, BEFORE, FURTHER, NEWLY,
 from feeders.errors import some
 
 Rows = Sequence[dict[str, Any]]
-_DOUBTS, _MOST_DOUBTS = ("failure", "no_rest", "trips", *ARTEFACTS), 6
 _DASHES = ("dot", "solid", "dash", "dashdot")
 
 
@@ -87,11 +85,7 @@ def render_impact(
 ) -> str:
     rows, run = _records(table), setup.scenario.run
     (tone, lead), *remarks = tally(table)
-    remarks += [("warning", f"{note[0].upper()}{note[1:]}.") for note in notes]
-    doubts = (x for row in outcomes.values() for x in row["findings"] if x["kind"] in _DOUBTS)
-    remarks += [("warning", text) for text in dict.fromkeys(x["sentence"] for x in doubts)][
-        :_MOST_DOUBTS
-    ]
+    remarks += [("warning", f"{note[0].upper()}{note[1:].removesuffix('.')}.") for note in notes]
     times = TimeStyle(run.start_time, run.duration)
     sections = [Section("Mitigations", rows=list(mitigations.items()))] * bool(mitigations)
     sections += [_made_worse(rows, times), *assumptions_table(table.attrs["assumptions"])]
@@ -105,7 +99,11 @@ def render_impact(
             section.note, plot = (
                 _course(setup, results) if case == PROFILES else _along(setup, results, path)
             )
-            plot = plot and in_volts(plot, usual_volts(setup.feeder, setup.scenario.limits))
+            if plot and (volts := usual_volts(setup.feeder, setup.scenario.limits)):
+                section.note += (
+                    f" Nodes of any other level are scaled so that 1 pu is {volts:.1f} V."
+                )
+                plot = in_volts(plot, volts)
             section.figure = plot and timed(plot, times)
             sections.append(section)
     units = [setup.units[i] for plant in plants(setup) for i in plant]

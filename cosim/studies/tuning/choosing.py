@@ -38,6 +38,10 @@ def why_not(shown: Mapping[str, Row]) -> str | None:
         return f"The design is {' and '.join(worse)}."
     if level := [name for name, cost in costs.items() if not own["cost"] < _NOTABLE * cost]:
         return f"The design is no better than {' or '.join(level)}."
-    if present["figures"]["passed"] and not own["passed"]:
-        return "The design is worse: it breaks a limit that the present settings keep."
+    was, now = ({*map(tuple, each.get("broken", ()))} for each in (present, shown[DESIGN]))
+    if present["figures"]["verdict"] != "failed" and (new := sorted(now - was)):
+        fact = "it breaks a limit that the present settings keep"
+        return (
+            f"The design is worse: {fact} ({' at '.join(filter(None, new[0])).partition(' (')[0]})."
+        )
     return None

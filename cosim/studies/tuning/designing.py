@@ -124,6 +124,7 @@ class CurvesTask:
             x["sentence"] for x in summary["findings"] if x["severity"] == "fail"
         )
         row = {"figures": own, "course": _errors(unseen), "criteria": summary["criteria"]}
+        row["broken"] = course.broken
         if self.kind == DESIGN and unseen:
             parts = topologies(course.setup, unseen, self.layout.inverters, self.aim.target_pu)
             best = sorted(

@@ -47,6 +47,8 @@ class Course(NamedTuple):
     setup: Setup
     looks: list[Look]
     summary: dict[str, Any]
+    broken: list[list[str]]
+    """The kind of each limit that it breaks, with each place."""
 
     @property
     def hunters(self) -> set[str]:
@@ -103,5 +105,6 @@ def observe(data: Mapping[str, Any], inverters: list[int], aim: Aim) -> Course:
             )
         engine.advance(engine.end)
     except (PowerFlowError, RuleError) as error:
-        return Course(setup, [], conclude(engine, error).summary)
-    return Course(setup, looks, conclude(engine).summary)
+        return Course(setup, [], conclude(engine, error).summary, [])
+    summary, broken = conclude(engine).summary, engine.recorder.breaches()
+    return Course(setup, looks, summary, [[kind, x] for kind in broken for x in broken[kind]])

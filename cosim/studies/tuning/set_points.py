@@ -44,7 +44,7 @@ def allowed(setup: Setup, given: tuple[float, float] | None) -> Ranges:
         (nodes, weights), *_ = device.meter.voltages
         bus = setup.feeder.buses[(ends := [*setup.feeder.index])[nodes[0]][0]]
         port = Port(bus.name, *(ends[node][1] for node in nodes))
-        nominal = abs(weights[0]) * bus.nominal_pu(port)
+        nominal = float(abs(weights[0]) * bus.nominal_pu(port))
         half = (device.settings.lower_at - device.settings.raise_at) / 2
         least, most = low * nominal + half, high * nominal - half
         found[device.name] = round(min(least, most), 1), round(max(least, most), 1)

@@ -1,0 +1,1 @@
+"""A run as one federate of a HELICS co-simulation."""
