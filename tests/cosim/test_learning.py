@@ -215,3 +215,12 @@ def test_without_the_extra_it_says_what_to_install(module, make, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(cosim.CosimError, match=re.escape("inverter-cosim[learning]")):
         make(case())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_rounding_of_a_small_network_is_not_taken_for_hunting(seed):
+    rng = np.random.default_rng(seed)
+    first, second = (rng.normal(0, 0.1, size).astype("f4") for size in ((64, 16), (4, 64)))
+    env = cosim.gym_env(case(regulators="bypass", delay=3))
+    with_policy = env.as_agent(lambda seen: second @ np.tanh(first @ seen))
+    assert cosim.analyze(with_policy)["groups"][0]["standing"] == "expected stable"

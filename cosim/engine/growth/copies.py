@@ -21,7 +21,9 @@ from cosim.stability.steps import Steps
 from feeders.errors import CosimError
 from feeders.model import Floats
 
-NUDGE_PU, _TOLERANCE_PU = 1e-6, 1e-12
+_TOLERANCE_PU = 1e-12
+_USUAL, _SINGLE_PRECISION = (1e-6, 3e-13), (5e-5, 3e-8)
+"""A nudge and the rounding, in pu. A trained policy works with 32 bits."""
 _STILL_PU, _STILL_SHARE = 1e-4, 2e-3
 # In loops, which are the usual times from a change in voltage to its answer:
 PULSE, MOST_LOOPS = 4, 6144
@@ -95,6 +97,7 @@ class Copies:
         self._steps, self._tick = steps, tick
         self.kva = np.array([unit.kva or 1.0 for unit in stage.units])
         self.is_calm = True
+        self.nudge_pu, self.rounding_pu = _SINGLE_PRECISION if setup.has_policy else _USUAL
 
     @property
     def _loop(self) -> int:
@@ -170,7 +173,10 @@ class Copies:
 
     def nudge(self, engine: Engine) -> None:
         """Unevenly, and fading, so that every mode gets a part."""
-        start, sizes = engine.now, NUDGE_PU * (1 + np.cos(2.4 * np.arange(len(self.kva)) + 0.5))
+        start, sizes = (
+            engine.now,
+            self.nudge_pu * (1 + np.cos(2.4 * np.arange(len(self.kva)) + 0.5)),
+        )
 
         def offset(_: object) -> None:
             voltage_pu, loops = engine.core.terminals[:, VOLTAGE], (engine.now - start) / self._loop

@@ -9,7 +9,7 @@ from feeders.model import Floats
 _WINDOWS, _PADDING = 6, 16
 _STEADY, _LIKELY = 20, 4  # standard errors
 _FEWEST_REVERSALS = 8
-_ROUNDING_PU, _DIED, _FADED = 3e-13, 1e-5, 1e-3
+_DIED, _FADED = 1e-5, 1e-3
 
 
 class Envelope:
@@ -19,10 +19,10 @@ class Envelope:
     node. Times are in samples, and the nudge lasts for `pulse` of them.
     """
 
-    def __init__(self, gaps: Floats, pulse: int) -> None:
+    def __init__(self, gaps: Floats, pulse: int, rounding_pu: float) -> None:
         changes, quarter = np.diff(gaps, axis=0, prepend=0), -(-len(gaps) // 4)
         sizes = np.linalg.norm(changes[:, 0], axis=1)
-        floor_pu = max(_ROUNDING_PU * math.sqrt(gaps.shape[2]), _DIED * sizes[: 2 * pulse].max())
+        floor_pu = max(rounding_pu * math.sqrt(gaps.shape[2]), _DIED * sizes[: 2 * pulse].max())
         count = int(np.flatnonzero(np.append(True, sizes > floor_pu))[-1])
         has_died, is_quiet = 2 * count < len(sizes), sizes[-quarter:].max() < _FADED * sizes.max()
         if sizes[-quarter:].max() <= floor_pu:

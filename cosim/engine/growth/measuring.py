@@ -11,7 +11,7 @@ import numpy as np
 
 from agents.ticks import to_seconds, to_ticks
 from cosim.engine.base import Engine
-from cosim.engine.growth.copies import MOST_LOOPS, NUDGE_PU, PULSE, Copies
+from cosim.engine.growth.copies import MOST_LOOPS, PULSE, Copies
 from cosim.engine.growth.envelopes import Envelope
 from cosim.errors import CosimWarning, RuleError, in_words
 from cosim.profiles.totals import weighted_levels
@@ -27,7 +27,7 @@ _LEAST_ANSWER = 1e-13  # of the rating
 _CALMING_SHARES = (0.4, 0.04)
 _FIRST_LOOK, _ENOUGH_LOOPS = 48, 768
 _MOMENTS, _MOST_NAMED, _PATIENCE = 288, 5, 16
-_CYCLE_PU = 20 * NUDGE_PU
+_CYCLE = 20  # nudges
 _NO_ANSWER = (
     "at rest no inverter answers a small change: each is at a limit or in a dead band, or acts "
     "only rarely"
@@ -169,13 +169,16 @@ class _Watch:
         if not answers.any():
             return Growth(None, _NO_ANSWER, silent=silent)
         kept = gaps[: int(is_beyond.argmax()) + 1 if is_beyond.any() else None]
-        envelope = Envelope(kept, PULSE * copies.samples)
+        envelope = Envelope(kept, PULSE * copies.samples, copies.rounding_pu)
         grows: bool | None = envelope.rate > 0 or bool(abs(kept[-1, 0]).max() > _CEILING_PU)
         if not (envelope.is_clear or (is_beyond.any() and grows)):
             if loops < (MOST_LOOPS if envelope.may_be_slow else _ENOUGH_LOOPS):
                 return None
             grows = grows if abs(envelope.rate) > 2 * envelope.error else None
-            if abs(np.diff(gaps[-len(gaps) // 8 :, 0], axis=0)).mean(axis=0).max() > _CYCLE_PU:
+            if (
+                abs(np.diff(gaps[-len(gaps) // 8 :, 0], axis=0)).mean(axis=0).max()
+                > _CYCLE * copies.nudge_pu
+            ):
                 grows, envelope.rate = True, math.inf  # into a small cycle, as under a ramp limit
         stride_s, shares = to_seconds(copies.stride), envelope.shares
         ranked = np.argsort(-shares.round(6), kind="stable")[:_MOST_NAMED]

@@ -50,19 +50,18 @@ def tally(table: pd.DataFrame) -> list[tuple[str, str]]:
 
 def _records(table: pd.DataFrame) -> Rows:
     rows = table.astype(object).where(table.notna(), None).to_dict("records")
-    return [x | {"is_lower": x["criterion"].endswith("voltage_min")} for x in rows]
+    limited = {row["name"] for row in rows if row["limit"] is not None}
+    for row in rows:
+        row["is_lower"] = row["criterion"].endswith("voltage_min")
+        # What may pass its limit for a while must not hide behind the cases in which it may not.
+        if row["limit"] is None and row["name"] in limited and "voltage_m" in row["criterion"]:
+            row["name"] += ", for a moment"
+    return list(rows)
 
 
 def _worst(rows: Rows) -> dict[str, list[dict[str, Any]]]:
     """For each variant, each criterion in the case where it is worst."""
     variants = dict.fromkeys(row["variant"] for row in rows)
-    limited = {row["name"] for row in rows if row["limit"] is not None}
-    rows = [  # what may pass its limit for a while must not hide behind the cases where it may not
-        x | {"name": f"{x['name']}, for a moment"}
-        if x["limit"] is None and x["name"] in limited and "voltage_m" in x["criterion"]
-        else x
-        for x in rows
-    ]
     return {name: worst_of(row for row in rows if row["variant"] == name) for name in variants}
 
 
