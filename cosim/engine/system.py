@@ -43,8 +43,6 @@ class System:
     """Whether a start at rest is disturbed where it may be unstable, so that this shows."""
     is_coupled = False
     """Whether another simulator drives it, so that the run cannot be repeated."""
-    starts_cold: Any = ()
-    """The positions of inverters that a start at rest leaves out."""
 
     def __init__(self, setup: Setup, seed: int | None = None, takes_up: bool = False) -> None:
         """If it `takes_up` a state, its inverters are blank until then."""
@@ -54,6 +52,8 @@ class System:
         self.period, self.end = to_ticks(scenario.grid.period), to_ticks(scenario.run.duration)
         self.on_change = scenario.grid.update == "on_change"
         self.starts_at_rest = "rest" in (scenario.run.start, scenario.grid.update)
+        self.starts_cold: Any = setup.external if setup.has_policy else ()
+        """The positions of inverters that a start at rest leaves out."""
         self.model = setup.grid_model(setup.initial.feeder)
         self.stage = setup.initial
         self.devices = [deepcopy(device.settings) for device in setup.devices]

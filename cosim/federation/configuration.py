@@ -64,9 +64,9 @@ def configuration(given: ConfigLike, setup: Setup) -> tuple[Configuration, list[
     for table, key in (("publish", "readings"), ("subscribe", "q_kvar"), ("subscribe", "p_kw")):
         if getattr(getattr(config, table), key) and not len(setup.external):
             document.fault((table, key), NONE_IS_EXTERNAL)
-    if taken.source_voltage and setup.scenario.feeder.source_profile:
-        document.fault(
-            ("subscribe", "source_voltage"), "feeder.source_profile sets it too; remove one of them"
-        )
+    rivals = ["feeder.source_profile"] * bool(setup.scenario.feeder.source_profile)
+    rivals += ["an event's source_pu"] * any(x.source_pu for x in setup.scenario.events)
+    for rival in rivals if taken.source_voltage else ():
+        document.fault(("subscribe", "source_voltage"), f"{rival} sets it too; remove one of them")
     document.raise_faults()
     return config, nodes

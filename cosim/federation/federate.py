@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,9 +15,10 @@ from cosim.errors import FederationError, warn
 from cosim.federation.configuration import ConfigLike, Configuration, configuration
 from cosim.federation.membership import Membership
 from cosim.recording.folders.folder import claim_for_run, stored_form
-from cosim.recording.folders.output_folder import owned
+from cosim.recording.folders.output_folder import OutputFolder, owned
+from cosim.recording.folders.run_data import RunData
 from cosim.result import Result
-from cosim.scenario.files import ScenarioLike
+from cosim.scenario.files import ScenarioLike, map_profiles
 from cosim.scenario.setup.resolved import Setup
 from cosim.scenario.setup.resolving import prepare
 from cosim.simulation import outcome, run_into, supervised
@@ -43,7 +45,8 @@ def federate(
     settings, nodes = configuration(config, setup)
     period_s = setup.scenario.grid.period
     if settings.subscribe.source_voltage:  # a profile, whose values the partner will give
-        blank = {"values": [1, 1], "step": period_s, "interpolation": "steps", "after_end": "hold"}
+        blank = {"values": [1, 1], "step": period_s, "start": 0}
+        blank |= {"interpolation": "steps", "after_end": "hold"}
         inputs, setup = setup.inputs, prepare(setup.scenario, {"feeder.source_profile": blank})
         setup.inputs[:] = {*inputs, *setup.inputs}
         understood = setup.profiles.drive.understood
@@ -61,11 +64,22 @@ def federate(
         give_warnings(engine)
         exchange = _Exchange(engine, settings, nodes, membership)
         advance = partial(supervised, engine, engine.end, progress, advance=exchange.run)
-        ended = run_into(engine, folder, report, advance)
-        for name, profile in stored_form(setup.scenario)[1].items():
-            if folder and exchange.levels[1:] and profile == setup.scenario.feeder.source_profile:
-                folder.write(name, "".join(f"{level!r}\n" for level in exchange.levels))
-    return outcome(*ended)
+        data, error = run_into(engine, folder, report, advance)
+        if exchange.levels[1:]:
+            data = _with_source_levels(data, exchange.levels, folder)
+    return outcome(data, error)
+
+
+def _with_source_levels(data: RunData, levels: list[float], folder: OutputFolder | None) -> RunData:
+    """In place of the blank profile, so that the scenario repeats the run."""
+    blank, text = data.scenario.feeder.source_profile, "".join(f"{x!r}\n" for x in levels)
+    for name, profile in stored_form(data.scenario)[1].items():
+        if folder and profile == blank:
+            folder.write(name, text)
+    scenario = map_profiles(
+        data.scenario, lambda _, x: x.model_copy(update={"csv": text}) if x is blank else x
+    )
+    return replace(data, scenario=scenario)
 
 
 class _Exchange:

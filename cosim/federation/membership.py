@@ -19,22 +19,25 @@ _UNITS = {
 }
 """The first is what a value without a unit is in. HELICS does not convert complex values."""
 _LONGEST_NAP_S = 0.01
+_TRIES = 6  # of HELICS to reach the broker, each of which takes its whole `networktimeout`
 
 
 class Membership:
     def __init__(self, config: Configuration, period_s: float) -> None:
         self._h = h = extra("helics", "helics")
-        self._config, self._is_waiting = config, False
+        self._config = config
+        self._complete: Callable[[Any], Any] | None = None
+        """It ends the request that is open."""
         self.tend: Callable[[], None] = lambda: None
         """It is called during every wait, and may raise."""
         self.heard_at: dict[str, float] = {}
         """When each subscription last had news."""
-        info, limit = h.helicsCreateFederateInfo(), f"{round(1000 * config.timeout)}ms"
+        info, limit_ms = h.helicsCreateFederateInfo(), round(1000 * config.timeout)
         h.helicsFederateInfoSetCoreTypeFromString(info, config.core)
         # Under a new name, or HELICS would hand us the core of an attempt that has failed.
         h.helicsFederateInfoSetCoreName(info, f"cosim-{uuid.uuid4().hex}")
         h.helicsFederateInfoSetCoreInitString(
-            info, f"--federates=1 --timeout={limit} --networktimeout={limit}"
+            info, f"--federates=1 --timeout={limit_ms}ms --networktimeout={limit_ms // _TRIES}ms"
         )
         if config.broker:
             h.helicsFederateInfoSetBroker(info, config.broker)
@@ -73,8 +76,8 @@ class Membership:
                 if key
             }
             h.helicsFederateEnterExecutingModeAsync(federate)
-            self._wait("not every federate has joined", "start as many as the broker expects")
-            h.helicsFederateEnterExecutingModeComplete(federate)
+            fault = "not every federate has joined", "start as many as the broker expects"
+            self._wait(h.helicsFederateEnterExecutingModeComplete, *fault)
             self._scales = {role: self._scale(role) for role in self._inputs}
             self._listeners = self._ask("dependents")
             self.has_deaf_partners = bool(self._ask("dependencies") - self._listeners)
@@ -86,7 +89,7 @@ class Membership:
             raise FederationError(f"no federate publishes {key!r}; check subscribe.{role}")
         unit, known = h.helicsInputGetInjectionUnits(own), _UNITS[role]
         scales = {name.lower(): x for name, x in known.items()} | {"": 1.0}
-        if unit.lower() not in scales:
+        if unit.lower() not in scales or unit.startswith("m"):  # which is milli
             raise FederationError(f"{key!r} is in {unit!r}; publish it in one of {some(known)}")
         return scales[unit.lower()]
 
@@ -94,8 +97,8 @@ class Membership:
         query = self._h.helicsCreateQuery("", question)
         return set(self._h.helicsQueryExecute(query, self._federate))
 
-    def _wait(self, fact: str, remedy: str) -> None:
-        began, self._is_waiting = time.monotonic(), True
+    def _wait(self, complete: Callable[[Any], Any], fact: str, remedy: str) -> Any:
+        began, self._complete = time.monotonic(), complete
         while not self._h.helicsFederateIsAsyncOperationCompleted(self._federate):
             if (waited_s := time.monotonic() - began) > self._config.timeout:
                 raise FederationError(
@@ -103,14 +106,15 @@ class Membership:
                 )
             self.tend()
             time.sleep(min(waited_s / 4, _LONGEST_NAP_S))
-        self._is_waiting = False
+        self._complete = None
+        return complete(self._federate)
 
     def go_to(self, time_s: float, is_last: bool) -> None:
         """A partner may have finished by the time that we take our last step."""
         with self._asking("the federation has failed"):
             self._h.helicsFederateRequestTimeAsync(self._federate, time_s)
-            self._wait("a partner has not answered", "check that it is running")
-            granted_s = self._h.helicsFederateRequestTimeComplete(self._federate)
+            fault = "a partner has not answered", "check that it is running"
+            granted_s = self._wait(self._h.helicsFederateRequestTimeComplete, *fault)
             if granted_s > 1e9 or (not is_last and self._listeners - self._ask("dependents")):
                 raise FederationError(
                     "a partner has left the federation; have every federate run to run.duration"
@@ -133,9 +137,10 @@ class Membership:
 
     def close(self) -> None:
         """A request that is still open has to be broken off, or leaving would wait for it."""
-        h = self._h
+        h, complete, self._complete = self._h, self._complete, None
         with suppress(h.HelicsException):
-            if self._is_waiting:
+            if complete:
                 h.helicsCoreDisconnect(h.helicsFederateGetCore(self._federate))
+                complete(self._federate)
         with suppress(h.HelicsException):
             h.helicsFederateDisconnect(self._federate)

@@ -14,7 +14,7 @@ from cosim.engine.base import Engine
 from cosim.engine.grid import Core
 from cosim.engine.readout import Readout
 from cosim.scenario.setup.resolved import Setup
-from feeders.errors import InputError
+from feeders.errors import InputError, some
 from feeders.flow.compiling import compiler
 from feeders.model import Floats, Integers
 
@@ -112,5 +112,7 @@ def _finite(name: str, given: Any) -> Floats:
     except (TypeError, ValueError):
         raise InputError(f"{name} must give real numbers, not {given!r:.60}") from None
     if not np.isfinite(values).all():
-        raise InputError(f"{name} has a value that is NaN or infinite")
+        places = some(map(str, np.flatnonzero(~np.isfinite(values))))
+        hint = "; a sensor reads NaN until its first turn" * (name != "the action")
+        raise InputError(f"{name} is NaN or infinite at entry {places}{hint}")
     return values

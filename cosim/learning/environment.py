@@ -29,12 +29,18 @@ class Environment:
     def __init__(
         self, scenario: ScenarioLike, changes: Mapping[str, Any] | None = None, **options: Any
     ) -> None:
+        if options.pop("render_mode", None):
+            raise InputError("nothing is rendered; save() writes an episode's report")
         for key in options.keys() - (known := [each.name for each in fields(Options)]):
             raise InputError(unknown("option", key, ["changes", *known]))
         setup = prepare(scenario, changes)
         self._scenario, self._options = setup.scenario, Options(**options)
         self._episodes = Episodes(setup, self._options, Controls(setup, self._options))
         warn(map(str, setup.notes))
+        if self._episodes.has_late_events:
+            warn(["some events never happen, since their times count from each episode's start"])
+        if self._options.reward and "collapse_reward" not in options:
+            warn(["set collapse_reward below your own reward, or a policy may learn to collapse"])
         self._episodes.reset(0.0, 0)
         if self._options.observe and self._episodes.collapse:
             raise InputError(f"there is nothing to observe at the start: {self._episodes.collapse}")
@@ -57,7 +63,7 @@ class Environment:
             self._seen = episodes.controls.observation(episodes.engine)
         else:
             self._seen = self._seen * bool(episodes.taken)
-        return self._seen
+        return self._seen.copy()
 
     def _as_one(self, policy: Any) -> Callable[[np.ndarray], Any]:
         """From what all the inverters see to what they all do."""
@@ -69,7 +75,8 @@ class Environment:
         keys = {"rule": controller} if isinstance(controller, str) else controller
         is_rule = isinstance(keys, Mapping) and not any(map(callable, keys.values()))
         data = self._scenario.model_dump(exclude_unset=True, exclude_none=True)
-        for group in data["inverters"] if is_rule else ():
+        changes = (event.get("set", {}) for event in data.get("events", ()))
+        for group in (*data["inverters"], *changes) if is_rule else ():
             group |= keys if group.get("rule") == "external" else {}
         policy = None if is_rule else self._as_one(controller)
         episodes = Episodes(setup := prepare(data), self._options, controls)

@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from cosim.result import Result
 from cosim.scenario.setup.resolved import Setup
 from cosim.simulation import outcome, run_into
 from cosim.stability.default_step import choose_steps
-from feeders.errors import CosimError, InputError, PowerFlowError
+from feeders.errors import CosimError, InputError, PowerFlowError, unknown
 from feeders.flow import compiling
 from feeders.model import Floats
 
@@ -50,6 +51,7 @@ class Episodes:
             engine.configure(stage := self._bare.stages[0], self._steps.mu(stage.units))
             self._first = engine.snapshot(), list(engine.running)
         self.start_s = self.seed = 0
+        self.has_late_events = len(self._bare.scenario.events) < len(setup.scenario.events)
         self.taken: list[Floats | None] = []
         self.collapse: str | None = None
         self.is_over = True
@@ -57,6 +59,8 @@ class Episodes:
     def draw(self, rng: np.random.Generator, options: Any = None) -> tuple[float, int]:
         """The moment at which an episode starts, and the seed of its clocks and sensors."""
         periods, seed = rng.integers([self._latest // self._period + 1, 2**31]).tolist()
+        for key in (k for k in options or () if k != "start_s" and str(k).startswith("start")):
+            raise InputError(unknown("option", key, ["start_s"]))  # others may be a wrapper's
         start_s = (options or {}).get("start_s", to_seconds(periods * self._period))
         latest_s = to_seconds(self._latest)
         if not (isinstance(start_s, int | float | np.number) and 0 <= start_s <= latest_s):
@@ -147,9 +151,12 @@ def _whole(key: str, seconds: Any, unit: int, name: str, usual: int) -> int:
     """In ticks."""
     if seconds is None:
         return usual * unit
-    if not (isinstance(seconds, int | float) and 0 < seconds < 1e10) or to_ticks(seconds) % unit:
+    ticks = (
+        to_ticks(float(seconds)) if isinstance(seconds, Real) and abs(float(seconds)) < 1e10 else 0
+    )
+    if ticks <= 0 or ticks % unit:
         raise InputError(f"{key} must be a multiple of {name}, {to_seconds(unit):g} s")
-    return to_ticks(seconds)
+    return ticks
 
 
 def _draws(hardware: Hardware) -> bool:

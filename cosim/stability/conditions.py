@@ -266,7 +266,7 @@ class Loop:
             sensing = hardware.sensing
             if unit.declaration.talks:
                 yield "rules that talk"
-            elif not unit.declaration.is_known:
+            elif not unit.declaration.is_known or unit.declaration.is_external:
                 yield f"the rule {unit.rule}" if unit.rule in BUILT_IN else "a rule of your own"
             elif not unit.is_plain:
                 yield "IEEE 1547's modes, limits and trips"

@@ -80,14 +80,16 @@ def feeder(saved, *groups, single_phase=False, duration=100, engine="simpy"):
 def test_a_source_behind_an_impedance(single_phase, unit, engine, saved, tmp_path):
     with federation(behind_an_impedance(unit=unit)) as config:
         case = feeder(saved, single_phase=single_phase, engine=engine)
-        ours = cosim.federate(case, config, tmp_path).trace["voltage"]
+        case["run"]["start_time"] = "08:00"
+        ours = (result := cosim.federate(case, config, tmp_path)).trace["voltage"]
     table = two_bus(3, 4, kw=300, single_phase=single_phase)
     table["lines"].append(table["lines"][0] | {"from": "top", "to": "s", "r_ohm": 1, "x_ohm": 3})
     table["source"] |= {"bus": "top", "pu": 1.02}
     whole = run(scenario(saved(table), PLANT, model="ac", duration=100)).trace["voltage"][-1]
     np.testing.assert_allclose(ours[-1], whole.sel(node=ours["node"]), atol=1e-6, rtol=0)
     assert abs(ours[-1].sel(node="s.1") - 1.02) > 1e-3 and (tmp_path / "report.html").exists()
-    np.testing.assert_allclose(run(tmp_path / "scenario.toml").trace["voltage"], ours, atol=1e-9)
+    for again in (tmp_path / "scenario.toml", result.scenario):
+        np.testing.assert_allclose(run(again).trace["voltage"], ours, atol=1e-9)
 
 
 @pytest.mark.parametrize(("waits", "lag"), [(False, 2), (True, 1)])
@@ -123,7 +125,7 @@ def test_a_controller_reads_and_commands(waits, lag, saved):
         ),
         (None, "not every federate has joined within 1 s", (0,)),
         (behind_an_impedance(3, key="other"), "no federate publishes 'volts'", (0,)),
-        (behind_an_impedance(3, unit="A"), "'volts' is in 'A'", (0,)),
+        (behind_an_impedance(3, unit="mV"), "'volts' is in 'mV'", (0,)),
     ],
 )
 def test_a_fault_of_the_federation_keeps_the_run_so_far(partner, words, solves, saved, tmp_path):
@@ -170,3 +172,9 @@ def test_without_the_extra_it_says_what_to_install(saved, monkeypatch):
     monkeypatch.setitem(sys.modules, "helics", None)
     with pytest.raises(cosim.CosimError, match=re.escape("inverter-cosim[helics]")):
         cosim.federate(feeder(saved), KEYS)
+
+
+def test_only_one_thing_sets_the_source(saved):
+    case = feeder(saved) | {"events": [{"at": 5, "source_pu": 1.04}]}
+    with pytest.raises(cosim.InputError, match="source_pu sets it too"):
+        cosim.federate(case, {"core": "inproc"} | KEYS)

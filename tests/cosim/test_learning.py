@@ -102,8 +102,9 @@ def test_a_collapse_ends_the_episode(saved):
     plant = {"buses": ["a"], "kva": 20_000, "kw": 0, "rule": "external"}
     env = cosim.gym_env(scenario(saved(two_bus(3, 4)), plant, model="ac", duration=10))
     first = env.reset(seed=0)[0]
-    env.step([0])
-    _, reward, *ends, info = env.step([-1])
+    env.step([0])[0][:] = 7
+    last, reward, *ends, info = env.step([-1])
+    assert last == pytest.approx(first)
     assert (reward, ends) == (-16 * 9, [True, False]) and "no solution" in info["collapse"]
     assert env.save().verdict == "failed"
     assert env.reset(seed=0)[0].tolist() == first.tolist() and env.step([0])[1] == pytest.approx(0)
@@ -224,3 +225,48 @@ def test_the_rounding_of_a_small_network_is_not_taken_for_hunting(seed):
     env = cosim.gym_env(case(regulators="bypass", delay=3))
     with_policy = env.as_agent(lambda seen: second @ np.tanh(first @ seen))
     assert cosim.analyze(with_policy)["groups"][0]["standing"] == "expected stable"
+
+
+def test_an_inverter_that_an_event_hands_over():
+    def handing_over(rule):
+        return case(regulators="bypass", events=[{"at": 30, "set": {"rule": rule}}])
+
+    env = cosim.gym_env(handing_over("external"), episode_s=np.int64(60))
+    env.reset(seed=0)
+    env.step(np.ones(5))
+    assert env.save().trace["q_kvar"].values[1, -1] < 30 < env.save().trace["q_kvar"].values[1, 0]
+    options = {"episode_s": 60, "changes": {"run.start": "cold"}}
+    options |= {"reward": lambda run: -abs(run.voltage("652.1") - 1)}
+    scores = [
+        cosim.gym_env(handing_over(x), **options).score("pgd", [0]) for x in ("external", "pgd")
+    ]
+    assert scores[0].equals(scores[1])
+
+
+def test_likely_slips_are_named():
+    with pytest.warns(cosim.CosimWarning) as caught:
+        late = case(events=[{"at": 500, "load_scale": 1}])
+        env = cosim.gym_env(late, reward=lambda run: 0, render_mode=None)
+    said = " ".join(str(each.message) for each in caught)
+    assert "never happen" in said and "collapse_reward" in said
+    with pytest.raises(cosim.InputError, match="start_s"):
+        env.reset(options={"start": 100})
+
+
+def test_a_time_switch_knows_the_episodes_moment(saved):
+    feeder = two_bus(3, 4, kw=900)
+    control = {"kind": "time", "on": 9, "off": 17}
+    feeder["capacitors"] = [{"name": "c", "bus": "a", "kvar": 600, "on": False, "control": control}]
+    plant = {"buses": ["a"], "kva": 10, "kw": 0, "rule": "external"}
+    env = cosim.gym_env(
+        scenario(saved(feeder), plant, model="ac", duration=86_400, capacitors="auto")
+    )
+    night, day = (env.reset(options={"start_s": 3600 * hour})[0][0] for hour in (3, 10))
+    assert day > night + 0.3
+
+
+def test_an_agent_starts_as_an_episode_does():
+    env = cosim.gym_env(case(offset=0.5), episode_s=20)
+    play(env, 0, start_s=0)
+    ours = run(env.as_agent(droop)).trace["q_kvar"][:21]
+    np.testing.assert_allclose(ours, env.save().trace["q_kvar"], atol=1e-6)

@@ -201,14 +201,12 @@ class Setup:
 
     def later(self, by_s: float, duration_s: float) -> "Setup":
         """A run that begins this far into the profiles. Its events keep their times."""
-        clock_s = self.scenario.run.start_time
-        run: Any = {} if clock_s is None else {"start_time": (clock_s + by_s) % DAY_S}
-        profiles = replace(self.profiles, drive=self.profiles.drive.later(by_s))
-        end = to_ticks(duration_s)
+        clock_s, end = (self.scenario.run.start_time or 0) + by_s, to_ticks(duration_s)
+        run: Any = {"start_time": clock_s % DAY_S} if by_s else {}
         events = (event for event in self.scenario.events if to_ticks(event.at) <= end)
-        stages = {tick: stage for tick, stage in self.stages.items() if tick <= end}
+        profiles = replace(self.profiles, drive=self.profiles.drive.later(by_s))
         setup = self.changed(events, duration=duration_s, **run)
-        return replace(setup, profiles=profiles, stages=stages, _devices={})
+        return replace(setup, profiles=profiles, _devices={})
 
     def solved_to(self, tolerance_pu: float) -> "Setup":
         grid = self.scenario.grid.model_copy(update={"tolerance": tolerance_pu})
