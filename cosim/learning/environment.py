@@ -10,6 +10,7 @@ import pandas as pd
 from gymnasium.spaces import Box
 
 from agents.agent import Coordinator
+from agents.rules import declared
 from agents.ticks import to_seconds
 from cosim.errors import warn
 from cosim.learning.controls import MOST_SEEN, Controls, Options
@@ -77,7 +78,7 @@ class Environment:
         data = self._scenario.model_dump(exclude_unset=True, exclude_none=True)
         changes = (event.get("set", {}) for event in data.get("events", ()))
         for group in (*data["inverters"], *changes) if is_rule else ():
-            group |= keys if group.get("rule") == "external" else {}
+            group |= keys if declared(group.get("rule", "")).is_external else {}
         policy = None if is_rule else self._as_one(controller)
         episodes = Episodes(setup := prepare(data), self._options, controls)
         warn(map(str, setup.notes if is_rule else ()))
