@@ -11,7 +11,15 @@ from agents.ticks import to_seconds
 from cosim.engine.base import Engine
 from cosim.recording.metering.flows import branch_flows
 from feeders.errors import CosimError, InputError
-from feeders.model import Floats, locate
+from feeders.model import Feeder, Floats, locate
+
+
+def one_node(feeder: Feeder, node: str) -> int:
+    """Its position among the feeder's."""
+    bus, phases = locate(feeder.buses, str(node))
+    if len(phases) > 1:
+        raise InputError(f"{node!r} has several phases; name one, such as '{bus.name}.{phases[0]}'")
+    return feeder.index[bus.name, phases[0]]
 
 
 class Readout:
@@ -27,13 +35,8 @@ class Readout:
 
     def voltage(self, node: str) -> float:
         """One node's magnitude in the last solution, in pu."""
-        feeder = self._engine.setup.feeder
-        bus, phases = locate(feeder.buses, str(node))
-        if len(phases) > 1:
-            raise InputError(
-                f"{node!r} has several phases; name one, such as '{bus.name}.{phases[0]}'"
-            )
-        return float(self._solved.core.solver.voltage_pu[feeder.index[bus.name, phases[0]]])
+        position = one_node(self._engine.setup.feeder, node)
+        return float(self._solved.core.solver.voltage_pu[position])
 
     @property
     def voltages(self) -> pd.Series:

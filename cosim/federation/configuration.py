@@ -8,11 +8,10 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, StringConstraints
 
 from cosim.engine.commands import NONE_IS_EXTERNAL
+from cosim.engine.readout import one_node
 from cosim.scenario.setup.resolved import Setup
-from feeders.errors import InputError
 from feeders.fields import Table, choice, format_version, number
 from feeders.io.document import Document
-from feeders.model import locate
 
 ConfigLike = str | os.PathLike[str] | Mapping[str, Any]
 Key = Annotated[str, StringConstraints(min_length=1)]
@@ -52,10 +51,7 @@ def configuration(given: ConfigLike, setup: Setup) -> tuple[Configuration, list[
     out, taken = config.publish, config.subscribe
     for node in out.voltages or ():
         with document.at("publish", "voltages", node):
-            bus, phases = locate(feeder.buses, node)
-            if len(phases) > 1:
-                raise InputError(f'has several phases; name one, as "{bus.name}.{phases[0]}"')
-            nodes.append(feeder.index[bus.name, phases[0]])
+            nodes.append(one_node(feeder, node))
     keys = [*filter(None, [out.load, out.readings]), *(out.voltages or {}).values()]
     for key in {key for key in keys if keys.count(key) > 1}:
         document.fault(("publish",), f"the key {key!r} is used twice; give each its own")

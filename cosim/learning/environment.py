@@ -22,7 +22,6 @@ from cosim.scenario.schema import Scenario
 from cosim.scenario.setup.resolving import load_scenario, prepare
 from feeders.errors import InputError, unknown
 
-Policy = Callable[..., Any]
 _MOST_OWN = 1e9  # for a user's observations; the checkers want a finite bound
 
 

@@ -42,12 +42,12 @@ class Episodes:
             raise InputError("an episode is longer than run.duration; raise that, or shorten it")
         setup = setup if "start" in run.model_fields_set else setup.changed(start="rest")
         self.setup = setup if "engine" in run.model_fields_set else on_quicker_engine(setup)
-        self._steps, self._is_random = choose_steps(setup), _is_random(setup)
+        self._steps = choose_steps(setup)
         compiling.expect(math.inf)
         self._bare = self.setup.later(0, to_seconds(length)).untraced()
-        self.engine = engine = new_engine(self._bare, self._steps)
+        self.engine = engine = self._for_episodes(new_engine(self._bare, self._steps))
         self._blank, self._first = engine.snapshot(), None
-        if _can_rewind(self._bare) and not self._is_random:
+        if _can_rewind(self._bare) and not _is_random(setup):
             engine.configure(stage := self._bare.stages[0], self._steps.mu(stage.units))
             self._first = engine.snapshot(), list(engine.running)
         self.start_s = self.seed = 0
@@ -74,12 +74,14 @@ class Episodes:
             self.engine.core.bank.channels["shift_s"] += start_s
         else:
             self.engine = self._new_engine(self._bare.later(start_s, to_seconds(self.engine.end)))
-        self.engine.is_nudged, self.engine.starts_cold = False, self.controls.chosen
         self.collapse = None
         self._run(0)
 
     def _new_engine(self, setup: Setup) -> Engine:
-        engine = new_engine(setup, self._steps, replace(self._blank, seed=self.seed, rows=()))
+        state = replace(self._blank, seed=self.seed, rows=())
+        return self._for_episodes(new_engine(setup, self._steps, state))
+
+    def _for_episodes(self, engine: Engine) -> Engine:
         engine.is_nudged, engine.starts_cold = False, self.controls.chosen
         return engine
 

@@ -87,6 +87,11 @@ class Setup:
         """Whether there is no profile, and no battery that could fill up or run out."""
         return self.profiles.is_constant and not self.batteries
 
+    @property
+    def changes_in_time(self) -> bool:
+        """Through a profile, a battery or an event."""
+        return not self.has_constant_powers or len(self.stages) > 1
+
     @cached_property
     def batteries(self) -> list[int]:
         """The positions of the inverters that have one."""

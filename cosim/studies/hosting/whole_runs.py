@@ -22,25 +22,23 @@ _NOTHING_KW = 1e-6
 _LIMIT_OF = {"hunting": "oscillation", "failure": "power_flow", "no_rest": "power_flow"}
 
 
-def _moves(setup: Setup) -> bool:
-    return not setup.has_constant_powers or len(setup.stages) > 1
-
-
 def allows_time(setup: Setup) -> bool:
     """Whether a voltage that breaks its limits at rest may yet pass."""
     limits = setup.scenario.limits
-    return _moves(setup) and bool(limits.voltage_averaging or limits.voltage_duration)
+    return setup.changes_in_time and bool(limits.voltage_averaging or limits.voltage_duration)
 
 
 def has_limits_of_a_run(setup: Setup) -> bool:
     counts_taps = setup.scenario.limits.tap_operations is not None and bool(setup.devices)
-    return allows_time(setup) or (_moves(setup) and counts_taps)
+    return allows_time(setup) or (setup.changes_in_time and counts_taps)
 
 
 def needs_whole_runs(setup: Setup) -> bool:
     limits = setup.scenario.limits
     has_more = limits.voltage_change_percent or limits.unbalance_percent or setup.batteries
-    return has_limits_of_a_run(setup) or (_moves(setup) and bool(has_more or not is_passive(setup)))
+    return has_limits_of_a_run(setup) or (
+        setup.changes_in_time and bool(has_more or not is_passive(setup))
+    )
 
 
 def is_short_enough(scenario: Scenario, period_s: float) -> bool:

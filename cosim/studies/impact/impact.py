@@ -81,9 +81,10 @@ def impact(
     warn(notes)
 
     packer, path, tasks = Packer(), _path_to_plant(given), dict[tuple[str, str], tuple[str, Any]]()
+    moves = any(each.changes_in_time for each in setups.values())
     for variant, setup in setups.items():
         key, _, data = packer.add(setup)
-        for name, task in _tasks(data, loadings, _moves(setups), variant != BEFORE, [*path]):
+        for name, task in _tasks(data, loadings, moves, variant != BEFORE, [*path]):
             tasks[name, variant] = key_of(key, task.scenario, task.tick, task.path), task
     say_if_quickened(given)
     inputs = {file for setup in setups.values() for file in setup.inputs}
@@ -156,10 +157,6 @@ def _without_plant(setup: Setup) -> Setup:
         raise InputError(*(f"{text} {remedy}" for text in error.problems)) from None
 
 
-def _moves(setups: Mapping[str, Setup]) -> bool:
-    return any(not each.has_constant_powers or len(each.stages) > 1 for each in setups.values())
-
-
 def _tasks(
     data: dict[str, Any],
     loadings: list[cases.Loading],
@@ -192,13 +189,12 @@ def _path_to_plant(setup: Setup) -> dict[str, float]:
 
 
 def _assumptions(setup: Setup, loadings: list[cases.Loading]) -> Iterator[Assumption]:
-    moves = not setup.has_constant_powers or len(setup.stages) > 1
     for each in assumptions(setup):
         if each.topic == "Load":
             yield from (Assumption(x.name.capitalize(), x.words, x.is_default) for x in loadings)
         if each.topic not in ("Load", "Span"):
             yield each
-        elif moves:
+        elif setup.changes_in_time:
             yield Assumption(f"{each.topic} {cases.PROFILES}", each.text, each.is_default)
     most = setup.scenario.limits.voltage_change_percent
     text = (
