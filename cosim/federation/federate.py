@@ -45,7 +45,8 @@ def federate(
     settings, nodes = configuration(config, setup)
     period_s = setup.scenario.grid.period
     if settings.subscribe.source_voltage:  # a profile, whose values the partner will give
-        blank = {"values": [1, 1], "step": period_s, "start": 0}
+        # Profiles with the same text share one saved file, so this one is spelt as no other is.
+        blank = {"csv": "1.000000000\n" * 2, "step": period_s, "start": 0}
         blank |= {"interpolation": "steps", "after_end": "hold"}
         inputs, setup = setup.inputs, prepare(setup.scenario, {"feeder.source_profile": blank})
         setup.inputs[:] = {*inputs, *setup.inputs}

@@ -81,6 +81,8 @@ def test_a_source_behind_an_impedance(single_phase, unit, engine, saved, tmp_pat
     with federation(behind_an_impedance(unit=unit)) as config:
         case = feeder(saved, single_phase=single_phase, engine=engine)
         case["run"]["start_time"] = "08:00"
+        flat = {"values": [1, 1], "step": 100, "start": 0}  # as the source's is, until it is filled
+        case["inverters"] = [PLANT | {"profile": flat}]
         ours = (result := cosim.federate(case, config, tmp_path)).trace["voltage"]
     table = two_bus(3, 4, kw=300, single_phase=single_phase)
     table["lines"].append(table["lines"][0] | {"from": "top", "to": "s", "r_ohm": 1, "x_ohm": 3})
