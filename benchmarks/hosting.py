@@ -39,10 +39,14 @@ def compare(name: str) -> str:
         seconds.append(time.perf_counter() - start)
     theirs_s = float(np.mean(seconds if rows is table else seconds[30:])) * len(table)
     theirs, ours = pd.DataFrame(found).to_numpy(), rows[[f"{k}_kw" for k in LIMITS]].to_numpy()
-    errors, three = abs(ours / theirs - 1), is_three[rows.index].to_numpy()
+    # Where a plant worsens a violation at once, both find next to nothing, and no ratio tells.
+    gaps, three, is_tiny = abs(ours - theirs), is_three[rows.index].to_numpy(), theirs < 1
+    errors, tiny = gaps / np.where(is_tiny, np.nan, theirs), gaps[three][is_tiny[three]]
     lone = int((np.isnan(ours) != np.isnan(theirs))[three].sum())
     figures = f"{theirs_s:,.1f} | {ours_s:.2f} | {theirs_s / ours_s:.0f}"
-    return f"{len(table):,} | {figures} | {np.nanmax(errors[three]):.2%} at {three.sum()} | {lone}"
+    worst = f"{np.nanmax(errors[three]):.2%} at {three.sum()}"
+    worst += f"; {tiny.max():.3f} kW in {len(tiny)} below 1 kW" if len(tiny) else ""
+    return f"{len(table):,} | {figures} | {worst} | {lone}"
 
 
 def main() -> None:
